@@ -1,0 +1,35 @@
+from . import metrics, simulation
+from ._anatomy.template import get_template_subjects_dir, make_template_forward
+from ._anatomy.time_courses import extract_zone_time_courses
+from ._anatomy.zones import read_zones
+from ._cohort import fit_cohort
+from ._methods.baselines import focuss, lasso, loreta
+from ._methods.default import robust_l0
+from ._methods.fit_sources import fit_sources
+from ._methods.published import lapps, lpiss, smoothed_l0, three_sco, zone_sbl
+from ._result.fit import SparseFit, read_fit
+from ._viz.sources import plot_sources
+
+__version__: str
+__all__ = [
+    "SparseFit",
+    "extract_zone_time_courses",
+    "fit_cohort",
+    "fit_sources",
+    "focuss",
+    "get_template_subjects_dir",
+    "lapps",
+    "lasso",
+    "loreta",
+    "lpiss",
+    "make_template_forward",
+    "metrics",
+    "plot_sources",
+    "read_fit",
+    "read_zones",
+    "robust_l0",
+    "simulation",
+    "smoothed_l0",
+    "three_sco",
+    "zone_sbl",
+]

@@ -1,0 +1,1 @@
+"""The public method functions and ``fit_sources``."""

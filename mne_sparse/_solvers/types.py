@@ -1,0 +1,163 @@
+"""What a solver is given and what it returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+FloatArray = NDArray[np.floating[Any]]
+IntArray = NDArray[np.integer[Any]]
+BoolArray = NDArray[np.bool_]
+_T = TypeVar("_T")
+
+
+@dataclass(frozen=True)
+class Cortex:
+    """The folded sheet on which the first ``len(normals)`` locations lie.
+
+    Attributes
+    ----------
+    normals : ndarray, shape (n_cortical, n_orient)
+        Unit normal at each location, in the axes of that location's gain columns.
+    flux : ndarray, shape (n_cortical, n_orient)
+        Sum of the unit normals of the surface vertices that each location stands for.
+    weight : ndarray, shape (n_cortical,)
+        The number of those vertices.
+    edges : ndarray, shape (n_edges, 2)
+        Pairs of neighbouring locations, each pair once. Empty if the mesh is unknown.
+    """
+
+    normals: FloatArray
+    flux: FloatArray
+    weight: FloatArray
+    edges: IntArray
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A linear inverse problem, ``data = gain @ moments + noise``.
+
+    Attributes
+    ----------
+    sensor_gain : ndarray, shape (n_channels, n_locations * n_orient)
+        Lead field in sensor units per A·m, with no projector or reference applied. It may be
+        single precision and may share memory with the caller's forward: never write to it.
+    sensor_data : ndarray, shape (n_channels, n_times)
+        Measurements, with the projector applied.
+    projector : ndarray, shape (n_channels, n_channels)
+        Signal-space projectors and the EEG average reference.
+    noise_std : ndarray, shape (n_channels,)
+        Standard deviation of the noise in ``sensor_data``.
+    whitener : ndarray, shape (rank, n_channels)
+        Gives the noise unit variance in every sample. It contains the projector and ``nave``.
+    is_eeg : ndarray of bool, shape (n_channels,)
+        Which channels are electrodes.
+    n_orient : int
+        Columns per location, 1 or 3.
+    positions : ndarray, shape (n_locations, 3)
+        Metres.
+    orient_scale : ndarray, shape (n_locations, 3) | None
+        For a loose orientation, the prior standard deviation of each column relative to the
+        third, which is the normal. None if the orientation is free or fixed.
+    segments : tuple of int
+        Lengths of the windows that are joined along time, one per condition. Empty for one.
+    cortex : callable
+        Returns the :class:`Cortex`, or None if no location lies on a surface.
+    """
+
+    sensor_gain: FloatArray
+    sensor_data: FloatArray
+    projector: FloatArray
+    noise_std: FloatArray
+    whitener: FloatArray
+    is_eeg: BoolArray
+    n_orient: int
+    positions: FloatArray
+    orient_scale: FloatArray | None = None
+    segments: tuple[int, ...] = ()
+    cortex: Callable[[], Cortex | None] = lambda: None
+    _memo: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    def memo(self, key: str, build: Callable[[], _T]) -> _T:
+        """Compute once what does not depend on the data; the samples of one call share it."""
+        if key not in self._memo:
+            self._memo[key] = build()
+        return self._memo[key]
+
+    @property
+    def gain(self) -> FloatArray:
+        """Whitened lead field, shape (rank, n_locations * n_orient)."""
+        return self.memo("gain", lambda: self.whitener @ self.sensor_gain)
+
+    @property
+    def data(self) -> FloatArray:
+        """Whitened measurements, shape (rank, n_times)."""
+        return self.whitener @ self.sensor_data
+
+    def columns(self, locations: IntArray) -> IntArray:
+        """Return the indices of the gain columns of some locations."""
+        return (self.n_orient * np.asarray(locations)[:, None] + np.arange(self.n_orient)).ravel()
+
+
+@dataclass(frozen=True)
+class Source:
+    """One row of the result's table: a point, a patch or a zone.
+
+    Attributes
+    ----------
+    location : int
+        Where the source is reported.
+    members : ndarray of int
+        The active locations whose moments add up to the source.
+    radius, extent : float
+        The 95% error radius and the patch radius in metres; NaN if unknown.
+    probability : ndarray, shape (n_locations,) | None
+        Posterior of the source's position.
+    """
+
+    location: int
+    members: IntArray
+    radius: float = np.nan
+    extent: float = np.nan
+    probability: FloatArray | None = None
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A solver's answer.
+
+    Attributes
+    ----------
+    active : ndarray of int, shape (n_active,)
+        Locations with a moment, ascending.
+    moments : ndarray, shape (n_active, n_orient, n_times)
+        Coefficients of the gain columns, A·m.
+    converged : bool
+        Whether the stopping rule was met.
+    sources : tuple of Source | None
+        Best supported first. None: one per active location, ranked by the whitened power that
+        the others cannot explain.
+    outliers : ndarray of int
+        Faulty channels.
+    operator : ndarray, shape (n_active * n_orient, n_channels) | None
+        Linear map from any ``sensor_data`` to moments, for single trials. None: whitened least
+        squares on the active locations, without the faulty channels.
+    settings : dict
+        What the solver chose by itself, as numbers or strings.
+    notes : tuple of str
+        Assumptions that the user should read.
+    """
+
+    active: IntArray
+    moments: FloatArray
+    converged: bool = True
+    sources: tuple[Source, ...] | None = None
+    outliers: IntArray = field(default_factory=lambda: np.zeros(0, int))
+    operator: FloatArray | None = None
+    settings: dict[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+
+Solver = Callable[[Problem], Solution]
