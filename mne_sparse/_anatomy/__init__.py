@@ -1,0 +1,1 @@
+"""The template head, electrode names and placement, zones and MNI coordinates."""

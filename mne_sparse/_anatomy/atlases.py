@@ -1,0 +1,78 @@
+"""Cortical atlases as lists of labels."""
+
+import re
+from functools import cache, lru_cache
+from pathlib import Path
+
+import mne
+import numpy as np
+
+from . import fsaverage
+from .subject import stamp, subject_folder
+
+_NOT_A_ZONE = re.compile(r"unknown|\?\?\?|corpus.?callosum|.*medial.?wall", re.IGNORECASE)
+_PALS = "PALS_B12_Brodmann"
+
+
+def own_labels(
+    atlas: str, subject: str | None, subjects_dir: str | Path | None
+) -> tuple[mne.Label, ...] | None:
+    """Return an atlas on a subject's own cortex, or None if there is none. Do not modify it."""
+    folder = subject_folder(subject, subjects_dir)
+    if folder is not None:
+        annots = [folder / "label" / f"{hemi}.{atlas}.annot" for hemi in fsaverage.HEMIS]
+        if all(path.is_file() for path in annots):
+            return _read_annot(folder, atlas, tuple(map(stamp, annots)))
+    if atlas == "brodmann":
+        raise ValueError(
+            "Brodmann maps disagree on half the cortex, so name one: 'brodmann_mricron', which "
+            f"comes with this package, or {_PALS!r}, which comes with FreeSurfer's fsaverage and "
+            "needs subjects_dir."
+        )
+    if fsaverage.is_fsaverage(subject) and atlas in fsaverage.BUNDLED_ATLASES:
+        return _bundled_labels(atlas)
+    return None
+
+
+def missing_atlas(atlas: str, subject: str | None, subjects_dir: str | Path | None) -> str:
+    """Say which files an atlas needs and which atlases there are."""
+    folder = subject_folder(subject, subjects_dir)
+    found = {path.name[3:-6] for path in folder.glob("label/lh.*.annot")} if folder else set()
+    choices = f" That folder has {sorted(found)}." if found else ""
+    return (
+        f"Atlas {atlas!r} needs {subject or '<subject>'}/label/lh.{atlas}.annot and "
+        f"rh.{atlas}.annot in subjects_dir.{choices} {list(fsaverage.BUNDLED_ATLASES)} come with "
+        "this package, on fsaverage."
+    )
+
+
+@lru_cache(maxsize=8)
+def _read_annot(folder: Path, atlas: str, version: tuple) -> tuple[mne.Label, ...]:
+    labels = mne.read_labels_from_annot(
+        folder.name, atlas, subjects_dir=folder.parent, verbose=False
+    )
+    if atlas == _PALS:
+        # Its other labels are drawing aids that repeat the vertices of real areas.
+        return tuple(label for label in labels if re.match(r"Brodmann\.\d", label.name))
+    return tuple(label for label in labels if not _NOT_A_ZONE.match(label.name))
+
+
+@cache
+def _bundled_labels(atlas: str) -> tuple[mne.Label, ...]:
+    names, colors, zones = fsaverage.bundled_atlas(atlas)
+    labels = []
+    for side, hemi in enumerate(fsaverage.HEMIS):
+        white = fsaverage.cortex(hemi, "white")[0].astype(float) / 1e3
+        for zone in np.setdiff1d(zones[side], [-1]):
+            vertices = np.flatnonzero(zones[side] == zone)
+            label = mne.Label(
+                vertices,
+                white[vertices],
+                hemi=hemi,
+                name=f"{names[zone]}-{hemi}",
+                subject="fsaverage",
+                color=(*colors[zone] / 255, 1.0),
+                verbose=False,
+            )
+            labels.append(label)
+    return tuple(sorted(labels, key=lambda label: label.name))

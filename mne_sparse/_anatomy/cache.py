@@ -1,0 +1,64 @@
+"""Folders that are built once and shared by every process of a user."""
+
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+from filelock import FileLock
+from platformdirs import user_cache_dir
+
+_LAYOUT = "v1"  # Change it whenever the content of a cached folder changes.
+_MANIFEST = "manifest.json"
+
+
+def cached_folder(name: str, build: Callable[[Path], None]) -> Path:
+    """Return a folder of the cache, after ``build`` has filled it if it is missing or damaged.
+
+    The folder appears whole or not at all. Of several processes, one builds and the others wait.
+    """
+    root = Path(os.environ.get("MNE_SPARSE_CACHE") or user_cache_dir("mne_sparse", appauthor=False))
+    folder = root.expanduser().absolute() / _LAYOUT / name
+    if _is_whole(folder):
+        return folder
+    lock = FileLock(folder.with_name(f"{name}.lock"))
+    try:
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except OSError as error:
+        raise OSError(
+            f"Cannot write the template head to {root} ({error.strerror}). Set the environment "
+            "variable MNE_SPARSE_CACHE to a folder that you can write to."
+        ) from error
+    try:
+        if not _is_whole(folder):
+            _build_atomically(folder, build)
+    finally:
+        lock.release()
+    return folder
+
+
+def _build_atomically(folder: Path, build: Callable[[Path], None]) -> None:
+    prefix = f"{folder.name}.partial-"
+    for abandoned in folder.parent.glob(f"{prefix}*"):
+        shutil.rmtree(abandoned, ignore_errors=True)
+    with tempfile.TemporaryDirectory(prefix=prefix, dir=folder.parent) as scratch:
+        new = Path(scratch, "new")
+        new.mkdir()
+        build(new)
+        files = [path for path in new.rglob("*") if path.is_file()]
+        sizes = {path.relative_to(new).as_posix(): path.stat().st_size for path in files}
+        (new / _MANIFEST).write_text(json.dumps(sizes))
+        if folder.exists():
+            folder.rename(Path(scratch, "damaged"))
+        new.rename(folder)
+
+
+def _is_whole(folder: Path) -> bool:
+    try:
+        sizes = json.loads((folder / _MANIFEST).read_text())
+        return all((folder / name).stat().st_size == size for name, size in sizes.items())
+    except (OSError, ValueError):
+        return False

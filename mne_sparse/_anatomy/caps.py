@@ -1,0 +1,62 @@
+"""Standard electrode layouts."""
+
+from functools import cache
+
+import mne
+import numpy as np
+from mne.transforms import apply_trans
+
+from .._solvers.types import FloatArray
+from . import fsaverage
+from .channel_names import EAR_SITES
+from .geometry import fit_similarity, project_on_mesh
+
+Positions = dict[str, FloatArray]
+_SAME_POSITION = 0.001  # metres; electrode files round their numbers
+
+
+@cache
+def standard_cap(name: str) -> tuple[Positions, FloatArray]:
+    """Return the electrodes of one of MNE's montages, and its left ear, nasion and right ear."""
+    points = mne.channels.make_standard_montage(name).get_positions()
+    return dict(points["ch_pos"]), np.array([points[key] for key in ("lpa", "nasion", "rpa")])
+
+
+@cache
+def template_sites() -> Positions:
+    """Return every named site on the template, in MRI metres."""
+    sites, fiducials = standard_cap("fsaverage_1005")
+    colin = standard_cap("colin27_1005")[0]
+    to_template = fit_similarity(stack(colin, list(sites)), stack(sites, list(sites)))
+    ears = on_scalp(apply_trans(to_template, stack(colin, list(EAR_SITES))))
+    return sites | dict(zip(EAR_SITES, ears, strict=True)) | {"Nz": fiducials[1]}
+
+
+def caps_with_names(names: list[str], share: float = 1.0) -> list[str]:
+    """Return MNE's montages that have at least a share of these names, smallest first."""
+    caps = mne.channels.get_builtin_montages()
+    caps = [c for c in caps if np.mean([n in standard_cap(c)[0] for n in names]) >= share]
+    return sorted(caps, key=lambda cap: len(standard_cap(cap)[0]))
+
+
+def matching_cap(positions: Positions) -> str | None:
+    """Return the montage of MNE's that these positions are a moved or resized copy of."""
+    names = sorted(positions)
+    points = stack(positions, names)
+    for cap in caps_with_names(names):
+        targets = stack(standard_cap(cap)[0], names)
+        moved = apply_trans(fit_similarity(points, targets), points)
+        if np.linalg.norm(moved - targets, axis=1).max() < _SAME_POSITION:
+            return cap
+    return None
+
+
+def stack(positions: Positions, names: list[str]) -> FloatArray:
+    """Return the positions of some names as rows."""
+    return np.array([positions[name] for name in names], float).reshape(-1, 3)
+
+
+def on_scalp(points: FloatArray) -> FloatArray:
+    """Return the nearest points of the template's scalp."""
+    vertices, triangles = fsaverage.scalp_mesh()
+    return project_on_mesh(points, vertices, triangles) @ vertices

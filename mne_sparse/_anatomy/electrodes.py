@@ -1,0 +1,222 @@
+"""Where on the template head each channel's electrode goes."""
+
+from dataclasses import dataclass, field
+
+import mne
+import numpy as np
+from mne.io.constants import FIFF
+from mne.transforms import apply_trans
+
+from .._solvers.types import FloatArray
+from .caps import (
+    Positions,
+    caps_with_names,
+    matching_cap,
+    on_scalp,
+    stack,
+    standard_cap,
+    template_sites,
+)
+from .channel_names import Names, read_names
+from .geometry import fit_similarity, fit_sphere
+from .registration import MIN_POSITIONS, is_spherical, register, register_standard_cap
+
+_MAX_SCALP_DISTANCE = 0.03  # metres, after the cap is fitted to the template
+_MAX_SITE_DISTANCE = 0.05
+_ENOUGH_ELECTRODES = 16
+
+
+@dataclass
+class Placement:
+    """Electrode positions on the template, in MRI metres, and sentences on how they were found.
+
+    ``doubts`` deserve a warning; ``notes`` only a line in the log.
+    """
+
+    positions: Positions = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+
+def place_electrodes(info: mne.Info) -> Placement:
+    """Place the EEG channels of a recording. Bad channels have no say and raise no error."""
+    placement = Placement()
+    channels, names = _scalp_channels(info, placement)
+    good = [name for name in channels if name not in info["bads"]]
+    given = {name: np.array(ch["loc"][:3], float) for name, ch in channels.items()}
+    given = {name: xyz for name, xyz in given.items() if np.isfinite(xyz).all() and xyz.any()}
+    trusted = {name: given[name] for name in good if name in given}
+    sites = {name: site for name, site in names.sites.items() if name in channels}
+    _refuse_repeated_sites({name: sites[name] for name in good if name in sites})
+
+    if len(np.unique(stack(trusted, list(trusted)), axis=0)) >= MIN_POSITIONS:
+        _place_by_position(placement, given, trusted, sites, _fiducials(info))
+    by_name = {name: site for name, site in sites.items() if name not in placement.positions}
+    _place_by_name(placement, by_name)
+
+    missing = [name for name in good if name not in placement.positions]
+    n_placed = len(good) - len(missing)
+    if len(missing) > n_placed and n_placed < _ENOUGH_ELECTRODES:
+        raise ValueError(_explain_missing(missing, len(good), names.numbered))
+    if missing:
+        placement.doubts.append(
+            f"Left out, as they have no position and no 10-05 name: {', '.join(missing)}."
+        )
+    placement.positions = {n: placement.positions[n] for n in channels if n in placement.positions}
+    return placement
+
+
+def _scalp_channels(info: mne.Info, placement: Placement) -> tuple[dict[str, dict], Names]:
+    """Return the channels that are scalp electrodes against a common reference."""
+    types = info.get_channel_types()
+    has_meg = bool({"mag", "grad"} & set(types))
+    eeg = {ch["ch_name"]: ch for ch, kind in zip(info["chs"], types, strict=True) if kind == "eeg"}
+    if "csd" in types:
+        raise ValueError(
+            "The data are current source density (CSD), which no head model predicts. Use the EEG "
+            "as it was before compute_current_source_density."
+        )
+    if has_meg and not eeg:
+        raise ValueError(
+            "The template head is for EEG, and the data have only MEG channels. Give a forward "
+            "made with mne.make_forward_solution."
+        )
+    if has_meg:
+        placement.doubts.append(
+            "The MEG channels were left out: the template head is for EEG. To use them, give a "
+            "forward of your own."
+        )
+
+    names = read_names(list(eeg))
+    if names.not_eeg:
+        placement.notes.append(f"Left out, as their names are not EEG: {', '.join(names.not_eeg)}.")
+    eeg = {name: ch for name, ch in eeg.items() if name not in names.not_eeg}
+    good = [name for name in eeg if name not in info["bads"]]
+    if not good:
+        raise ValueError(
+            "The data have no good EEG channel, and the template head is for EEG. Check "
+            "info['bads'], and mark the electrodes as 'eeg' with set_channel_types."
+        )
+    bipolar = [
+        name
+        for name, ch in eeg.items()
+        if name in names.bipolar or ch["coil_type"] == FIFF.FIFFV_COIL_EEG_BIPOLAR
+    ]
+    n_referential = sum(name in names.sites and name not in bipolar for name in good)
+    n_bipolar = sum(name in bipolar for name in good)
+    if n_bipolar > max(n_referential, 3) or 2 * n_bipolar >= len(good):
+        raise ValueError(
+            f"The channels are bipolar, or have different references ({_some(bipolar)}). Source "
+            "localisation needs one reference for all: export the recording in a referential "
+            "montage."
+        )
+    if bipolar:
+        placement.doubts.append(f"Left out, as they are bipolar: {', '.join(bipolar)}.")
+    if len(names.references) > 1:
+        placement.doubts.append(
+            f"The channel names state different references ({', '.join(names.references)}). They "
+            "were taken as one; if they are not, the sources are wrong."
+        )
+    return {name: ch for name, ch in eeg.items() if name not in bipolar}, names
+
+
+def _refuse_repeated_sites(sites: dict[str, str]) -> None:
+    first: dict[str, str] = {}
+    for name, site in sites.items():
+        if first.setdefault(site, name) != name:
+            raise ValueError(
+                f"Channels {first[site]!r} and {name!r} both name the site {site}. Drop one of "
+                "them, or mark it as bad."
+            )
+
+
+def _fiducials(info: mne.Info) -> FloatArray | None:
+    """Return the left ear, nasion and right ear if they were measured."""
+    found = {
+        p["ident"]: p["r"] for p in info["dig"] or [] if p["kind"] == FIFF.FIFFV_POINT_CARDINAL
+    }
+    order = (FIFF.FIFFV_POINT_LPA, FIFF.FIFFV_POINT_NASION, FIFF.FIFFV_POINT_RPA)
+    points = np.array([found.get(ident, np.full(3, np.nan)) for ident in order], float)
+    radii = np.linalg.norm(points, axis=1)
+    # Where a file has none, MNE's readers make them up, all at one distance from the origin.
+    return points if np.isfinite(radii).all() and np.ptp(radii) > 1e-4 * radii.max() else None
+
+
+def _place_by_name(placement: Placement, sites: dict[str, str]) -> None:
+    if not sites:
+        return
+    placement.positions |= {name: template_sites()[site] for name, site in sites.items()}
+    placement.notes.append(
+        f"{len(sites)} electrodes were placed at the template's 10-05 sites by their names."
+    )
+    if renamed := [f"{name} as {site}" for name, site in sites.items() if name != site]:
+        placement.notes.append(f"Channel names were read as follows: {', '.join(renamed)}.")
+
+
+def _place_by_position(
+    placement: Placement,
+    given: Positions,
+    trusted: Positions,
+    sites: dict[str, str],
+    fiducials: FloatArray | None,
+) -> None:
+    """Fit the given positions to the scalp, but for idealised ones that have a site's name."""
+    points = stack(trusted, list(trusted))
+    by_site = {sites.get(name, name): xyz for name, xyz in trusted.items()}
+    cap = matching_cap(trusted)
+    if cap or is_spherical(points) or matching_cap(by_site):
+        given = {name: xyz for name, xyz in given.items() if name not in sites}
+        if not given:
+            return
+
+    if cap:
+        affine, guide = register_standard_cap(cap)
+        own = stack(standard_cap(cap)[0], list(trusted))
+        affine = affine @ fit_similarity(points, own)
+    else:
+        affine, guide = register(trusted, fiducials, sites)
+    moved = apply_trans(affine, stack(given, list(given)))
+    placed = on_scalp(moved)
+    distances = dict(zip(given, np.linalg.norm(placed - moved, axis=1), strict=True))
+    far = [name for name in given if distances[name] > _MAX_SCALP_DISTANCE]
+    if far_and_good := [f"{n} ({1e3 * distances[n]:.0f} mm)" for n in far if n in trusted]:
+        raise ValueError(
+            f"Electrodes lie far from the scalp: {_some(far_and_good)}. Correct their positions "
+            "with set_montage, or mark them as bad."
+        )
+    placement.positions |= {n: xyz for n, xyz in zip(given, placed, strict=True) if n not in far}
+
+    radius = fit_sphere(points)[1]
+    unit = "mm" if radius > 30 else "cm" if radius > 3 else "m" if radius < 0.3 else "head radii"
+    placement.notes.append(
+        f"{len(placement.positions)} electrode positions (in {unit}) were fitted to the template "
+        f"by {guide} and the shape of the scalp, then moved onto it by a median "
+        f"{1e3 * np.median(list(distances.values())):.1f} mm."
+    )
+    strays = [
+        name
+        for name, xyz in placement.positions.items()
+        if name in trusted
+        and name in sites
+        and np.linalg.norm(xyz - template_sites()[sites[name]]) > _MAX_SITE_DISTANCE
+    ]
+    if strays:
+        placement.doubts.append(
+            f"The positions of {', '.join(strays)} were used, but they lie over "
+            f"{1e3 * _MAX_SITE_DISTANCE:.0f} mm from the sites of those names. Check the montage."
+        )
+
+
+def _explain_missing(missing: list[str], n_channels: int, numbered: bool) -> str:
+    caps = caps_with_names(missing, share=0.8)
+    example = f" These names occur in MNE's {', '.join(map(repr, caps[:3]))}." if caps else ""
+    reason = "the cap numbers its electrodes" if numbered else "their names are not 10-05 sites"
+    return (
+        f"{len(missing)} of {n_channels} EEG channels have no position, and {reason} "
+        f"({_some(missing)}). Give the cap's positions with set_montage, or with --montage on "
+        f"the command line.{example}"
+    )
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")

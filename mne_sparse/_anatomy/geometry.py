@@ -1,0 +1,77 @@
+"""Points, spheres and triangle meshes."""
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+from scipy.spatial.transform import Rotation
+
+from .._solvers.types import FloatArray, IntArray
+
+
+def fit_similarity(points: FloatArray, targets: FloatArray) -> FloatArray:
+    """Return the 4x4 rotation, uniform scaling and shift that brings points nearest to targets."""
+    source, target = points - points.mean(axis=0), targets - targets.mean(axis=0)
+    left, singular, right = np.linalg.svd(target.T @ source)
+    signs = np.array([1, 1, np.linalg.det(left @ right)])  # never a mirror image
+    affine = np.eye(4)
+    affine[:3, :3] = (left * signs) @ right * (singular @ signs) / np.sum(source**2)
+    affine[:3, 3] = targets.mean(axis=0) - affine[:3, :3] @ points.mean(axis=0)
+    return affine
+
+
+def stretch_and_move(parameters: FloatArray) -> FloatArray:
+    """Return the 4x4 transform of a rotation vector, three log scales and a shift."""
+    affine = np.eye(4)
+    affine[:3, :3] = (
+        np.exp(parameters[3:6, None]) * Rotation.from_rotvec(parameters[:3]).as_matrix()
+    )
+    affine[:3, 3] = parameters[6:]
+    return affine
+
+
+def fit_sphere(points: FloatArray) -> tuple[FloatArray, float]:
+    """Return the centre and radius of the sphere nearest to some points."""
+    mean = points.mean(axis=0)
+    size = np.abs(points - mean).max()
+    unit = (points - mean) / size
+    design = np.column_stack([2 * unit, np.ones(len(unit))])
+    centre = mean + size * np.linalg.lstsq(design, np.sum(unit**2, axis=1))[0][:3]
+    return centre, float(np.median(np.linalg.norm(points - centre, axis=1)))
+
+
+def cast_rays(directions: FloatArray, vertices: FloatArray, triangles: IntArray) -> FloatArray:
+    """Return how far each unit ray from the origin travels before it first meets a mesh."""
+    to_corner_weights = np.linalg.inv(vertices[triangles])
+    lengths = []
+    for direction in directions:
+        weights = direction @ to_corner_weights
+        lengths.append(1 / weights[(weights > -1e-9).all(axis=1)].sum(axis=1).max())
+    return np.array(lengths)
+
+
+def project_on_mesh(
+    points: FloatArray, vertices: FloatArray, triangles: IntArray
+) -> sparse.csr_array:
+    """Return the weights, points by vertices, that give each point's nearest spot on a mesh."""
+    nearby = KDTree(vertices[triangles].mean(axis=1)).query(points, k=24)[1]
+    corners = vertices[triangles[nearby]] - points[:, None, None]  # point, triangle, corner, axis
+    following = np.roll(corners, -1, axis=2)
+
+    # The nearest spot of a triangle is the foot of the perpendicular or lies on an edge.
+    areas = np.roll(np.cross(corners, following), -1, axis=2)
+    foot = np.einsum("ptcx,ptx->ptc", areas, areas.sum(axis=2))
+    foot /= foot.sum(axis=2, keepdims=True)
+    edges = following - corners
+    along = np.clip(-np.sum(corners * edges, axis=3) / np.sum(edges**2, axis=3), 0, 1)[..., None]
+    on_edges = (1 - along) * np.eye(3) + along * np.roll(np.eye(3), 1, axis=1)
+    weights = np.concatenate([foot[:, :, None], on_edges], axis=2)
+
+    distances = np.linalg.norm(weights @ corners, axis=3)
+    distances[(weights < 0).any(axis=3)] = np.inf
+    rows = np.arange(len(points))
+    triangle, spot = np.divmod(distances.reshape(len(points), -1).argmin(axis=1), 4)
+    columns = triangles[nearby[rows, triangle]]
+    return sparse.csr_array(
+        (weights[rows, triangle, spot].ravel(), (np.repeat(rows, 3), columns.ravel())),
+        shape=(len(points), len(vertices)),
+    )

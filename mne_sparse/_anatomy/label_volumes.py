@@ -1,0 +1,152 @@
+"""Zones from a NIfTI or MGZ volume of label numbers."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import mne
+import nibabel as nib
+import numpy as np
+from mne.transforms import apply_trans
+
+from .._problem.space import Space
+from .._solvers.types import FloatArray, IntArray
+from .fsaverage import MNI305_TO_MNI152, is_fsaverage
+from .mni import mni_positions, subject_mri
+from .subject import subject_folder
+
+_SUFFIX = re.compile(r"\.(nii|nii\.gz|mgz|mgh)$", re.IGNORECASE)
+_INTO_GREY_MATTER = 0.0015  # metres; cortical sources lie on its inner boundary
+_MNI_BOX = np.array([[-88, -124, -71], [88, 88, 102]])  # mm, within 14 of the usual MNI grids
+_SCANNER, _MNI_CODES = 1, (3, 4, 5)  # of a NIfTI header's transform
+
+
+def is_label_volume(zones: object) -> bool:
+    """Tell whether zones are given as an image or the path of one."""
+    if isinstance(zones, str | Path):
+        return _SUFFIX.search(str(zones)) is not None
+    return isinstance(zones, nib.spatialimages.SpatialImage)
+
+
+def look_up_volume(
+    volume: "str | Path | nib.spatialimages.SpatialImage",
+    space: Space,
+    subjects_dir: str | Path | None,
+) -> tuple[list[str], IntArray, str, bool]:
+    """Return zone names, each location's zone, the volume's name, and whether MNI was used."""
+    image = _load(Path(volume).expanduser()) if isinstance(volume, str | Path) else volume
+    path = Path(image.get_filename() or "zones")
+    atlas = _SUFFIX.sub("", path.name)
+    values = np.squeeze(np.asarray(image.dataobj))
+    if values.ndim != 3 or not np.array_equal(values, np.round(values), equal_nan=True):
+        raise ValueError(
+            f"{path.name} is not a label volume: it must be 3-D and hold one whole number for each "
+            "zone, 0 for none. Turn a probabilistic atlas into its most likely labels first."
+        )
+    values = np.nan_to_num(values)
+
+    world, through_mni = _world_positions(image, path.name, space, subjects_dir)
+    voxels = np.round(apply_trans(np.linalg.inv(image.affine), world)).astype(int)
+    inside = np.all((voxels >= 0) & (voxels < values.shape), axis=1)
+    found = np.zeros(len(voxels), int)
+    found[inside] = values[tuple(voxels[inside].T)]
+    numbers = np.unique(values[values != 0]).astype(int)
+    index = np.where(found != 0, np.searchsorted(numbers, found), -1)
+
+    table = _label_names(path, atlas)
+    names = [table.get(number, f"{atlas}.{number}") for number in numbers.tolist()]
+    return names, index, atlas, through_mni
+
+
+def _load(path: Path) -> "nib.spatialimages.SpatialImage":
+    if not path.is_file():
+        raise FileNotFoundError(f"The label volume {path} does not exist. Check the path.")
+    try:
+        return nib.load(path)
+    except (nib.filebasedimages.ImageFileError, OSError, EOFError, TypeError) as error:
+        raise ValueError(f"{path} is not a readable NIfTI or MGZ file: {error}") from error
+
+
+def _world_positions(
+    image: "nib.spatialimages.SpatialImage",
+    name: str,
+    space: Space,
+    subjects_dir: str | Path | None,
+) -> tuple[FloatArray, bool]:
+    """Return the locations in an image's world frame, in mm, and whether that is MNI space."""
+    step = _INTO_GREY_MATTER * space.normals
+    step[space.n_cortical :] = 0
+    space = replace(space, positions=space.positions + step)
+    is_mgz = isinstance(image, nib.MGHImage)
+    code = 0 if is_mgz else int(image.header["sform_code"] or image.header["qform_code"])
+    mri = subject_mri(subject_folder(space.subject, subjects_dir))
+    own = nib.load(mri) if mri else None
+    corners = np.sort(
+        apply_trans(image.affine, [[0, 0, 0], np.subtract(image.shape[:3], 1)]), axis=0
+    )
+    centred_on_own = own is not None and np.allclose(_centre(image), _centre(own), atol=3.1)
+    in_mni = not is_mgz and (code in _MNI_CODES or np.abs(corners - _MNI_BOX).max() < 14)
+
+    if in_mni or is_fsaverage(space.subject) or np.isnan(space.mri_head).any():
+        if is_mgz and not np.allclose(_centre(image), 0, atol=3.1):
+            raise ValueError(_other_subject(name, space))
+        positions, notes = mni_positions(space, subjects_dir)
+        if notes:
+            raise ValueError(f"The label volume {name} cannot be used. {notes[0]}")
+        if not in_mni and code == _SCANNER and not np.allclose(_centre(image), 0, atol=3.1):
+            raise ValueError(_other_subject(name, space))
+        return (apply_trans(MNI305_TO_MNI152, positions) if in_mni else positions), in_mni
+    if own is None and not is_mgz:
+        raise ValueError(
+            f"The label volume {name} needs {space.subject or '<subject>'}/mri/T1.mgz in "
+            "subjects_dir, to relate its coordinates to those of the sources."
+        )
+    if own is not None and not centred_on_own and code != _SCANNER:
+        raise ValueError(_other_subject(name, space))
+    frame = image if own is None else own
+    to_scanner = frame.affine @ np.linalg.inv(frame.header.get_vox2ras_tkr())
+    return apply_trans(to_scanner, 1e3 * space.mri_positions), False
+
+
+def _centre(image: "nib.spatialimages.SpatialImage") -> FloatArray:
+    return apply_trans(image.affine, np.array(image.shape[:3]) / 2)
+
+
+def _other_subject(name: str, space: Space) -> str:
+    return (
+        f"The label volume {name} is not on the MRI of {space.subject!r}, and its header does not "
+        "say that it is in MNI space. Use that subject's own volume, or state the space of a NIfTI "
+        "image with image.set_sform(image.affine, 'mni') or 'scanner'."
+    )
+
+
+def _label_names(path: Path, atlas: str) -> dict[int, str]:
+    """Read the names from a table beside the volume, or else from FreeSurfer's for its volumes."""
+    for name in (f"{atlas}.nii.txt", f"{atlas}.txt", f"{atlas}.tsv"):
+        if path.is_file() and path.with_name(name).is_file():
+            return _read_names(path.with_name(name))
+    if re.search("aseg|wmparc", atlas):
+        return {number: name for name, number in mne.read_freesurfer_lut()[0].items()}
+    return {}
+
+
+def _read_names(path: Path) -> dict[int, str]:
+    """Read the lines that start with a number and a name; others are titles or comments."""
+    names = {}
+    for line in read_text(path).splitlines():
+        separator = next((mark for mark in "\t;," if mark in line), None)
+        number, *rest = [word.strip(" \"'") for word in line.split(separator)] or [""]
+        if number.isdecimal() and rest and rest[0]:
+            names[int(number)] = rest[0]
+    return names
+
+
+def read_text(path: Path) -> str:
+    """Read a small text file as Windows or Unix programs save it."""
+    content = path.read_bytes()
+    try:
+        return content.decode(
+            "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        )
+    except UnicodeDecodeError:
+        return content.decode("cp1252", errors="replace")

@@ -1,0 +1,120 @@
+"""Fitting a cloud of electrode positions, in any unit, to the template's scalp."""
+
+from functools import cache
+
+import numpy as np
+from mne.transforms import apply_trans
+from scipy.optimize import least_squares
+
+from .._solvers.types import FloatArray
+from . import fsaverage
+from .caps import Positions, on_scalp, stack, standard_cap, template_sites
+from .channel_names import read_names
+from .geometry import fit_similarity, fit_sphere, stretch_and_move
+
+MIN_POSITIONS = 6
+_MAX_MEDIAN_OFFSET = 0.022  # metres between electrodes and the sites that they are named after
+_SCALP_ERROR, _LANDMARK_ERROR, _STRETCH = 0.003, 0.006, 0.1  # expected sizes, to weigh the fit
+
+
+def is_spherical(points: FloatArray) -> bool:
+    """Tell whether points lie on a sphere, as those of no real head do."""
+    centre, radius = fit_sphere(points)
+    return bool(np.abs(np.linalg.norm(points - centre, axis=1) / radius - 1).max() < 0.01)
+
+
+@cache
+def register_standard_cap(cap: str) -> tuple[FloatArray, str]:
+    """Register the whole of one of MNE's montages, so that any part of it lands the same."""
+    positions, fiducials = standard_cap(cap)
+    return register(positions, fiducials, read_names(list(positions)).sites)
+
+
+def register(
+    positions: Positions, fiducials: FloatArray | None, sites: dict[str, str]
+) -> tuple[FloatArray, str]:
+    """Return the 4x4 transform from positions to the template's MRI frame, and what guided it.
+
+    A head is too round for its shape alone to fix the rotation, so landmarks do that: the
+    fiducials, unless the channel names contradict them; or the names; or the axes.
+    """
+    points = stack(positions, sorted(positions))
+    named = sorted(set(positions) & set(sites))
+    anchors = stack(positions, named)
+    targets = stack(template_sites(), [sites[name] for name in named])
+
+    guides = []
+    if fiducials is not None and not is_spherical(points) and _same_head(points, fiducials):
+        guides.append(("the fiducials", fiducials, fsaverage.fiducials()))
+    if len(named) >= MIN_POSITIONS:
+        guides.append(("the 10-05 names", anchors, targets))
+    elif is_spherical(points):
+        guides.append(("taking the sphere's equator as the Fpz-T7-Oz line", *_by_equator(points)))
+    else:
+        guides.append(("taking the axes as right, front and up", *_by_axes(points)))
+
+    for guide, landmarks, template_landmarks in guides:
+        affine = _fit(points, landmarks, template_landmarks)
+        offsets = np.linalg.norm(apply_trans(affine, anchors) - targets, axis=1)
+        if len(named) < MIN_POSITIONS or np.median(offsets) <= _MAX_MEDIAN_OFFSET:
+            return affine, guide
+    raise ValueError(
+        "The electrode positions contradict the channel names: at best they lie a median "
+        f"{1e3 * np.median(offsets):.0f} mm from the 10-05 sites of those names. Check the "
+        "electrode file's axes and row order, or place the electrodes by name with "
+        "set_montage(None)."
+    )
+
+
+def _same_head(points: FloatArray, fiducials: FloatArray) -> bool:
+    """Tell whether fiducials have the unit and origin of the electrodes."""
+    centre, radius = fit_sphere(points)
+    return bool(np.all(np.abs(np.linalg.norm(fiducials - centre, axis=1) / radius - 1.1) < 0.5))
+
+
+def _by_equator(points: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the 10-20 sites of a sphere and of the template, as BESA and EEGLAB define them."""
+    sphere = standard_cap("easycap-M1")[0]
+    names = standard_cap("fsaverage_1020")[0].keys() & sphere.keys()
+    unit = stack(sphere, sorted(names))
+    centre, radius = fit_sphere(points)
+    landmarks = centre + radius * unit / np.linalg.norm(unit, axis=1, keepdims=True)
+    return landmarks, stack(template_sites(), sorted(names))
+
+
+def _by_axes(points: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the ends of the head frame's axes on the spheres that fit a cap and the template."""
+    axes = np.vstack([np.eye(3), -np.eye(3)])
+    centre, radius = fit_sphere(points)
+    sites = stack(template_sites(), list(standard_cap("fsaverage_1010")[0]))
+    template_centre, template_radius = fit_sphere(sites)
+    turned = apply_trans(fsaverage.head_to_mri(), axes, move=False)
+    return centre + radius * axes, template_centre + template_radius * turned
+
+
+def _fit(points: FloatArray, landmarks: FloatArray, targets: FloatArray) -> FloatArray:
+    """Bring points to the scalp and landmarks to their targets; stray points count for little."""
+    start = fit_similarity(landmarks, targets)
+    points, landmarks = apply_trans(start, points), apply_trans(start, landmarks)
+    # However many there are of each, the scalp counts as 30 points and the landmarks as 6.
+    scalp_weight, landmark_weight = np.sqrt(30 / len(points)), np.sqrt(6 / len(landmarks))
+
+    def residuals(parameters: FloatArray) -> FloatArray:
+        affine = stretch_and_move(parameters)
+        moved = apply_trans(affine, points)
+        return np.concatenate(
+            [
+                scalp_weight * _tempered((moved - on_scalp(moved)) / _SCALP_ERROR),
+                landmark_weight
+                * _tempered((apply_trans(affine, landmarks) - targets) / _LANDMARK_ERROR),
+                parameters[3:6] / _STRETCH,
+            ]
+        )
+
+    fit = least_squares(residuals, np.zeros(9), x_scale=[1] * 6 + [0.1] * 3, ftol=1e-5, max_nfev=30)
+    return stretch_and_move(fit.x) @ start
+
+
+def _tempered(errors: FloatArray) -> FloatArray:
+    """Shrink error vectors so that their squares grow only linearly beyond two units."""
+    return (errors / (1 + np.sum(errors**2, axis=1, keepdims=True) / 4) ** 0.25).ravel()

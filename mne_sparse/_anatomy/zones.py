@@ -1,0 +1,259 @@
+"""Anatomical zones, and the zone of each source location."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+from scipy.spatial import KDTree
+
+from .._problem.space import Space
+from .._solvers.types import FloatArray, IntArray
+from . import fsaverage
+from .atlases import missing_atlas, own_labels
+from .label_volumes import is_label_volume, look_up_volume
+from .mni import mni_positions
+
+# How far a location may lie from a zone's cortex and take its name, in metres.
+_ATLAS_REACH, _LABEL_REACH = 0.010, 0.005
+
+
+@dataclass(frozen=True)
+class ZoneMap:
+    """The zone of every location of a source space.
+
+    Attributes
+    ----------
+    names : list of str
+        Every zone, including those that hold no location.
+    index : ndarray of int, shape (n_locations,)
+        Index into ``names``, or -1 for none.
+    atlas : str
+        The atlas's name, which ends in ``" (approximate)"`` if it was looked up by position.
+    notes : list of str
+        What the user should know about the assignment.
+    """
+
+    names: list[str]
+    index: IntArray
+    atlas: str
+    notes: list[str]
+
+
+def read_zones(
+    atlas: str = "aparc", *, subject: str | None = None, subjects_dir: str | Path | None = None
+) -> list[mne.Label]:
+    """Read the zones of a cortical atlas, without its medial wall and unnamed parts.
+
+    Parameters
+    ----------
+    atlas : str
+        ``"aparc"`` (Desikan-Killiany) and ``"brodmann_mricron"`` come with the package, on
+        fsaverage. Any other name, such as ``"PALS_B12_Brodmann"``, is read from
+        ``<subjects_dir>/<subject>/label/?h.<atlas>.annot``; so are those two if that file exists.
+    subject : str | None
+        The FreeSurfer subject. None is ``"fsaverage"``.
+    subjects_dir : path-like | None
+        The FreeSurfer subjects folder. None is MNE's configured one.
+
+    Returns
+    -------
+    zones : list of mne.Label
+        Sorted by name, with positions in metres in the MRI frame.
+
+    See Also
+    --------
+    extract_zone_time_courses
+
+    Examples
+    --------
+    >>> import mne_sparse
+    >>> zones = mne_sparse.read_zones("aparc")
+    >>> len(zones), zones[0].name
+    (68, 'bankssts-lh')
+    """
+    if not isinstance(atlas, str):
+        raise TypeError(f"atlas must be a name such as 'aparc', got {type(atlas).__name__}.")
+    subject = subject or "fsaverage"
+    labels = own_labels(atlas, subject, subjects_dir)
+    if labels is None:
+        raise FileNotFoundError(missing_atlas(atlas, subject, subjects_dir))
+    copies = [label.copy() for label in labels]
+    for label in copies:
+        label.subject = subject
+    return copies
+
+
+def map_zones(zones: Any, space: Space, subjects_dir: str | Path | None) -> ZoneMap:
+    """Find the zone of each location from an atlas name, a list of labels or a label volume.
+
+    None stands for aparc where that can be known, and for no zone at all where it cannot.
+    """
+    if zones is None:
+        try:
+            return _map_atlas("aparc", space, subjects_dir)
+        except (OSError, ValueError, RuntimeError) as error:
+            return ZoneMap([], np.full(len(space.positions), -1), "", [f"No zone names. {error}"])
+    if is_label_volume(zones):
+        names, index, atlas, through_mni = look_up_volume(zones, space, subjects_dir)
+        zone_map = (
+            _approximate(names, index, atlas) if through_mni else ZoneMap(names, index, atlas, [])
+        )
+    elif isinstance(zones, str):
+        zone_map = _map_atlas(zones, space, subjects_dir)
+    else:
+        labels = _check_labels(zones, space)
+        names = [label.name or f"zone {number}" for number, label in enumerate(labels)]
+        zone_map = ZoneMap(names, _index_labels(labels, names, space, _LABEL_REACH), "custom", [])
+    return _check_coverage(zone_map)
+
+
+def _map_atlas(atlas: str, space: Space, subjects_dir: str | Path | None) -> ZoneMap:
+    labels = own_labels(atlas, space.subject, subjects_dir)
+    if labels is not None:
+        names = [label.name for label in labels]
+        index = _index_labels(labels, names, space, _ATLAS_REACH)
+        if space.n_cortical:
+            return ZoneMap(names, index, atlas, [])
+        note = f"Grid points are named after the nearest cortex within {1e3 * _ATLAS_REACH:.0f} mm."
+        return ZoneMap(names, index, f"{atlas} (approximate)", [note])
+
+    labels = own_labels(atlas, "fsaverage", subjects_dir)
+    if labels is None:
+        raise FileNotFoundError(missing_atlas(atlas, space.subject, subjects_dir))
+    mni, notes = mni_positions(space, subjects_dir)
+    if notes:
+        raise ValueError(f"Atlas {atlas!r} is looked up by MNI position. {notes[0]}")
+    names = [label.name for label in labels]
+    index = np.full(len(mni), -1)
+    if space.n_cortical:
+        for hemi, rows, _ in _hemispheres(space):
+            index[rows] = _nearest_zone(labels, mni[rows] / 1e3, _ATLAS_REACH, hemi)
+    else:
+        index = _nearest_zone(labels, mni / 1e3, _ATLAS_REACH)
+    zone_map = _approximate(names, index, atlas)
+    zone_map.notes.append(f"{space.subject}/label/?h.{atlas}.annot would give the subject's own.")
+    return zone_map
+
+
+def _approximate(names: list[str], index: IntArray, atlas: str) -> ZoneMap:
+    note = f"Zone names are approximate: they were looked up in {atlas} by MNI position."
+    return ZoneMap(names, index, f"{atlas} (approximate)", [note])
+
+
+def _check_labels(zones: Any, space: Space) -> list[mne.Label]:
+    kinds = (mne.Label, mne.BiHemiLabel)
+    labels = list(zones) if isinstance(zones, list | tuple) else [zones]
+    if not labels or not all(isinstance(label, kinds) for label in labels):
+        raise TypeError(
+            "zones must be an atlas name, a non-empty list of mne.Label, or a NIfTI or MGZ label "
+            f"volume, got {zones!r:.80}."
+        )
+    for label in labels:
+        if not fsaverage.same_cortex(label.subject, space.subject):
+            raise ValueError(
+                f"Label {label.name!r} belongs to subject {label.subject!r} but the sources to "
+                f"{space.subject!r}. Move it with mne.morph_labels, or give the atlas by name."
+            )
+    return labels
+
+
+def _check_coverage(zone_map: ZoneMap) -> ZoneMap:
+    if repeated := [name for name, count in Counter(zone_map.names).items() if count > 1]:
+        raise ValueError(f"Several zones are named {repeated[0]!r}. Give each a name of its own.")
+    used = set(np.unique(zone_map.index).tolist())
+    empty = [name for zone, name in enumerate(zone_map.names) if zone not in used]
+    if len(empty) == len(zone_map.names):
+        raise ValueError(
+            "No source lies in any of the zones. Check that they belong to the subject of the "
+            "source space, or use a finer source space."
+        )
+    if empty:
+        shown = ", ".join(empty[:10]) + (", ..." if len(empty) > 10 else "")
+        zone_map.notes.append(
+            f"{len(empty)} zones hold no source location and stay silent: {shown}."
+        )
+    return zone_map
+
+
+def _hemispheres(space: Space) -> list[tuple[str, slice, IntArray]]:
+    """Return each hemisphere's name, its rows among the locations, and its vertices."""
+    left, right = space.vertices[:2]
+    return [("lh", slice(len(left)), left), ("rh", slice(len(left), space.n_cortical), right)]
+
+
+def _parts(labels: Sequence[mne.Label], hemi: str | None) -> list[tuple[int, mne.Label]]:
+    """Return the labels, or halves of two-sided ones, in a hemisphere, each with its zone."""
+    parts = [
+        (zone, part)
+        for zone, label in enumerate(labels)
+        for part in ([label.lh, label.rh] if label.hemi == "both" else [label])
+    ]
+    return [(zone, part) for zone, part in parts if hemi in (None, part.hemi)]
+
+
+def _index_labels(
+    labels: Sequence[mne.Label], names: list[str], space: Space, reach: float
+) -> IntArray:
+    """Return each location's zone: by vertex on the cortex, by distance in a pure volume."""
+    if not space.n_cortical:
+        for hemi in fsaverage.HEMIS:
+            everywhere = np.concatenate([[], *(part.vertices for _, part in _parts(labels, hemi))])
+            _index_vertices(labels, names, hemi, np.unique(everywhere).astype(int))
+        positions = _known(space.mri_positions)
+        return _nearest_zone(labels, positions, reach)
+
+    index = np.full(len(space.positions), -1)
+    # fsaverage labels that stop at fsaverage5's last vertex say nothing of the finer ones.
+    last = max(part.vertices.max(initial=0) for _, part in _parts(labels, None))
+    coarse = fsaverage.is_fsaverage(space.subject) and last < fsaverage.N_VERTICES
+    for hemi, rows, vertices in _hemispheres(space):
+        finer = vertices >= fsaverage.N_VERTICES
+        if coarse and finer.any():
+            mesh = KDTree(fsaverage.cortex(hemi, "white")[0])
+            vertices = vertices.copy()
+            vertices[finer] = mesh.query(1e3 * _known(space.mri_positions[rows][finer]))[1]
+        index[rows] = _index_vertices(labels, names, hemi, vertices)
+    return index
+
+
+def _index_vertices(
+    labels: Sequence[mne.Label], names: list[str], hemi: str, vertices: IntArray
+) -> IntArray:
+    index = np.full(len(vertices), -1)
+    for zone, part in _parts(labels, hemi):
+        inside = np.isin(vertices, part.vertices)
+        if (other := index[inside].max(initial=-1)) >= 0:
+            raise ValueError(
+                f"Zones {names[other]!r} and {names[zone]!r} overlap, and a source can belong to "
+                "only one. Remove one, or subtract it from the other: label_a - label_b."
+            )
+        index[inside] = zone
+    return index
+
+
+def _known(positions: FloatArray) -> FloatArray:
+    if np.isnan(positions).any():
+        raise ValueError(
+            "The source space does not say where it lies in the MRI, which these zones need. Give "
+            "the forward in place of its source space."
+        )
+    return positions
+
+
+def _nearest_zone(
+    labels: Sequence[mne.Label], positions: FloatArray, reach: float, hemi: str | None = None
+) -> IntArray:
+    """Return the zone whose cortex is nearest to each position, or -1 if none is within reach."""
+    parts = _parts(labels, hemi)
+    if not all(part.pos.any() for _, part in parts):
+        raise ValueError(
+            "The labels have no positions, which a volume source space needs. Read them with "
+            "read_zones or mne.read_label, or give a label volume."
+        )
+    zones = np.concatenate([*(np.full(len(part.pos), zone) for zone, part in parts), [-1]])
+    cortex = KDTree(np.vstack([part.pos for _, part in parts]), balanced_tree=False)
+    return zones[cortex.query(positions, distance_upper_bound=reach)[1]]
