@@ -66,6 +66,13 @@ class Space:
         return sum(len(v) for v in self.vertices[:2])
 
     @property
+    def has_normals(self) -> bool:
+        """Whether the normals mean something. Those of a grid all point the same way."""
+        return self.kind != "volume" and (
+            len(self.normals) == 1 or not np.allclose(self.normals, self.normals[0])
+        )
+
+    @property
     def mri_positions(self) -> FloatArray:
         """Positions in the MRI (surface RAS) frame, metres."""
         return mne.transforms.apply_trans(np.linalg.inv(self.mri_head), self.positions)

@@ -23,6 +23,8 @@ class Cortex:
         Unit normal at each location, in the axes of that location's gain columns.
     flux : ndarray, shape (n_cortical, n_orient)
         Sum of the unit normals of the surface vertices that each location stands for.
+    scatter : ndarray, shape (n_cortical, n_orient, n_orient)
+        Mean outer product of those normals.
     weight : ndarray, shape (n_cortical,)
         The number of those vertices.
     edges : ndarray, shape (n_edges, 2)
@@ -31,6 +33,7 @@ class Cortex:
 
     normals: FloatArray
     flux: FloatArray
+    scatter: FloatArray
     weight: FloatArray
     edges: IntArray
 
@@ -63,6 +66,10 @@ class Problem:
         third, which is the normal. None if the orientation is free or fixed.
     segments : tuple of int
         Lengths of the windows that are joined along time, one per condition. Empty for one.
+    noise_is_guess : bool
+        True if the noise level was taken from the fitted data, for want of anything else.
+    is_template : bool
+        True if the head is a template, not the subject's own.
     cortex : callable
         Returns the :class:`Cortex`, or None if no location lies on a surface.
     """
@@ -77,6 +84,8 @@ class Problem:
     positions: FloatArray
     orient_scale: FloatArray | None = None
     segments: tuple[int, ...] = ()
+    noise_is_guess: bool = False
+    is_template: bool = False
     cortex: Callable[[], Cortex | None] = lambda: None
     _memo: dict[str, Any] = field(default_factory=dict, repr=False)
 
@@ -144,6 +153,8 @@ class Solution:
     operator : ndarray, shape (n_active * n_orient, n_channels) | None
         Linear map from any ``sensor_data`` to moments, for single trials. None: whitened least
         squares on the active locations, without the faulty channels.
+    has_probability : bool
+        Whether the solver gives each source a ``probability``.
     settings : dict
         What the solver chose by itself, as numbers or strings.
     notes : tuple of str
@@ -156,6 +167,7 @@ class Solution:
     sources: tuple[Source, ...] | None = None
     outliers: IntArray = field(default_factory=lambda: np.zeros(0, int))
     operator: FloatArray | None = None
+    has_probability: bool = False
     settings: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 

@@ -1,0 +1,88 @@
+"""The default method."""
+
+from typing import Any
+
+import mne
+
+from .._problem.prepare import Recording
+from .._solvers.robust import solve
+from .options import BOOLEAN, in_range, one_of
+from .run import Estimate, estimate, method
+
+_CHECKS = {
+    "head_error": one_of("auto") | in_range(0, 0.1, closed="both"),
+    "extent": BOOLEAN,
+    "use_normals": one_of("auto") | BOOLEAN,
+}
+
+
+@method(solve, checks=_CHECKS)
+def robust_l0(
+    evoked: Recording,
+    forward: mne.Forward,
+    noise_cov: mne.Covariance | None = None,
+    *,
+    tmin: float | None = None,
+    tmax: float | None = None,
+    baseline: tuple[float | None, float | None] | None = None,
+    alpha: float | str = "auto",
+    loose: float | str = "auto",
+    head_error: float | str = "auto",
+    use_normals: bool | str = "auto",
+    extent: bool = True,
+    pick_ori: str | None = None,
+    full: bool = False,
+    joint: bool = True,
+    rank: str | dict[str, int] | None = None,
+    max_iter: int = 100,
+    rng: Any = 0,
+    n_jobs: int | None = None,
+    return_residual: bool = False,
+    verbose: bool | str | int | None = None,
+) -> Estimate:
+    """Find the few sources that the evidence supports, allowing for faulty electrodes.
+
+    Dipoles, patches of cortex and faulty electrodes compete in one Gaussian model of the data.
+    Each must raise the marginal likelihood by more than its price, so the method chooses the
+    number of sources itself, and may find none. The noise is re-estimated as the model grows.
+    :func:`fit_sources` also returns the faulty electrodes, error radii and probability maps.
+
+    Parameters
+    ----------
+    %(evoked)s
+    %(forward)s
+    %(noise_cov)s
+    %(tmin)s
+    %(tmax)s
+    %(baseline)s
+    %(alpha)s
+    %(loose)s
+    head_error : float | "auto"
+        How far the head model displaces sources: the standard deviation per axis, in metres,
+        that is added to the probability maps and error radii. "auto" is a measured value for
+        a forward from :func:`make_template_forward`, and 0 for any other.
+    use_normals : bool | "auto"
+        Whether the cortical normals are the subject's, and may hint at position and extent.
+        Orientations stay free. "auto" is True unless there is a ``head_error``.
+    extent : bool
+        Whether a source may be a patch of cortex. That takes the subject's normals.
+    %(pick_ori)s
+    %(full)s
+    %(joint)s
+    %(rank)s
+    %(max_iter)s
+    %(rng)s
+    %(n_jobs)s
+    %(return_residual)s
+    %(verbose)s
+
+    Returns
+    -------
+    %(stc)s
+    %(residual)s
+
+    Examples
+    --------
+    >>> stc = mne_sparse.robust_l0(evoked, forward, noise_cov, tmin=0.08, tmax=0.12)  # doctest: +SKIP
+    """
+    return estimate("robust_l0", locals())

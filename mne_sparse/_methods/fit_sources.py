@@ -1,0 +1,134 @@
+"""Any method, with the whole result."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from importlib.metadata import version
+from os import PathLike
+from typing import Any
+
+import mne
+
+from .._anatomy.mni import mni_positions
+from .._anatomy.template import make_template_forward
+from .._anatomy.zones import map_zones
+from .._problem.channels import check_model_types, check_recording
+from .._problem.prepare import Recording
+from .._problem.space import Space
+from .._result.build import make_records
+from .._result.fit import SparseFit
+from .._solvers import custom
+from . import baselines, default, published  # noqa: F401  Importing registers the methods.
+from .docs import fill_doc
+from .options import check_options
+from .run import METHODS, PROBLEM_OPTIONS, RUN_OPTIONS, Method, run
+
+
+@fill_doc
+def fit_sources(
+    evoked: Recording | Sequence[Recording],
+    forward: mne.Forward | None = None,
+    noise_cov: mne.Covariance | None = None,
+    *,
+    method: str | Callable[..., Any] = "robust_l0",
+    zones: Any = None,
+    subjects_dir: str | PathLike[str] | None = None,
+    **options: Any,
+) -> Any:
+    """Find the sources of an evoked response, and name them.
+
+    Parameters
+    ----------
+    evoked : mne.Evoked | mne.Epochs | list
+        EEG, MEG or both, in SI units. Epochs are averaged and supply their own covariance. The
+        conditions in a list, all of one subject, are fitted with one shared set of sources.
+    forward : mne.Forward | None
+        The head model. None uses :func:`make_template_forward`, for EEG.
+    %(noise_cov)s
+    method : str | callable
+        "robust_l0", "lpiss", "smoothed_l0", "lapps", "three_sco", "zone_sbl", "focuss", "loreta"
+        or "lasso". Or ``solver(gain, data, *, n_orient, positions)``, which gets whitened arrays
+        of shape (rank, n_locations * n_orient) and (rank, n_times), with noise of unit variance,
+        and returns moments in A·m of shape (n_locations * n_orient, n_times).
+    zones : str | path-like | list of mne.Label | None
+        The zones that name the sources, and that "zone_sbl" chooses among: an atlas name for
+        :func:`read_zones`, labels, or a label volume. None is "aparc", where that can be known.
+    %(subjects_dir)s
+    **options : dict
+        The options of the method's function, such as ``tmin`` and ``tmax``.
+
+    Returns
+    -------
+    fit : SparseFit | list of SparseFit
+        The result, with moments in A·m; a list for a list.
+
+    Examples
+    --------
+    >>> fit = mne_sparse.fit_sources(evoked, tmin=0.08, tmax=0.12)  # doctest: +SKIP
+    >>> fit.to_data_frame()  # doctest: +SKIP
+    """
+    many = isinstance(evoked, list | tuple)
+    recordings = list(evoked) if many else [evoked]
+    if not recordings:
+        raise ValueError("The list of conditions is empty. Give at least one Evoked.")
+    for recording in recordings:
+        check_recording(recording)
+    chosen = _choose(method, options)
+    options = {**chosen.defaults, **options}
+    check_options(options, chosen.checks)
+    with mne.use_log_level(options.get("verbose")):
+        if forward is None:
+            forward = make_template_forward(recordings[0].info)
+        check_model_types(forward, noise_cov)
+        space = Space.from_forward(forward)
+        zoning = {"zones": zones, "subjects_dir": subjects_dir} if "zones" in options else {}
+        zone_map = None if zoning else map_zones(zones, space, subjects_dir)
+        done = run(chosen, recordings, forward, noise_cov, options | zoning)
+        zone_map = zone_map or done.zones
+        assert zone_map is not None
+        mni, mni_notes = mni_positions(space, subjects_dir)
+        done.notes.add(*zone_map.notes, *mni_notes)
+    unreported = ("verbose", "n_jobs", "zones", "subjects_dir")
+    settings = {
+        "method": chosen.name,
+        **{key: value for key, value in (RUN_OPTIONS | options).items() if key not in unreported},
+        "loose": done.prepared.oriented.loose,
+        "noise": done.prepared.noise,
+        "n_channels": len(done.prepared.names),
+        "whitened_rank": len(done.prepared.problem.whitener),
+        "template": done.prepared.problem.is_template,
+        "versions": {"mne-sparse": version("mne-sparse"), "mne": mne.__version__},
+    }
+    records = make_records(
+        done.prepared,
+        done.solution,
+        forward,
+        zones=zone_map,
+        mni=mni,
+        subjects_dir=subjects_dir,
+        settings=settings,
+        assumptions=done.notes.lines,
+    )
+    fits = [SparseFit(record) for record in records]
+    return fits if many else fits[0]
+
+
+def _choose(method: str | Callable[..., Any], options: dict[str, Any]) -> Method:
+    """Look a method up, and check that it takes these options."""
+    if callable(method):
+        name = getattr(method, "__name__", type(method).__name__)
+        if not (name in METHODS and method.__module__.startswith("mne_sparse.")):
+            return Method(
+                name, partial(custom.solve, method), PROBLEM_OPTIONS | RUN_OPTIONS, dense=True
+            )
+        method = name
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(
+            f"method must be a function or one of {', '.join(METHODS)}; got {method!r}."
+        )
+    chosen = METHODS[method]
+    if unknown := [key for key in options if key not in chosen.defaults]:
+        hint = " Read fit.residual instead." if "return_residual" in unknown else ""
+        raise TypeError(
+            f"{method} has no option {', '.join(unknown)}. It takes {', '.join(chosen.defaults)}.{hint}"
+        )
+    return chosen

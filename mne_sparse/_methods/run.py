@@ -1,0 +1,173 @@
+"""The steps that every method shares: check, whiten, solve, and wrap the answer."""
+
+import inspect
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import mne
+import numpy as np
+from mne.utils import logger
+
+from .._anatomy.template import is_template_forward, template_notes
+from .._anatomy.zones import ZoneMap, map_zones
+from .._problem.channels import check_model_types, check_recording
+from .._problem.estimates import Estimate, check_output
+from .._problem.memory import check_memory
+from .._problem.notes import Notes, listed
+from .._problem.prepare import Prepared, Recording, prepare
+from .._result.build import make_stc, sensor_evokeds
+from .._solvers.per_sample import join_samples, solve_samples
+from .._solvers.types import Problem, Solution, Solver
+from .docs import fill_doc
+from .options import Check, check_options
+
+__all__ = ["Estimate", "estimate", "method"]
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+
+# The options that no solver sees.
+PROBLEM_OPTIONS: dict[str, Any] = dict(tmin=None, tmax=None, baseline=None, loose="auto", rank=None)
+RUN_OPTIONS: dict[str, Any] = dict(pick_ori=None, full=False, joint=True, n_jobs=None, verbose=None)
+
+
+@dataclass(frozen=True)
+class Method:
+    """A solver, with the defaults and ranges of its options."""
+
+    name: str
+    solve: Callable[..., Solution]
+    defaults: dict[str, Any]
+    checks: dict[str, Check] = field(default_factory=dict)
+    dense: bool = False  # Every location gets a moment.
+
+
+@dataclass(frozen=True)
+class Run:
+    """A solved problem."""
+
+    prepared: Prepared
+    solution: Solution
+    zones: ZoneMap | None
+    notes: Notes
+
+
+METHODS: dict[str, Method] = {}
+
+
+def method(
+    solve: Callable[..., Solution], checks: dict[str, Check] | None = None, dense: bool = False
+) -> Callable[[_F], _F]:
+    """Register a public function's solver and defaults, and fill in its docstring."""
+
+    def register(function: _F) -> _F:
+        parameters = inspect.signature(function).parameters.values()
+        defaults = {
+            p.name: None if p.default is p.empty else p.default
+            for p in parameters
+            if p.kind is p.KEYWORD_ONLY and p.name != "return_residual"
+        }
+        METHODS[function.__name__] = Method(function.__name__, solve, defaults, checks or {}, dense)
+        return fill_doc(function)
+
+    return register
+
+
+def estimate(name: str, arguments: dict[str, Any]) -> Estimate:
+    """Run a registered method on the arguments of its public function."""
+    options = dict(arguments)
+    evoked, forward, noise_cov = (options.pop(key) for key in ("evoked", "forward", "noise_cov"))
+    check_options({"return_residual": options.get("return_residual", False)}, {})
+    return_residual = options.pop("return_residual", False)
+    with mne.use_log_level(options.get("verbose")):
+        done = run(METHODS[name], [evoked], forward, noise_cov, options)
+        stc = make_stc(done.prepared, done.solution, options["pick_ori"], options["full"])
+        if return_residual:
+            condition = done.prepared.conditions[0]
+            return stc, sensor_evokeds(done.prepared, done.solution, condition, forward)[1]
+    return stc
+
+
+def run(
+    chosen: Method,
+    recordings: Sequence[Recording],
+    forward: mne.Forward,
+    noise_cov: mne.Covariance | None,
+    options: dict[str, Any],
+) -> Run:
+    """Solve the problem that some conditions pose together."""
+    for recording in recordings:
+        check_recording(recording)
+    check_model_types(forward, noise_cov)
+    check_options(options, chosen.checks)
+    own = dict(options)
+    shaping = {key: own.pop(key, default) for key, default in PROBLEM_OPTIONS.items()}
+    running = {key: own.pop(key, default) for key, default in RUN_OPTIONS.items()}
+    notes = Notes(quiet=running["verbose"] is not None and logger.level > logging.WARNING)
+    if template := is_template_forward(forward):
+        notes.add(*template_notes(forward))
+    prepared = prepare(recordings, forward, noise_cov, notes, is_template=template, **shaping)
+    problem = prepared.problem
+    n_times = problem.sensor_data.shape[1]
+    check_output(prepared.space, running["pick_ori"], running["full"], n_times)
+    if chosen.dense:
+        check_memory(
+            32.0 * problem.sensor_gain.shape[1] * n_times,
+            f"{chosen.name} on {len(problem.positions)} sources and {n_times} samples",
+            "Use a coarser source space, a shorter window (tmin, tmax) or a sparse method.",
+        )
+    zones = None
+    if "zones" in own:
+        if own["zones"] is None:
+            raise ValueError(
+                f"{chosen.name} needs zones. Pass zones='aparc', or a list of mne.Label."
+            )
+        zones = map_zones(own["zones"], prepared.space, own.pop("subjects_dir", None))
+        notes.add(*zones.notes)
+        own["zones"] = zones.index
+    solver = partial(chosen.solve, **own)
+    solution = (
+        solver(problem) if running["joint"] else _each_sample(solver, problem, running["n_jobs"])
+    )
+    _comment(chosen.name, solution, prepared, notes)
+    return Run(prepared, solution, zones, notes)
+
+
+def _each_sample(solver: Solver, problem: Problem, n_jobs: int | None) -> Solution:
+    """Solve the samples one by one, with a progress bar."""
+    from joblib import Parallel, delayed, effective_n_jobs
+
+    n_times, n_workers = problem.sensor_data.shape[1], effective_n_jobs(n_jobs)
+    size = 1 if n_workers == 1 else -(-n_times // (4 * n_workers))
+    batches = [range(t, min(t + size, n_times)) for t in range(0, n_times, size)]
+    if n_workers > 1:  # Send the workers arrays, not the forward that ``cortex`` holds on to.
+        cortex = problem.cortex()
+        problem = replace(problem, cortex=lambda: cortex)
+    jobs = (delayed(solve_samples)(solver, problem, batch) for batch in batches)
+    solutions: list[Solution] = []
+    with mne.utils.ProgressBar(n_times, mesg="Samples") as bar:
+        for batch in Parallel(n_jobs, return_as="generator")(jobs):
+            solutions += batch
+            bar.update(len(solutions))
+    return join_samples(solutions)
+
+
+def _comment(name: str, solution: Solution, prepared: Prepared, notes: Notes) -> None:
+    """Tell the user what is unusual about a solution."""
+    if not np.isfinite(solution.moments).all():
+        raise RuntimeError(
+            f"{name} gave NaN or infinite moments. Check the inputs' units and rank."
+        )
+    notes.add(*solution.notes)
+    if len(solution.outliers):
+        faulty = listed(prepared.names[i] for i in solution.outliers)
+        notes.add(f"Treated as faulty, because no source explains them: {faulty}.")
+    if not solution.converged:
+        notes.warn(f"{name} did not converge, so its sources may be wrong. Raise max_iter.")
+    if not len(solution.active):
+        notes.warn(
+            "No source stands out from the noise, so the estimate is empty. Check the window, "
+            "the covariance and evoked.nave, or lower alpha to accept weaker evidence."
+        )

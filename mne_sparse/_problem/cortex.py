@@ -1,0 +1,78 @@
+"""The cortical sheet as arrays: neighbours, and the folding that a coarse grid hides."""
+
+import mne
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from .._solvers.types import Cortex, FloatArray, IntArray
+from .space import Space
+
+
+def make_cortex(src: mne.SourceSpaces, space: Space, axes: FloatArray) -> Cortex | None:
+    """Describe the cortical locations, whose gain columns point along ``axes``."""
+    if not space.n_cortical:
+        return None
+    sums, edges, offset = [], [], 0
+    for hemi in src[:2]:
+        if size := len(hemi["vertno"]):
+            pairs = _edges(hemi["tris"])
+            vertex, owner, share = _territories(hemi, pairs)
+            territory = sparse.csr_array((share, (owner, vertex)), shape=(size, hemi["np"]))
+            nn = hemi["nn"]
+            outer = np.einsum("ni,nj->nij", nn, nn).reshape(-1, 9)
+            sums.append(np.column_stack([territory.sum(1), territory @ nn, territory @ outer]))
+            edges.append(offset + _neighbours(hemi, pairs, vertex, owner))
+            offset += size
+    weight, flux, scatter = np.split(np.vstack(sums), [1, 4], axis=1)
+    normals, scatter = space.normals[:offset], (scatter / weight).reshape(-1, 3, 3)
+    axes = axes[:offset]
+    if axes.shape[1] == 1 or not np.array_equal(axes, np.broadcast_to(np.eye(3), axes.shape)):
+        normals, flux = (np.einsum("noi,ni->no", axes, x) for x in (normals, flux))
+        scatter = axes @ scatter @ axes.transpose(0, 2, 1)
+    return Cortex(normals, flux, scatter, weight[:, 0], np.vstack(edges))
+
+
+def _edges(tris: IntArray) -> IntArray:
+    """Return the directed edges of a mesh, shape (2, n); a closed mesh gives each both ways."""
+    return np.stack([tris.ravel(), tris[:, [1, 2, 0]].ravel()])
+
+
+def _territories(hemi: dict, pairs: IntArray) -> tuple[IntArray, IntArray, FloatArray]:
+    """Share out the surface's vertices among the locations that are fewest edges away."""
+    vertex, owner = hemi["vertno"], np.arange(len(hemi["vertno"]))
+    found = [(vertex, owner, np.ones(len(vertex)))]
+    label = np.full(hemi["np"], -1)
+    label[vertex] = owner
+    # A forward cut down to a label must not inherit the rest of the hemisphere.
+    spacing = np.sqrt(hemi["np"] / max(len(vertex), _n_grid(hemi)))
+    for _ in range(int(np.ceil(0.7 * spacing))):
+        start, end = pairs[:, (label[pairs[0]] >= 0) & (label[pairs[1]] < 0)]
+        found.append((end, label[start], 1 / np.bincount(end)[end] if len(end) else np.zeros(0)))
+        label[end] = label[start]
+    vertex, owner, share = (np.concatenate(x) for x in zip(*found, strict=True))
+    return vertex, owner, share
+
+
+def _n_grid(hemi: dict) -> float:
+    """Estimate how many locations the whole hemisphere would have at this grid's density."""
+    tris = hemi.get("use_tris")
+    if tris is not None and len(tris) > 1.8 * len(hemi["vertno"]):
+        return len(tris) / 2
+    points = hemi["rr"][hemi["vertno"]]
+    if len(points) < 4:
+        return hemi["np"]
+    gap = np.median(KDTree(points).query(points[::10], 4)[0][:, 3])
+    a, b = hemi["rr"][_edges(hemi["tris"][::50])]
+    return hemi["np"] * (np.median(np.linalg.norm(a - b, axis=1)) / gap) ** 2
+
+
+def _neighbours(hemi: dict, pairs: IntArray, vertex: IntArray, owner: IntArray) -> IntArray:
+    """Return the pairs of locations whose territories touch."""
+    label = np.full(hemi["np"], -1)
+    label[vertex] = owner
+    a, b = label[pairs]
+    touch = (a >= 0) & (b > a)
+    size = len(hemi["vertno"])
+    links = sparse.csr_array((np.ones(touch.sum()), (a[touch], b[touch])), shape=(size, size))
+    return np.column_stack(links.tocoo().coords)

@@ -1,0 +1,78 @@
+"""Estimating the noise when no covariance is given.
+
+A baseline has too few independent samples for a full covariance, so it is shrunk towards a model:
+sensor noise plus random activity all over the brain. All steps act on projected data, which makes
+them independent of the EEG reference.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._solvers.background import brain_covariance
+from .._solvers.types import FloatArray
+
+_BRAIN_SHARES = (0.1, 0.8, 0.97)
+_SHRINKAGES = np.array([1.0, 0.8, 0.6, 0.4, 0.2, 0.1, 0.03, 0.01, 1e-3])[:, None]
+_N_FOLDS = 3
+
+
+class NoiseModel:
+    """Sensor noise and brain background, in coordinates that make both diagonal."""
+
+    def __init__(self, gain: FloatArray, projector: FloatArray, types: Sequence[str]) -> None:
+        self._types = np.array(types)
+        brain = projector @ brain_covariance(gain) @ projector.T
+        unit = self._by_type(brain.diagonal()) ** 0.5
+        values, vectors = np.linalg.eigh(projector)
+        span = np.linalg.qr(vectors[:, values > 0.5] / unit[:, None])[0]
+        values, rotation = np.linalg.eigh(span.T @ (brain / np.outer(unit, unit)) @ span)
+        self._brain = np.maximum(values, 0)
+        self._basis = span @ rotation
+
+    def _by_type(self, power: FloatArray) -> FloatArray:
+        """Replace each channel's value by the median of its type."""
+        typical = np.empty(len(power))
+        for kind in set(self._types):
+            typical[self._types == kind] = np.median(power[self._types == kind])
+        return np.where(typical > 0, typical, 1.0)
+
+    def _inward(self, data: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the data in model coordinates, and the matrix that leads back."""
+        scale = self._by_type(np.mean(data**2, axis=1)) ** 0.5
+        return self._basis.T @ (data / scale[:, None]), scale[:, None] * self._basis
+
+    def _variances(self, share: float) -> FloatArray:
+        return 1 - share + share * self._brain
+
+    def from_samples(self, samples: FloatArray) -> FloatArray:
+        """Return the covariance of consecutive noise samples, shrunk by cross-validation."""
+        inner, outward = self._inward(samples)
+        folds = np.array_split(inner, _N_FOLDS, axis=1)
+        sums = [fold @ fold.T for fold in folds]
+        total, n_samples = sum(sums), inner.shape[1]
+        best = (np.inf, inner)
+        for share in _BRAIN_SHARES:
+            std = np.sqrt(self._variances(share))
+            norm = np.outer(std, std)
+            level = np.trace(total / norm) / (n_samples * len(std))
+            cost = np.full(len(_SHRINKAGES), 2 * n_samples * np.log(std).sum())
+            for fold, held_out in zip(folds, sums, strict=True):
+                n_held = fold.shape[1]
+                values, vectors = np.linalg.eigh((total - held_out) / norm / (n_samples - n_held))
+                shrunk = (1 - _SHRINKAGES) * np.maximum(values, 0) + _SHRINKAGES * level
+                power = np.sum(vectors * ((held_out / norm) @ vectors), axis=0)
+                cost += np.sum(n_held * np.log(shrunk) + power / shrunk, axis=1)
+            if cost.min() < best[0]:
+                weight = _SHRINKAGES[cost.argmin(), 0]
+                cov = (1 - weight) * total / n_samples + weight * level * np.diag(std**2)
+                best = (cost.min(), cov)
+        return outward @ best[1] @ outward.T
+
+    def from_signal(self, data: FloatArray) -> FloatArray:
+        """Guess the covariance from the half of the spatial patterns that sources hardly reach."""
+        inner, outward = self._inward(data)
+        variances = self._variances(_BRAIN_SHARES[1])
+        power = np.mean(inner**2, axis=1) / variances
+        level = max(power[: len(power) // 2].mean(), 1e-8 * power.mean()) or 1.0
+        return (outward * level * variances) @ outward.T

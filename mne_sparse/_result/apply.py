@@ -1,0 +1,91 @@
+"""Source time courses of other data, with a fit's positions and orientations."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import mne
+import numpy as np
+from mne.io.constants import FIFF
+
+from .._problem.channels import check_derivations, check_finite
+from .._problem.estimates import Estimate, check_output, make_estimate
+from .._problem.memory import check_memory
+from .._problem.notes import Notes, listed
+from .._solvers.types import FloatArray
+from .record import Record
+
+_CHUNK = 20_000
+
+
+def apply_record(record: Record, inst: Any, pick_ori: str | None, full: bool) -> Any:
+    """Return an estimate for an average or raw data, and a generator of them for epochs."""
+    if not isinstance(inst, mne.Evoked | mne.BaseEpochs | mne.io.BaseRaw):
+        raise TypeError(f"inst must be Evoked, Epochs or Raw, got {type(inst).__name__}.")
+    n_times = len(inst.times)
+    check_output(record.space, pick_ori, full, n_times)
+    used = [name not in record.outlier_channels for name in record.measured.ch_names]
+    names = list(np.compress(used, record.measured.ch_names).tolist())
+    _check_matches(record, inst.info, names)
+    picks = [inst.ch_names.index(name) for name in names]
+    operator = record.component(record.operator, pick_ori)[..., used]
+    check_memory(
+        16.0 * np.prod(operator.shape[:-1]) * n_times,
+        f"An estimate of {len(operator)} sources and {n_times} samples",
+        "Crop the data, or apply the fit to epochs.",
+    )
+
+    def moments(data: FloatArray) -> FloatArray:
+        check_finite(data, names, "inst")
+        return operator @ data
+
+    def wrap(data: FloatArray) -> Estimate:
+        return make_estimate(
+            record.space, record.active, data, inst.times[0], 1 / inst.info["sfreq"], full
+        )
+
+    if isinstance(inst, mne.Evoked):
+        return wrap(moments(inst.data[picks]))
+    if isinstance(inst, mne.BaseEpochs):
+        return (wrap(moments(trial[picks])) for trial in _trials(inst))
+    chunks = (inst.get_data(picks, t, min(t + _CHUNK, n_times)) for t in range(0, n_times, _CHUNK))
+    return wrap(np.concatenate([moments(chunk) for chunk in chunks], axis=-1))
+
+
+def _trials(epochs: mne.BaseEpochs) -> Iterator[FloatArray]:
+    """Read one trial at a time. Epochs are their own iterator, which two readers cannot share."""
+    if epochs.preload:
+        yield from epochs.get_data(copy=False, verbose="error")
+    else:
+        yield from epochs.copy()
+
+
+def _check_matches(record: Record, info: mne.Info, names: list[str]) -> None:
+    """Check that the data are what the operator was made for."""
+    check_derivations(info)
+    if unusable := [n for n in names if n not in info.ch_names or n in info["bads"]]:
+        raise ValueError(
+            f"The fit uses channels {listed(unusable)}, which are missing or bad in inst. Mark "
+            "them as bad in the fitted data too, and fit again."
+        )
+    fitted = record.measured.info
+    if {"mag", "grad"} & set(fitted.get_channel_types()):
+        grade = fitted.compensation_grade or 0
+        if (info.compensation_grade or 0) != grade:
+            raise ValueError(
+                f"The fit was made at CTF compensation grade {grade}. Call "
+                f"inst.apply_gradient_compensation({grade})."
+            )
+    known = {proj["desc"] for proj in fitted["projs"]}
+    extra = [
+        proj["desc"]
+        for proj in info["projs"]
+        if proj["active"]
+        and proj["desc"] not in known
+        and proj["kind"] != FIFF.FIFFV_PROJ_ITEM_EEG_AVREF
+        and set(proj["data"]["col_names"]) & set(names)
+    ]
+    if extra:
+        Notes().warn(
+            f"inst has applied projectors that the fitted data lacked ({listed(extra)}), which "
+            "biases the time courses. Add them to the fitted data, and fit again."
+        )

@@ -1,0 +1,135 @@
+"""From a solution of arrays to estimates, evoked responses and records."""
+
+from dataclasses import replace
+from os import PathLike, fspath
+from typing import Any
+
+import mne
+import numpy as np
+
+from .._anatomy.time_courses import agreeing_signs
+from .._anatomy.zones import ZoneMap
+from .._problem.estimates import Estimate, main_orientations, make_estimate, project
+from .._problem.prepare import Condition, Prepared
+from .._solvers.completion import complete, whitener_without
+from .._solvers.types import FloatArray, Solution
+from .record import Record
+
+
+def _in_head(prepared: Prepared, solution: Solution) -> tuple[FloatArray, FloatArray]:
+    """Return the moments as head-frame vectors, and the axis of each, shared by the conditions."""
+    axes = prepared.oriented.axes[solution.active]
+    vectors = axes.transpose(0, 2, 1) @ solution.moments
+    return vectors, axes[:, 0] if axes.shape[1] == 1 else main_orientations(vectors)
+
+
+def _prediction(prepared: Prepared, solution: Solution, condition: Condition) -> FloatArray:
+    problem = prepared.problem
+    moments = solution.moments[:, :, condition.columns]
+    gain = problem.sensor_gain[:, problem.columns(solution.active)]
+    return problem.projector @ (gain @ moments.reshape(-1, moments.shape[2]))
+
+
+def make_stc(prepared: Prepared, solution: Solution, pick_ori: str | None, full: bool) -> Estimate:
+    """Return the estimate of a problem with one condition."""
+    (condition,) = prepared.conditions
+    evoked, space = condition.evoked, prepared.space
+    data = project(*_in_head(prepared, solution), space.normals[solution.active], pick_ori)
+    tmin, tstep = evoked.times[condition.window.start], 1 / evoked.info["sfreq"]
+    return make_estimate(space, solution.active, data, tmin, tstep, full)
+
+
+def sensor_evokeds(
+    prepared: Prepared, solution: Solution, condition: Condition, forward: mne.Forward
+) -> tuple[mne.Evoked, mne.Evoked]:
+    """Return the measured window and the residual, both projected and average-referenced."""
+    data = prepared.problem.sensor_data[:, condition.columns]
+    measured = condition.evoked.copy()
+    with mne.use_log_level("error"):
+        measured.crop(*measured.times[condition.window][[0, -1]])
+        measured.info["bads"] = []
+        measured.pick(prepared.names)
+    placed = {ch["ch_name"]: ch["loc"] for ch in forward["info"]["chs"]}
+    for ch, is_eeg in zip(measured.info["chs"], prepared.problem.is_eeg, strict=True):
+        if is_eeg and (prepared.problem.is_template or not np.nan_to_num(ch["loc"][:3]).any()):
+            ch["loc"][:3] = placed[ch["ch_name"]][:3]
+    measured.data = data / condition.weight
+    residual = measured.copy()
+    residual.data = (data - _prediction(prepared, solution, condition)) / condition.weight
+    return measured, residual
+
+
+def make_records(
+    prepared: Prepared,
+    solution: Solution,
+    forward: mne.Forward,
+    *,
+    zones: ZoneMap,
+    mni: FloatArray,
+    subjects_dir: str | PathLike[str] | None,
+    settings: dict[str, Any],
+    assumptions: list[str],
+) -> list[Record]:
+    """Return one record per condition."""
+    problem = prepared.problem
+    solution = complete(problem, solution)
+    assert solution.sources is not None and solution.operator is not None
+    vectors, main = _in_head(prepared, solution)
+    axes = prepared.oriented.axes[solution.active]
+    operator = solution.operator.reshape(*axes.shape[:2], len(prepared.names)) @ problem.projector
+    operator[:, :, solution.outliers] = 0
+    sources = tuple(
+        replace(source, members=np.intersect1d(source.members, solution.active))
+        for source in solution.sources
+    )
+    signs = np.ones(len(solution.active))
+    for source in sources:
+        if len(rows := np.searchsorted(solution.active, source.members)) > 1:
+            signs[rows] = agreeing_signs(np.einsum("ni,nit->nt", main[rows], vectors[rows]))
+    whitener = whitener_without(problem.whitener, solution.outliers)
+    records = []
+    for condition in prepared.conditions:
+        measured, residual = sensor_evokeds(prepared, solution, condition, forward)
+        total, left = (np.sum((whitener @ e.data) ** 2, axis=0) for e in (measured, residual))
+        window = {"tmin": measured.times[0], "tmax": measured.times[-1], "nave": measured.nave}
+        records.append(
+            Record(
+                space=prepared.space,
+                active=solution.active,
+                vectors=vectors[:, :, condition.columns] / condition.weight,
+                main=main,
+                operator=axes.transpose(0, 2, 1) @ operator,
+                sources=sources,
+                source_signs=signs,
+                measured=measured,
+                residual=residual,
+                gof=float(_explained(left.sum(), total.sum())),
+                gof_times=_explained(left, total),
+                converged=bool(solution.converged),
+                outlier_channels=[prepared.names[i] for i in solution.outliers],
+                has_probability=solution.has_probability,
+                mni=mni,
+                zone_names=list(zones.names),
+                zone_index=zones.index,
+                atlas=zones.atlas,
+                subjects_dir=None if subjects_dir is None else fspath(subjects_dir),
+                settings=_plain({**settings, **window, "chosen": solution.settings}),
+                assumptions=list(assumptions),
+            )
+        )
+    return records
+
+
+def _explained(left: FloatArray, total: FloatArray) -> FloatArray:
+    return 100 * (total - left) / np.where(total > 0, total, 1)
+
+
+def _plain(value: Any) -> Any:
+    """Reduce a setting to what JSON holds, so that a saved fit has the same settings."""
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value if isinstance(value, str | int | float | None) else str(value)

@@ -1,0 +1,148 @@
+"""The HDF5 file of a fit. doc/file_format.rst describes it; nothing in it is pickled."""
+
+import json
+import os
+import tempfile
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+
+from .._problem.space import Space
+from .._solvers.types import Source
+from .record import Record
+
+FORMAT, VERSION = "mne-sparse fit", 1
+_ARRAYS = (
+    "active",
+    "vectors",
+    "main",
+    "operator",
+    "source_signs",
+    "gof_times",
+    "mni",
+    "zone_index",
+)
+_VALUES = (
+    *("gof", "converged", "outlier_channels", "has_probability", "zone_names", "atlas"),
+    *("subjects_dir", "settings", "assumptions"),
+)
+_SPACE_ARRAYS = ("positions", "normals", "mri_head")
+
+
+def write_record(record: Record, fname: str | PathLike[str], overwrite: bool) -> None:
+    """Write a record, so that the file is either whole or untouched."""
+    import h5py
+
+    path = Path(fname).expanduser()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Give a file name, such as subject-fit.h5.")
+    if path.exists() and not overwrite:
+        raise FileExistsError(f"{path} exists. Pass overwrite=True to replace it.")
+    arrays, values = _flatten(record)
+    with tempfile.TemporaryDirectory(prefix=".mne-sparse-", dir=path.parent) as folder:
+        partial, info = Path(folder, "fit.h5"), Path(folder, "fit-info.fif")
+        mne.io.write_info(info, record.measured.info)
+        arrays["info"] = np.frombuffer(info.read_bytes(), np.uint8)
+        arrays["values"] = np.frombuffer(json.dumps(values).encode(), np.uint8)
+        with h5py.File(partial, "w") as file:
+            file.attrs.update(format=FORMAT, version=VERSION)
+            for name, array in arrays.items():
+                checked = dict(compression="gzip", fletcher32=True) if array.size else {}
+                file.create_dataset(name, data=array, **checked)
+        with partial.open("rb+") as written:
+            os.fsync(written.fileno())
+        partial.replace(path)
+
+
+def read_record(fname: str | PathLike[str]) -> Record:
+    """Read what ``write_record`` wrote."""
+    import h5py
+
+    path = Path(fname).expanduser()
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}. Give one written by SparseFit.save.")
+    foreign = f"{path} is not an mne-sparse fit. Give a file written by SparseFit.save."
+    with path.open("rb") as start:
+        if not b"\x89HDF\r\n\x1a\n".startswith(start.read(8)):
+            raise ValueError(foreign)
+    try:
+        with h5py.File(path, "r") as file:
+            name, version = str(file.attrs.get("format")), int(file.attrs.get("version", 0))
+            if name == FORMAT and version <= VERSION:
+                return _unflatten({key: file[key][()] for key in file})
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise ValueError(
+            f"{path} is truncated or damaged. Copy it again from its origin, or repeat the fit."
+        ) from error
+    if name != FORMAT:
+        raise ValueError(foreign)
+    raise ValueError(
+        f"{path} has format version {version}, and this mne-sparse reads up to {VERSION}. It was "
+        "written by a newer release: upgrade mne-sparse."
+    )
+
+
+def _flatten(record: Record) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Split a record into named arrays and what JSON holds."""
+    space, measured = record.space, record.measured
+    arrays = {name: getattr(record, name) for name in _ARRAYS}
+    arrays |= {name: getattr(space, name) for name in _SPACE_ARRAYS}
+    arrays |= {f"vertices_{i}": vertices for i, vertices in enumerate(space.vertices)}
+    arrays |= {"measured": measured.data, "residual": record.residual.data}
+    for i, source in enumerate(record.sources):
+        arrays[f"members_{i}"] = source.members
+        if source.probability is not None:
+            arrays[f"probability_{i}"] = source.probability
+    values = {name: getattr(record, name) for name in _VALUES}
+    values["space"] = {"kind": space.kind, "subject": space.subject, "n": len(space.vertices)}
+    values["sources"] = [
+        [int(s.location), float(s.radius), float(s.extent)] for s in record.sources
+    ]
+    values["evoked"] = {
+        "tmin": float(measured.times[0]),
+        "sfreq": float(measured.info["sfreq"]),
+        "nave": float(measured.nave),
+        "comment": measured.comment,
+    }
+    return arrays, values
+
+
+def _unflatten(arrays: dict[str, Any]) -> Record:
+    values = json.loads(arrays["values"].tobytes())
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "fit-info.fif")
+        path.write_bytes(arrays["info"].tobytes())
+        info = mne.io.read_info(path, verbose="error")
+    space = Space(
+        kind=values["space"]["kind"],
+        subject=values["space"]["subject"],
+        vertices=[arrays[f"vertices_{i}"] for i in range(values["space"]["n"])],
+        **{name: arrays[name] for name in _SPACE_ARRAYS},
+    )
+    sources = tuple(
+        Source(location, arrays[f"members_{i}"], radius, extent, arrays.get(f"probability_{i}"))
+        for i, (location, radius, extent) in enumerate(values["sources"])
+    )
+    return Record(
+        space=space,
+        sources=sources,
+        measured=_evoked(arrays["measured"], info, **values["evoked"]),
+        residual=_evoked(arrays["residual"], info, **values["evoked"]),
+        **{name: arrays[name] for name in _ARRAYS},
+        **{name: values[name] for name in _VALUES},
+    )
+
+
+def _evoked(
+    data: Any, info: mne.Info, tmin: float, sfreq: float, nave: float, comment: str
+) -> mne.Evoked:
+    """Rebuild an average. FIF rounds the sampling rate, and MNE the start to a whole sample."""
+    info = mne.Info({**info.copy(), "sfreq": sfreq})
+    evoked = mne.EvokedArray(data, info, tmin, comment, verbose="error")
+    evoked.nave = int(nave) if nave.is_integer() else nave
+    return evoked.shift_time(tmin, relative=False)

@@ -1,0 +1,274 @@
+"""The result of ``fit_sources``."""
+
+from collections.abc import Iterator
+from copy import deepcopy
+from functools import cached_property
+from html import escape
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import mne
+import numpy as np
+
+from .._problem.estimates import Estimate, check_output, main_orientations, make_estimate
+from .apply import apply_record
+from .file import read_record, write_record
+from .record import Record
+from .table import source_table, zone_table
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+class SparseFit:
+    """The sources of one evoked response, and what is known about them.
+
+    Get one from :func:`fit_sources` or :func:`read_fit`.
+
+    Parameters
+    ----------
+    record : object
+        Internal.
+
+    Examples
+    --------
+    >>> fit = mne_sparse.fit_sources(evoked, tmin=0.08, tmax=0.12)  # doctest: +SKIP
+    >>> fit.to_data_frame()[["zone", "moment_nam", "radius_mm"]]  # doctest: +SKIP
+    """
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+    @cached_property
+    def stc(self) -> Estimate:
+        """The estimate in A·m, with the ``pick_ori`` and ``full`` given to the fit."""
+        settings = self._record.settings
+        return self.to_stc(pick_ori=settings["pick_ori"], full=settings["full"])
+
+    @cached_property
+    def residual(self) -> mne.Evoked:
+        """Data minus model in the window, after the projectors and the EEG average reference."""
+        return self._record.residual.copy()
+
+    @property
+    def gof(self) -> float:
+        """Per cent of the whitened variance that is explained, faulty electrodes left out."""
+        return self._record.gof
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver met its stopping rule."""
+        return self._record.converged
+
+    @property
+    def outlier_channels(self) -> list[str]:
+        """Names of the electrodes that were treated as faulty."""
+        return list(self._record.outlier_channels)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The method and its options; under ``"chosen"``, what the solver set by itself."""
+        return deepcopy(self._record.settings)
+
+    @property
+    def assumptions(self) -> list[str]:
+        """What was assumed, left out or warned of, one sentence each."""
+        return list(self._record.assumptions)
+
+    @cached_property
+    def probability(self) -> Estimate | None:
+        """Where each source may be, or None if the method cannot say.
+
+        An estimate on every vertex. Its "time" 0, 1, ... is the row of the table, and each of
+        these maps sums to 1. With no source it is one map of zeros.
+        """
+        record = self._record
+        if not record.has_probability:
+            return None
+        n_locations = len(record.space.positions)
+        maps = np.array([s.probability for s in record.sources] or [np.zeros(n_locations)]).T
+        return make_estimate(record.space, np.arange(n_locations), maps, 0.0, 1.0)
+
+    def to_stc(self, pick_ori: str | None = None, full: bool = False) -> Estimate:
+        """Return the moments as an MNE estimate.
+
+        Parameters
+        ----------
+        pick_ori : None | "normal" | "vector"
+            The component, as in :func:`robust_l0`.
+        full : bool
+            Whether to return every vertex, which morphing, averaging and volume plots need.
+
+        Returns
+        -------
+        stc : mne.SourceEstimate
+            In A·m, in the class that fits the source space and ``pick_ori``.
+        """
+        record = self._record
+        check_output(record.space, pick_ori, full, len(record.times))
+        data, tstep = record.component(record.vectors, pick_ori), 1 / record.measured.info["sfreq"]
+        return make_estimate(record.space, record.active, data, record.times[0], tstep, full)
+
+    def to_dipoles(self) -> list[mne.Dipole]:
+        """Return each source as a dipole of fixed position and orientation.
+
+        Returns
+        -------
+        dipoles : list of mne.Dipole
+            One per row of the table, in the head frame, with signed moments in A·m. A patch or
+            a zone becomes the vector sum of its moments.
+        """
+        record, dipoles = self._record, []
+        n_times = len(record.times)
+        for source in record.sources:
+            rows = record.rows(source)
+            vector = record.vectors[rows].sum(0)
+            axis = record.main[rows[0]] if len(rows) == 1 else main_orientations(vector[None])[0]
+            position = record.space.positions[source.location]
+            pos, ori = np.tile(position, (n_times, 1)), np.tile(axis, (n_times, 1))
+            dipoles.append(
+                mne.Dipole(record.times.copy(), pos, axis @ vector, ori, record.gof_times.copy())
+            )
+        return dipoles
+
+    def to_data_frame(self) -> "pd.DataFrame":
+        """Return one row per source, best supported first. What is unknown is NaN.
+
+        Returns
+        -------
+        table : pandas.DataFrame
+            ``x_m``, ``y_m``, ``z_m``: head frame, metres. ``mni_x``, ``mni_y``, ``mni_z``: MNI305,
+            mm. ``hemi``: "lh" or "rh". ``zone``, ``atlas``: the zone at that position.
+            ``zone_probability``: the probability that the source lies in it. ``peak_time``:
+            seconds. ``moment_nam``: the signed moment at that time, summed over a patch or zone,
+            nA·m. ``radius_mm``: the ball that holds the true source with 95% probability.
+            ``extent_mm``: the geodesic radius of the patch, 0 for a point.
+        """
+        return source_table(self._record)
+
+    def zone_probabilities(self) -> "pd.DataFrame":
+        """Return every zone that holds a source with a probability of at least 1%.
+
+        Returns
+        -------
+        table : pandas.DataFrame
+            ``source`` (its row in :meth:`to_data_frame`), ``zone``, ``probability`` and
+            ``atlas``. Empty for a method with no :attr:`probability`.
+        """
+        return zone_table(self._record)
+
+    def plot(self, **options: Any) -> "Figure":
+        """Draw the brain, the time courses, and the measured, fitted and residual scalp maps.
+
+        Parameters
+        ----------
+        **options : dict
+            ``subjects_dir``, ``title``, and the options of :func:`plot_sources`.
+
+        Returns
+        -------
+        figure : matplotlib.figure.Figure
+            The figure.
+        """
+        from .._viz.fit import plot_fit
+
+        record = self._record
+        return plot_fit(
+            stc=self.to_stc(),
+            space=record.space,
+            probability=self.probability,
+            table=self.to_data_frame(),
+            time_courses=record.time_courses,
+            measured=record.measured,
+            residual=record.residual,
+            outlier_channels=record.outlier_channels,
+            **{"subjects_dir": record.subjects_dir, "title": record.measured.comment, **options},
+        )
+
+    def apply(
+        self,
+        inst: mne.Evoked | mne.BaseEpochs | mne.io.BaseRaw,
+        *,
+        pick_ori: str | None = None,
+        full: bool = False,
+    ) -> Estimate | Iterator[Estimate]:
+        """Return the signed time courses of these sources in other data.
+
+        The map is linear, so the mean over epochs is the result for their average. It ignores
+        the faulty electrodes, and does not shrink the moments as some solvers do.
+
+        Parameters
+        ----------
+        inst : mne.Evoked | mne.Epochs | mne.io.Raw
+            Data with the fitted channels, of any length and EEG reference. Epochs and raw data
+            are read piece by piece.
+        pick_ori : None | "normal" | "vector"
+            The component. None keeps the axes and signs of the fit.
+        full : bool
+            Whether to return every vertex.
+
+        Returns
+        -------
+        stc : mne.SourceEstimate | generator of mne.SourceEstimate
+            Moments in A·m; for epochs, one estimate per trial.
+        """
+        return apply_record(self._record, inst, pick_ori, full)
+
+    def save(self, fname: str | PathLike[str], overwrite: bool = False) -> None:
+        """Write the whole fit to one HDF5 file, for :func:`read_fit`.
+
+        Parameters
+        ----------
+        fname : path-like
+            The file, by convention ending in ``-fit.h5``.
+        overwrite : bool
+            Whether to replace an existing file.
+        """
+        write_record(self._record, fname, overwrite)
+
+    def _summary(self) -> str:
+        record = self._record
+        n_sources = len(record.sources)
+        parts = [
+            record.settings["method"],
+            f"{n_sources} source{'' if n_sources == 1 else 's'}",
+            f"{record.times[0]:.3f} to {record.times[-1]:.3f} s",
+            f"GOF {record.gof:.1f}%",
+        ]
+        if record.measured.comment:
+            parts.insert(0, repr(record.measured.comment))
+        if record.outlier_channels:
+            parts.append("faulty: " + " ".join(record.outlier_channels))
+        return ", ".join(parts if record.converged else [*parts, "not converged"])
+
+    def __repr__(self) -> str:
+        return f"<SparseFit | {self._summary()}>"
+
+    def _repr_html_(self) -> str:
+        table = self.to_data_frame().to_html(float_format="{:.3g}".format, max_rows=30)
+        notes = "".join(f"<li>{escape(line)}</li>" for line in self._record.assumptions)
+        return (
+            f"<p><b>SparseFit</b>: {escape(self._summary())}</p>{table}"
+            f"<details><summary>Assumptions</summary><ul>{notes}</ul></details>"
+        )
+
+
+def read_fit(fname: str | PathLike[str]) -> SparseFit:
+    """Read a fit that :meth:`SparseFit.save` wrote, with this or any earlier release.
+
+    Parameters
+    ----------
+    fname : path-like
+        The HDF5 file.
+
+    Returns
+    -------
+    fit : SparseFit
+        The fit, with its moments in A·m.
+
+    Examples
+    --------
+    >>> mne_sparse.read_fit("subject-fit.h5").to_data_frame()  # doctest: +SKIP
+    """
+    return SparseFit(read_record(fname))
