@@ -7,6 +7,7 @@ import numpy as np
 from mne.io.constants import FIFF
 from mne.transforms import apply_trans
 
+from .._problem.notes import listed
 from .._solvers.types import FloatArray
 from .caps import (
     Positions,
@@ -18,7 +19,7 @@ from .caps import (
     template_sites,
 )
 from .channel_names import Names, read_names
-from .geometry import fit_similarity, fit_sphere
+from .geometry import fit_similarity, fit_sphere, guess_unit
 from .registration import MIN_POSITIONS, is_spherical, register, register_standard_cap
 
 _MAX_SCALP_DISTANCE = 0.03  # metres, after the cap is fitted to the template
@@ -56,7 +57,7 @@ def place_electrodes(info: mne.Info) -> Placement:
 
     missing = [name for name in good if name not in placement.positions]
     n_placed = len(good) - len(missing)
-    if len(missing) > n_placed and n_placed < _ENOUGH_ELECTRODES:
+    if len(missing) > n_placed and (n_placed < _ENOUGH_ELECTRODES or names.numbered):
         raise ValueError(_explain_missing(missing, len(good), names.numbered))
     if missing:
         placement.doubts.append(
@@ -106,7 +107,7 @@ def _scalp_channels(info: mne.Info, placement: Placement) -> tuple[dict[str, dic
     n_bipolar = sum(name in bipolar for name in good)
     if n_bipolar > max(n_referential, 3) or 2 * n_bipolar >= len(good):
         raise ValueError(
-            f"The channels are bipolar, or have different references ({_some(bipolar)}). Source "
+            f"The channels are bipolar, or have different references ({listed(bipolar)}). Source "
             "localisation needs one reference for all: export the recording in a referential "
             "montage."
         )
@@ -181,13 +182,12 @@ def _place_by_position(
     far = [name for name in given if distances[name] > _MAX_SCALP_DISTANCE]
     if far_and_good := [f"{n} ({1e3 * distances[n]:.0f} mm)" for n in far if n in trusted]:
         raise ValueError(
-            f"Electrodes lie far from the scalp: {_some(far_and_good)}. Correct their positions "
+            f"Electrodes lie far from the scalp: {listed(far_and_good)}. Correct their positions "
             "with set_montage, or mark them as bad."
         )
     placement.positions |= {n: xyz for n, xyz in zip(given, placed, strict=True) if n not in far}
 
-    radius = fit_sphere(points)[1]
-    unit = "mm" if radius > 30 else "cm" if radius > 3 else "m" if radius < 0.3 else "head radii"
+    unit = guess_unit(fit_sphere(points)[1])[0]
     placement.notes.append(
         f"{len(placement.positions)} electrode positions (in {unit}) were fitted to the template "
         f"by {guide} and the shape of the scalp, then moved onto it by a median "
@@ -213,10 +213,6 @@ def _explain_missing(missing: list[str], n_channels: int, numbered: bool) -> str
     reason = "the cap numbers its electrodes" if numbered else "their names are not 10-05 sites"
     return (
         f"{len(missing)} of {n_channels} EEG channels have no position, and {reason} "
-        f"({_some(missing)}). Give the cap's positions with set_montage, or with --montage on "
+        f"({listed(missing)}). Give the cap's positions with set_montage, or with --montage on "
         f"the command line.{example}"
     )
-
-
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")

@@ -39,6 +39,14 @@ def fit_sphere(points: FloatArray) -> tuple[FloatArray, float]:
     return centre, float(np.median(np.linalg.norm(points - centre, axis=1)))
 
 
+def guess_unit(radius: float) -> tuple[str, float]:
+    """Return the unit in which a head has this radius, and its length in metres."""
+    for unit, length in (("m", 1.0), ("cm", 0.01), ("mm", 0.001)):
+        if 0.04 < radius * length < 0.2:
+            return unit, length
+    return "arbitrary units", 0.095 / radius
+
+
 def cast_rays(directions: FloatArray, vertices: FloatArray, triangles: IntArray) -> FloatArray:
     """Return how far each unit ray from the origin travels before it first meets a mesh."""
     to_corner_weights = np.linalg.inv(vertices[triangles])

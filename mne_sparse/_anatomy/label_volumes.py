@@ -9,6 +9,7 @@ import nibabel as nib
 import numpy as np
 from mne.transforms import apply_trans
 
+from .._files import read_text
 from .._problem.space import Space
 from .._solvers.types import FloatArray, IntArray
 from .fsaverage import MNI305_TO_MNI152, is_fsaverage
@@ -139,14 +140,3 @@ def _read_names(path: Path) -> dict[int, str]:
         if number.isdecimal() and rest and rest[0]:
             names[int(number)] = rest[0]
     return names
-
-
-def read_text(path: Path) -> str:
-    """Read a small text file as Windows or Unix programs save it."""
-    content = path.read_bytes()
-    try:
-        return content.decode(
-            "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        )
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import logging
 from copy import deepcopy
 from functools import lru_cache
 from numbers import Real
@@ -10,8 +11,9 @@ from pathlib import Path
 import mne
 import numpy as np
 from mne.transforms import apply_trans
-from mne.utils import logger, warn
+from mne.utils import logger
 
+from .._problem.notes import Notes
 from .._solvers.types import FloatArray
 from . import fsaverage
 from .cache import cached_folder
@@ -100,10 +102,10 @@ def make_template_forward(
     with mne.use_log_level(verbose):
         own_bem = _own_bem(subjects_dir)
         placement = place_electrodes(info)
-        for note in placement.notes:
-            logger.info(note)
+        notes = Notes(quiet=verbose is not None and logger.level > logging.WARNING)
+        notes.add(*placement.notes)
         for doubt in placement.doubts:
-            warn(doubt)
+            notes.warn(doubt)
 
         names = list(placement.positions)
         points = stack(placement.positions, names)
@@ -119,8 +121,7 @@ def make_template_forward(
             distinct, rows = np.unique(points.round(6), axis=0, return_inverse=True)
             folder = _lead_field_folder(distinct, spacing, own_bem)
             gain = np.load(folder / "gain.npy")[rows.ravel()].astype(float)
-    notes = placement.notes + placement.doubts
-    return _with_channels(_read_sources(folder), _electrode_info(names, points), gain, notes)
+    return _with_channels(_read_sources(folder), _electrode_info(names, points), gain, notes.lines)
 
 
 def is_template_forward(forward: mne.Forward) -> bool:

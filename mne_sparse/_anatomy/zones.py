@@ -10,12 +10,14 @@ import mne
 import numpy as np
 from scipy.spatial import KDTree
 
+from .._problem.notes import listed
 from .._problem.space import Space
 from .._solvers.types import FloatArray, IntArray
 from . import fsaverage
 from .atlases import missing_atlas, own_labels
 from .label_volumes import is_label_volume, look_up_volume
 from .mni import mni_positions
+from .spaces import coarse_vertices, hemispheres, in_mri
 
 # How far a location may lie from a zone's cortex and take its name, in metres.
 _ATLAS_REACH, _LABEL_REACH = 0.010, 0.005
@@ -130,7 +132,7 @@ def _map_atlas(atlas: str, space: Space, subjects_dir: str | Path | None) -> Zon
     names = [label.name for label in labels]
     index = np.full(len(mni), -1)
     if space.n_cortical:
-        for hemi, rows, _ in _hemispheres(space):
+        for hemi, rows, _ in hemispheres(space):
             index[rows] = _nearest_zone(labels, mni[rows] / 1e3, _ATLAS_REACH, hemi)
     else:
         index = _nearest_zone(labels, mni / 1e3, _ATLAS_REACH)
@@ -172,17 +174,10 @@ def _check_coverage(zone_map: ZoneMap) -> ZoneMap:
             "source space, or use a finer source space."
         )
     if empty:
-        shown = ", ".join(empty[:10]) + (", ..." if len(empty) > 10 else "")
         zone_map.notes.append(
-            f"{len(empty)} zones hold no source location and stay silent: {shown}."
+            f"{len(empty)} zones hold no source location and stay silent: {listed(empty)}."
         )
     return zone_map
-
-
-def _hemispheres(space: Space) -> list[tuple[str, slice, IntArray]]:
-    """Return each hemisphere's name, its rows among the locations, and its vertices."""
-    left, right = space.vertices[:2]
-    return [("lh", slice(len(left)), left), ("rh", slice(len(left), space.n_cortical), right)]
 
 
 def _parts(labels: Sequence[mne.Label], hemi: str | None) -> list[tuple[int, mne.Label]]:
@@ -203,19 +198,15 @@ def _index_labels(
         for hemi in fsaverage.HEMIS:
             everywhere = np.concatenate([[], *(part.vertices for _, part in _parts(labels, hemi))])
             _index_vertices(labels, names, hemi, np.unique(everywhere).astype(int))
-        positions = _known(space.mri_positions)
-        return _nearest_zone(labels, positions, reach)
+        return _nearest_zone(labels, in_mri(space.mri_positions), reach)
 
     index = np.full(len(space.positions), -1)
     # fsaverage labels that stop at fsaverage5's last vertex say nothing of the finer ones.
     last = max(part.vertices.max(initial=0) for _, part in _parts(labels, None))
     coarse = fsaverage.is_fsaverage(space.subject) and last < fsaverage.N_VERTICES
-    for hemi, rows, vertices in _hemispheres(space):
-        finer = vertices >= fsaverage.N_VERTICES
-        if coarse and finer.any():
-            mesh = KDTree(fsaverage.cortex(hemi, "white")[0])
-            vertices = vertices.copy()
-            vertices[finer] = mesh.query(1e3 * _known(space.mri_positions[rows][finer]))[1]
+    for hemi, rows, vertices in hemispheres(space):
+        if coarse:
+            vertices = coarse_vertices(hemi, vertices, space.mri_positions[rows])
         index[rows] = _index_vertices(labels, names, hemi, vertices)
     return index
 
@@ -233,15 +224,6 @@ def _index_vertices(
             )
         index[inside] = zone
     return index
-
-
-def _known(positions: FloatArray) -> FloatArray:
-    if np.isnan(positions).any():
-        raise ValueError(
-            "The source space does not say where it lies in the MRI, which these zones need. Give "
-            "the forward in place of its source space."
-        )
-    return positions
 
 
 def _nearest_zone(

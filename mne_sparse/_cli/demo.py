@@ -1,0 +1,104 @@
+"""``mne-sparse demo``: a known answer, found."""
+
+from pathlib import Path
+
+import mne
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
+
+from .._anatomy.mni import mni_positions
+from .._anatomy.template import make_template_forward
+from .._anatomy.zones import map_zones
+from .._files import replacing
+from .._methods.fit_sources import fit_sources
+from .._problem.estimates import make_estimate
+from .._problem.space import Space
+from .._result.fit import SparseFit
+from .._solvers.types import FloatArray, IntArray
+
+_NEAR_MNI = [(-38, -24, 54), (52, -20, 4)]  # the left hand area and the right auditory cortex
+_PEAK_TIMES, _PEAK_NAM = np.array([0.08, 0.13]), np.array([30.0, 40.0])
+_FAULTY = "P4"
+
+
+def run(out: Path) -> int:
+    """Simulate, localise, print and draw."""
+    if out.suffix.lower() != ".png" or not out.absolute().parent.is_dir():
+        raise ValueError(f"--out {out} must be a .png file in a folder that exists.")
+    print("Preparing the template head (slow the first time only) ...", flush=True)
+    with mne.use_log_level("warning"):
+        info = mne.create_info(mne.channels.make_standard_montage("biosemi64").ch_names, 250, "eeg")
+        # The truth lies on a finer cortex than the solver's, between its vertices.
+        fine, coarse = (make_template_forward(info, spacing=s) for s in ("ico5", "ico4"))
+        space = Space.from_forward(fine)
+        mni = mni_positions(space, None)[0]
+        between = np.concatenate(space.vertices) >= coarse["src"][0]["nuse"]
+        truth = np.where(between, cdist(_NEAR_MNI, mni), np.inf).argmin(axis=1)
+        evoked, moments = _simulate(info, fine, space, truth)
+        fit = fit_sources(evoked, coarse, tmin=0.04, tmax=0.18)
+        zones = map_zones("aparc", space, None)
+        _print_comparison(fit, mni[truth], [zones.names[zone] for zone in zones.index[truth]])
+        _draw(out, make_estimate(space, truth, moments, evoked.tmin, 1 / 250), fine, fit, coarse)
+    print(f"Wrote {out}")
+    return 0
+
+
+def _simulate(
+    info: mne.Info, forward: mne.Forward, space: Space, truth: IntArray
+) -> tuple[mne.Evoked, FloatArray]:
+    """Return an average with brain and sensor noise and one faulty electrode, and the moments."""
+    rng = np.random.default_rng(0)
+    times = np.arange(-100, 76) / info["sfreq"]
+    moments = (
+        1e-9 * _PEAK_NAM[:, None] * np.exp(-0.5 * ((times - _PEAK_TIMES[:, None]) / 0.02) ** 2)
+    )
+    free = forward["sol"]["data"].reshape(info["nchan"], -1, 3)
+    gain = np.einsum("cnx,nx->cn", free, space.normals)
+    signal = gain[:, truth] @ moments
+    background = gain[:, ::40] @ rng.standard_normal((gain[:, ::40].shape[1], len(times)))
+    noise = background / background.std() + 0.3 * rng.standard_normal(signal.shape)
+    data = signal + 0.1 * np.abs(signal).max() * noise
+    data[info.ch_names.index(_FAULTY)] += (
+        2 * np.abs(signal).max() * np.sin(50 * times) * (times > 0)
+    )
+    return mne.EvokedArray(data, info, times[0], comment="demo").filter(None, 40), moments
+
+
+def _print_comparison(fit: SparseFit, mni: FloatArray, zones: list[str]) -> None:
+    def line(kind: str, zone: str, xyz: FloatArray, time: float, moment: float) -> str:
+        place = "".join(f"{value:5.0f}" for value in xyz)
+        return f"{kind:6}{zone!s:24}{place}{1e3 * time:9.0f}{abs(moment):8.0f}"
+
+    table = fit.to_data_frame()
+    found = table[["mni_x", "mni_y", "mni_z"]].to_numpy()
+    rows = [
+        line("found", row.zone, xyz, row.peak_time, row.moment_nam)
+        for row, xyz in zip(table.itertuples(), found, strict=True)
+    ]
+    errors = cdist(mni, found)
+    match = dict(zip(*linear_sum_assignment(errors), strict=True))
+    print(f"\n{'':6}{'zone':24}{'MNI x, y, z (mm)':16}{'peak ms':>8}{'nAm':>8}{'error mm':>10}")
+    for true, zone in enumerate(zones):
+        print(line("true", zone, mni[true], _PEAK_TIMES[true], _PEAK_NAM[true]))
+        print(
+            f"{rows[match[true]]}{errors[true, match[true]]:10.1f}" if true in match else "missed"
+        )
+    for extra in sorted(set(range(len(rows))) - set(match.values())):
+        print(f"{rows[extra]}{'false':>10}")
+    print(f"\nFaulty electrode: true {_FAULTY}, found {', '.join(fit.outlier_channels) or 'none'}")
+
+
+def _draw(
+    out: Path, truth: mne.SourceEstimate, fine: mne.Forward, fit: SparseFit, coarse: mne.Forward
+) -> None:
+    from matplotlib.figure import Figure
+
+    from .._viz.sources import plot_sources
+
+    figure = Figure((11, 10), facecolor="white")
+    top, bottom = figure.subfigures(2, squeeze=False).flat
+    plot_sources(truth, fine, title="Truth", fig=top)
+    plot_sources(fit.stc, coarse, probability=fit.probability, title="Found", fig=bottom)
+    with replacing(out) as partial:
+        figure.savefig(partial, format="png", dpi=110)

@@ -1,0 +1,1 @@
+"""Figures from estimates and evoked responses."""

@@ -1,0 +1,62 @@
+"""A 3-D view with pyvista, where that does not crash."""
+
+import subprocess
+import sys
+from collections.abc import Sequence
+from functools import cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .meshes import Mesh
+from .scene import Scene
+
+if TYPE_CHECKING:
+    import pyvista
+
+_PROBE = (
+    "import pyvista as pv; p = pv.Plotter(off_screen=True, window_size=[16, 16]); "
+    "p.add_mesh(pv.Sphere()); assert p.screenshot().std() > 0"
+)
+
+
+@cache
+def has_opengl() -> bool:
+    """Draw in another process: without a driver VTK claims support, then kills its process."""
+    try:
+        command = [sys.executable, "-P", "-c", _PROBE]
+        return subprocess.run(command, capture_output=True, timeout=60).returncode == 0
+    except (OSError, subprocess.TimeoutExpired):
+        return False
+
+
+def make_plotter(scene: Scene, meshes: Sequence[Mesh], title: str | None) -> "pyvista.Plotter":
+    """Return a 3-D view of the cortex, or with no meshes of the cloud of locations."""
+    if not has_opengl():
+        raise RuntimeError(
+            "The interactive view needs OpenGL. Install a driver (on Debian: "
+            "libegl1 libegl-mesa0 libgl1-mesa-dri), or leave interactive=False."
+        )
+    import pyvista as pv
+    from matplotlib.colors import to_rgb
+
+    plotter = pv.Plotter(title=title or "Sources")
+    plotter.set_background("white")
+    markers = {n: mesh.vertices[v] for mesh in meshes for n, v in mesh.markers.items()}
+    for mesh in meshes:
+        surface = pv.PolyData.from_regular_faces(mesh.vertices, mesh.triangles)
+        rgb = (255 * mesh.colors).astype(np.uint8)
+        plotter.add_mesh(surface, scalars=rgb, rgb=True, smooth_shading=True)
+        if len(mesh.borders):
+            lines = pv.line_segments_from_points(mesh.borders.reshape(-1, 3))
+            plotter.add_mesh(lines, color="black", line_width=2)
+    if not meshes:
+        points, colors = 1e3 * scene.space.positions, scene.colors()
+        colors[colors[:, 3] < 0.1] = (0.5, 0.5, 0.5, 0.1)
+        plotter.add_points(points, scalars=colors, rgba=True, point_size=6)
+        markers = dict(enumerate(points[scene.markers]))
+    for number, point in markers.items():
+        plotter.add_mesh(pv.Sphere(4.0, point), color=to_rgb(f"C{number}"))
+        plotter.add_point_labels([point], [str(number)], always_visible=True, show_points=False)
+    plotter.view_yz(negative=True)
+    return plotter

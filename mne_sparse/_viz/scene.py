@@ -1,0 +1,165 @@
+"""What a picture of sources shows, whatever it is drawn on."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._anatomy.spaces import locate
+from .._problem.estimates import Estimate
+from .._problem.space import Space
+from .._solvers.types import FloatArray, IntArray
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import FigureBase
+
+MAX_MARKERS = 10  # one for each colour of matplotlib's cycle
+_MARKER_DISTANCE = 0.02  # metres between the peaks of a wide estimate
+
+
+@dataclass(frozen=True)
+class Scene:
+    """Values on every location of a space, and the numbered sources among them.
+
+    Attributes
+    ----------
+    strength : ndarray, shape (n_locations,)
+        Size of the moment, in nA·m.
+    probability : ndarray, shape (n_locations,) | None
+        Probability relative to the most likely position of a source.
+    markers : ndarray of int
+        The locations to number, from 0.
+    label : str
+        What ``strength`` is.
+    graded : bool
+        Whether weak values fade out, as they must where they would hide the whole brain.
+    """
+
+    space: Space
+    strength: FloatArray
+    probability: FloatArray | None
+    markers: IntArray
+    label: str = "Moment of each vertex (nA·m)"
+    graded: bool = False
+
+    @property
+    def shows_strength(self) -> bool:
+        """Whether there is activity that the markers alone do not show."""
+        return bool(np.delete(self.strength, self.markers).any())
+
+    def colors(self) -> FloatArray:
+        """Return the RGBA colour of each location: moments over probability over nothing."""
+        rgba: FloatArray = np.zeros((len(self.strength), 4))
+        if self.probability is not None:
+            rgba = _probability_colors(self.probability)
+        if self.shows_strength:
+            level = self.strength / self.strength.max()
+            rgba[level > 0] = _strength_colors(level[level > 0], self.graded)
+        return rgba
+
+
+def _probability_colors(level: FloatArray) -> FloatArray:
+    from matplotlib import colormaps
+
+    return colormaps["winter_r"](level, alpha=0.85 * np.sqrt(np.clip(4 * level, 0, 1)))
+
+
+def _strength_colors(level: FloatArray, graded: bool) -> FloatArray:
+    from matplotlib import colormaps
+
+    return colormaps["autumn"](level, alpha=np.clip(2.5 * level, 0, 1) ** 2 if graded else 1.0)
+
+
+def make_scene(
+    stc: Estimate,
+    space: Space,
+    probability: Estimate | None,
+    time: float | None,
+    markers: IntArray | None = None,
+) -> Scene:
+    """Reduce an estimate to its peak, or its value at one time; by default, mark its peaks."""
+    locations = locate(stc, space)
+    size = np.linalg.norm(stc.data, axis=1) if stc.data.ndim == 3 else np.abs(stc.data)
+    if time is not None:
+        sample = np.abs(stc.times - time).argmin()
+        if not abs(stc.times[sample] - time) <= stc.tstep:
+            raise ValueError(
+                f"time={time} is outside the estimate, which runs from {stc.times[0]:.4g} to "
+                f"{stc.times[-1]:.4g} s."
+            )
+        size = size[:, [sample]]
+    strength = np.zeros(len(space.positions))
+    strength[locations] = 1e9 * size.max(axis=1)
+
+    relative = None
+    if probability is not None:
+        rows = locate(probability, space)
+        if probability.data.any():
+            peaks = probability.data.max(axis=0)
+            relative = np.zeros(len(strength))
+            relative[rows] = (probability.data[:, peaks > 0] / peaks[peaks > 0]).max(axis=1)
+    if markers is None:
+        markers = _peaks(strength, space.positions)
+    return Scene(
+        space, strength, relative, markers[:MAX_MARKERS], graded=bool(np.mean(strength > 0) > 0.25)
+    )
+
+
+def _peaks(strength: FloatArray, positions: FloatArray) -> IntArray:
+    """Return the few active locations, or else the well separated peaks, strongest first."""
+    active = np.argsort(-strength, kind="stable")[: np.count_nonzero(strength)]
+    if len(active) <= MAX_MARKERS:
+        return active
+    peaks: list[int] = []
+    for location in active[strength[active] > 0.25 * strength.max()]:
+        near = np.linalg.norm(positions - positions[location], axis=1) < _MARKER_DISTANCE
+        if strength[location] >= strength[near].max() and not near[peaks].any():
+            peaks.append(location)
+        if len(peaks) == MAX_MARKERS:
+            break
+    return np.array(peaks, int)
+
+
+def draw_marker(axes: "Axes", xy: FloatArray, number: int, hidden: bool = False) -> None:
+    """Draw a source as a numbered dot, or as a ring if it lies behind what is shown."""
+    color = f"C{number}"
+    face, edge, ink = ("white", color, color) if hidden else (color, "white", "white")
+    order = 20 - number / MAX_MARKERS
+    axes.plot(*xy, "o", ms=11, mfc=face, mec=edge, mew=1.2, zorder=order)
+    style: dict[str, Any] = dict(ha="center", va="center_baseline", size=7, weight="bold")
+    axes.text(xy[0], xy[1], str(number), color=ink, zorder=order + 0.01, **style)
+
+
+def draw_key(figure: "FigureBase", axes: "Axes", scene: Scene, named: bool) -> None:
+    """Fill a strip with the colour bars and, unless they are named elsewhere, the moments."""
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import ListedColormap, Normalize
+
+    axes.set_axis_off()
+    bars, levels = [], np.linspace(0, 1, 256)
+    if scene.shows_strength:
+        bars.append((_strength_colors(levels, scene.graded), scene.strength.max(), scene.label))
+    if scene.probability is not None:
+        bars.append(
+            (_probability_colors(levels), 1.0, "Probability, relative to each source's peak")
+        )
+    for place, (colors, top, label) in enumerate(bars):
+        left = 0.5 - 0.15 * len(bars) + 0.3 * place + 0.03
+        bar_axes = axes.inset_axes((left, 0.62, 0.24, 0.16))
+        scale = ScalarMappable(Normalize(0, top), ListedColormap(colors))
+        bar = figure.colorbar(scale, bar_axes, location="bottom")
+        bar_axes.set_facecolor("0.85")
+        bar.set_label(label, size=8)
+        bar_axes.tick_params(labelsize=7)
+    if not scene.strength.any():
+        axes.text(0.5, 0.5, "No source", ha="center", va="center", size=12)
+    elif not named and not scene.shows_strength:
+        moments = [f"{n}: {scene.strength[m]:.3g}" for n, m in enumerate(scene.markers)]
+        axes.text(0.5, 0.9, "Moment (nA·m)    " + "    ".join(moments), ha="center", size=8)
+
+
+def plain(text: object, width: int = 40) -> str:
+    """Shorten a user's text, and keep matplotlib from reading it as mathematics."""
+    line = " ".join(str(text).split())
+    return (line if len(line) <= width else line[: width - 1] + "…").replace("$", r"\$")
