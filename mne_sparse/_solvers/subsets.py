@@ -1,0 +1,156 @@
+"""Least squares on a few locations, and the moves from one such support to a better one."""
+
+import numpy as np
+
+from .dictionary import Dictionary, correlate
+from .types import FloatArray, IntArray
+
+Support = tuple[int, ...]
+
+#: More sources than this are not sparse, and are not searched for.
+MAX_SOURCES = 16
+
+
+def as_support(locations: IntArray | list[int]) -> Support:
+    """Return locations in the sorted, hashable form that the searches use."""
+    return tuple(sorted(int(location) for location in locations))
+
+
+def _without(support: Support, index: int) -> Support:
+    return support[:index] + support[index + 1 :]
+
+
+class Subsets:
+    """The misfit of any support to some data. Answers are cached, since searches repeat.
+
+    The misfit is the residual sum of squares plus the weak prior of :meth:`Dictionary.ridge`.
+
+    Parameters
+    ----------
+    dictionary : Dictionary
+        The candidate locations.
+    data : ndarray, shape (rank, n_columns)
+        Whitened data.
+    """
+
+    def __init__(self, dictionary: Dictionary, data: FloatArray) -> None:
+        self.dictionary = dictionary
+        self.data = data
+        self.energy = float(np.sum(data**2))
+        self.max_size = int(np.clip((dictionary.rank - 1) // dictionary.n_orient, 1, MAX_SOURCES))
+        self._power = self.energy / data.shape[1]
+        atoms = dictionary.atoms
+        ridge = dictionary.block_ridge(self._power).transpose(1, 2, 0)
+        self._own_gram = np.einsum("ran,rbn->abn", atoms, atoms) + ridge
+        self._best: dict[Support, tuple[int, float]] = {}
+        self._misfit: dict[Support, float] = {(): self.energy}
+
+    def _normal_equations(self, support: Support) -> tuple[FloatArray, FloatArray]:
+        locations = np.array(support, int)
+        columns = self.dictionary.columns(locations)
+        return columns, columns.T @ columns + self.dictionary.ridge(locations, self._power)
+
+    def coefs(self, support: Support) -> FloatArray:
+        """Return the fitted coefficients, shape (len(support), n_orient, n_columns)."""
+        columns, gram = self._normal_equations(support)
+        coefs = np.linalg.solve(gram, columns.T @ self.data)
+        return coefs.reshape(len(support), self.dictionary.n_orient, self.data.shape[1])
+
+    def misfit(self, support: Support) -> float:
+        """Return what the best fit on a support leaves unexplained."""
+        if support not in self._misfit:
+            columns, gram = self._normal_equations(support)
+            products = columns.T @ self.data
+            explained = np.vdot(products, np.linalg.solve(gram, products))
+            self._misfit[support] = self.energy - float(explained)
+        return self._misfit[support]
+
+    def cost(self, support: Support, price: float) -> float:
+        """Return the misfit plus a price per source."""
+        return self.misfit(support) + price * len(support)
+
+    def gains(self, support: Support) -> FloatArray:
+        """Return the fall in misfit from adding each location to a support."""
+        columns, gram = self._normal_equations(support)
+        basis = np.linalg.solve(np.linalg.cholesky(gram), columns.T).T
+        residual = self.data - basis @ (basis.T @ self.data)
+        products = correlate(self.dictionary.atoms, np.hstack([basis, residual]))
+        shared, correlation = products[: len(gram)], products[len(gram) :]
+        gram = self._own_gram - np.einsum("man,mbn->abn", shared, shared)
+        gains = _quadratic_forms(gram, correlation)
+        gains[list(support)] = 0.0
+        return gains
+
+    def best_addition(self, support: Support) -> tuple[int, float]:
+        """Return the location that lowers the misfit most, and by how much."""
+        if support not in self._best:
+            gains = self.gains(support)
+            self._best[support] = int(gains.argmax()), float(gains.max())
+        return self._best[support]
+
+    def eliminate(self, support: Support, price: float) -> Support:
+        """Drop the least useful source for as long as it lowers the misfit by under a price."""
+        if not support:
+            return support
+        width = self.dictionary.n_orient
+        columns, gram = self._normal_equations(support)
+        products = columns.T @ self.data
+        while support:
+            size = len(support)
+            inverse = np.linalg.inv(gram)
+            coefs = (inverse @ products).reshape(size, width, -1)
+            own = inverse.reshape(size, width, size, width)[np.arange(size), :, np.arange(size)]
+            losses = np.einsum("ijk,ijk->i", coefs, np.linalg.solve(own, coefs))
+            weakest = int(losses.argmin())
+            if losses[weakest] >= price and size <= self.max_size:
+                break
+            keep = np.repeat(np.arange(size) != weakest, width)
+            support, gram, products = (
+                _without(support, weakest),
+                gram[keep][:, keep],
+                products[keep],
+            )
+        return support
+
+    def swap(self, support: Support) -> Support:
+        """Move each source in turn to its best place, until none moves."""
+        waiting = list(support)
+        while waiting:
+            others = _without(support, support.index(waiting.pop(0)))
+            location, _ = self.best_addition(others)
+            moved = as_support([*others, location])
+            if self.misfit(moved) < self.misfit(support):
+                support, waiting = moved, list(others)
+        return support
+
+    def grow(self, support: Support) -> Support:
+        """Add the best location, then let all sources move."""
+        return self.swap(as_support([*support, self.best_addition(support)[0]]))
+
+    def descend(self, support: Support, price: float) -> Support:
+        """Drop, move and add sources until no single step lowers :meth:`cost`."""
+        while True:
+            start = support
+            support = self.swap(self.eliminate(support, price))
+            location, gain = self.best_addition(support)
+            if gain > price and len(support) < self.max_size:
+                support = as_support([*support, location])
+            if self.cost(support, price) >= self.cost(start, price) and len(start) <= self.max_size:
+                return start
+
+
+def _quadratic_forms(gram: FloatArray, vectors: FloatArray) -> FloatArray:
+    """Return ``trace(v.T @ inv(S) @ v)`` for every location, by Gaussian elimination.
+
+    ``gram`` has shape (d, d, n) and ``vectors`` (n_columns, d, n). A batched LAPACK call is ten
+    times slower on such small matrices.
+    """
+    total = np.zeros(gram.shape[-1])
+    while len(gram):
+        pivot = np.where(gram[0, 0] > 1e-13, gram[0, 0], np.inf)
+        first = vectors[:, 0]
+        total += np.einsum("kn,kn->n", first, first) / pivot
+        ratio = gram[0, 1:] / pivot
+        vectors = vectors[:, 1:] - ratio * first[:, None]
+        gram = gram[1:, 1:] - ratio[:, None] * gram[0, 1:]
+    return total
