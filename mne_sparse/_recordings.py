@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 import mne
+import numpy as np
 
 from ._problem.prepare import Recording
 
@@ -49,10 +50,24 @@ def _read(path: Path) -> Contents:
         return mne.io.read_raw(path, preload=True)
     except Exception as error:
         if path.suffix == ".set" and "trials" in str(error):
-            return mne.read_epochs_eeglab(path)
+            return _read_eeglab_epochs(path)
         if path.suffix in (".edf", ".bdf") and "latin1" in str(error):
             return mne.io.read_raw(path, preload=True, encoding="latin1")
         raise
+
+
+def _read_eeglab_epochs(path: Path) -> mne.BaseEpochs:
+    """Name each trial after the event at its time zero; MNE joins all its events' names."""
+    epochs = mne.read_epochs_eeglab(path, verbose="error")
+    marks, sfreq = mne.read_annotations(path), epochs.info["sfreq"]
+    trials, samples = np.divmod(np.round(marks.onset * sfreq).astype(int), len(epochs.times))
+    at_zero = np.abs(epochs.times[samples]) < 1.5 / sfreq
+    trials, first = np.unique(trials[at_zero], return_index=True)
+    if np.array_equal(trials, np.arange(len(epochs))):
+        names, codes = np.unique([*marks.description[at_zero][first]], return_inverse=True)
+        epochs.events[:, 2] = codes + 1
+        epochs.event_id = {str(name): code for code, name in enumerate(names, 1)}
+    return epochs
 
 
 @contextmanager

@@ -52,9 +52,24 @@ def _read_annot(folder: Path, atlas: str, version: tuple) -> tuple[mne.Label, ..
         folder.name, atlas, subjects_dir=folder.parent, verbose=False
     )
     if atlas == _PALS:
-        # Its other labels are drawing aids that repeat the vertices of real areas.
-        return tuple(label for label in labels if re.match(r"Brodmann\.\d", label.name))
+        return _brodmann_areas(labels)
     return tuple(label for label in labels if not _NOT_A_ZONE.match(label.name))
+
+
+def _brodmann_areas(labels: list[mne.Label]) -> tuple[mne.Label, ...]:
+    """Keep the real areas of the PALS annot; its other labels repeat their vertices."""
+    areas = {label.name: label for label in labels if re.match(r"Brodmann\.\d", label.name)}
+    for hemi in fsaverage.HEMIS:
+        # The file may give areas 3 and 33 one colour, so that each is read as both. They lie far
+        # apart: 3 in the central sulcus, 33 in front of it in the cingulate gyrus.
+        back, front = (areas.get(f"Brodmann.{number}-{hemi}") for number in (3, 33))
+        if back and front and np.array_equal(back.vertices, front.vertices):
+            y = np.sort(back.pos[:, 1])
+            ahead = back.pos[:, 1] > y[np.diff(y).argmax()]
+            for label, own in ((back, ~ahead), (front, ahead)):
+                label.vertices, label.pos = label.vertices[own], label.pos[own]
+                label.values = label.values[own]
+    return tuple(areas.values())
 
 
 @cache

@@ -43,6 +43,15 @@ def register(
     anchors = stack(positions, named)
     targets = stack(template_sites(), [sites[name] for name in named])
 
+    remedy = (
+        "Check the electrode file's axes and row order, or place the electrodes by name with "
+        "set_montage(None)."
+    )
+    if len(named) >= MIN_POSITIONS and _misfit(-anchors, targets) < _misfit(anchors, targets) / 2:
+        raise ValueError(
+            f"The electrode positions contradict the channel names: they are mirrored. {remedy}"
+        )
+
     guides = []
     if fiducials is not None and not is_spherical(points) and _same_head(points, fiducials):
         guides.append(("the fiducials", fiducials, fsaverage.fiducials()))
@@ -60,10 +69,12 @@ def register(
             return affine, guide
     raise ValueError(
         "The electrode positions contradict the channel names: at best they lie a median "
-        f"{1e3 * np.median(offsets):.0f} mm from the 10-05 sites of those names. Check the "
-        "electrode file's axes and row order, or place the electrodes by name with "
-        "set_montage(None)."
+        f"{1e3 * np.median(offsets):.0f} mm from the 10-05 sites of those names. {remedy}"
     )
+
+
+def _misfit(points: FloatArray, targets: FloatArray) -> float:
+    return float(np.linalg.norm(apply_trans(fit_similarity(points, targets), points) - targets))
 
 
 def _same_head(points: FloatArray, fiducials: FloatArray) -> bool:

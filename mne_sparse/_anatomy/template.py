@@ -17,7 +17,7 @@ from .._problem.notes import Notes
 from .._solvers.types import FloatArray
 from . import fsaverage
 from .cache import cached_folder
-from .caps import stack
+from .caps import on_scalp, stack
 from .electrodes import place_electrodes
 from .geometry import project_on_mesh
 from .subject import stamp, subject_folder, template_subjects_dir
@@ -118,7 +118,7 @@ def make_template_forward(
             rows = np.unique(weights.indices)
             gain = weights[:, rows] @ np.load(folder / "gain.npy", mmap_mode="r")[rows]
         else:
-            distinct, rows = np.unique(points.round(6), axis=0, return_inverse=True)
+            distinct, rows = np.unique(on_scalp(points).round(6), axis=0, return_inverse=True)
             folder = _lead_field_folder(distinct, spacing, own_bem)
             gain = np.load(folder / "gain.npy")[rows.ravel()].astype(float)
     return _with_channels(_read_sources(folder), _electrode_info(names, points), gain, notes.lines)

@@ -93,7 +93,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--epoch", type=_number, **span, help="cut from raw data around each event (-0.2 0.8)")
     add("--filter", type=_limit, nargs=2, metavar=("LOW", "HIGH"), help="band in Hz (raw: 0.1 40)")
     add("--condition", action="append", metavar="NAME", help="average or epochs to fit; repeatable")
-    add("--event", action="append", metavar="NAME", help="annotation or trigger code; repeatable")
+    add("--event", action="append", metavar="NAME", help="annotation, code or NAME=A,B; repeatable")
 
     add = fit.add_argument_group("the model").add_argument
     add("--method", default="robust_l0", metavar="NAME", help="a method of fit_sources (robust_l0)")

@@ -16,7 +16,9 @@ from .montage import Montage, apply_montage
 
 Span = tuple[float | None, float | None]
 
-_NOT_AN_EVENT = re.compile(r"bad|edge|boundary|new segment|recording (start|end)", re.IGNORECASE)
+_NOT_AN_EVENT = re.compile(
+    r"bad|edge|boundary|new segment|sync ?status|recording (start|end)", re.IGNORECASE
+)
 _SPIKE = re.compile(r"spike|sharp|\bspk|\bied", re.IGNORECASE)
 _MIN_EVENTS, _MAX_KINDS = 5, 12
 
@@ -61,7 +63,7 @@ def load_conditions(path: Path, plan: Plan, notes: Notes) -> tuple[dict[str, Rec
 
 def _cut(raw: mne.io.BaseRaw, plan: Plan, notes: Notes) -> tuple[dict[str, Recording], Plan]:
     """Filter continuous data, and cut the trials of each kind of event."""
-    events = _choose_events(_find_events(raw), plan.names, notes)
+    events = _choose_events(raw, plan.names, notes)
     plan = _with_defaults(plan, all(_SPIKE.search(name) for name in events), notes)
     assert plan.epoch and plan.band
     _filter(raw, plan.band, notes)
@@ -127,31 +129,37 @@ def _describe(span: Span, recording: Recording) -> str:
     return f"from {start:.3g} to {end:.3g} s"
 
 
-def _find_events(raw: mne.io.BaseRaw) -> dict[str, IntArray]:
-    """Return the samples of each annotation and trigger code. Case and spaces do not count."""
-    events, codes = mne.events_from_annotations(
-        raw, event_id=None, regexp=None, use_rounding=True, verbose="error"
-    )
-    found = [(name, events[events[:, 2] == code, 0]) for name, code in codes.items()]
-    if "stim" in raw.get_channel_types():
-        # BioSemi's status channel keeps the amplifier's state in its upper bits.
-        mask = 2**16 - 1 if "Status" in raw.ch_names else None
-        events = mne.find_events(raw, shortest_event=1, mask=mask, verbose="error")
-        found += [(str(code), events[events[:, 2] == code, 0]) for code in np.unique(events[:, 2])]
+def _annotations(raw: mne.io.BaseRaw) -> dict[str, IntArray]:
+    """Return the samples of each annotation. Case and spaces do not tell two apart."""
+    events, codes = mne.events_from_annotations(raw, None, None, verbose="error")
     merged: dict[str, IntArray] = {}
     spelling: dict[str, str] = {}
-    for name, samples in found:
-        name = spelling.setdefault(_squeezed(name), str(name).strip())
+    for text, code in codes.items():
+        name, samples = (
+            spelling.setdefault(_squeezed(text), text.strip()),
+            events[events[:, 2] == code, 0],
+        )
         merged[name] = np.union1d(merged.get(name, samples), samples)
     return merged
 
 
-def _choose_events(
-    events: dict[str, IntArray], names: list[str], notes: Notes
-) -> dict[str, IntArray]:
+def _triggers(raw: mne.io.BaseRaw) -> dict[str, IntArray]:
+    """Return the samples of each code on the trigger channel."""
+    if "stim" not in raw.get_channel_types():
+        return {}
+    # BioSemi's status channel keeps the amplifier's state in its upper bits.
+    mask = 2**16 - 1 if "Status" in raw.ch_names else None
+    events = mne.find_events(raw, shortest_event=1, mask=mask, verbose="error")
+    return {str(code): events[events[:, 2] == code, 0] for code in np.unique(events[:, 2])}
+
+
+def _choose_events(raw: mne.io.BaseRaw, names: list[str], notes: Notes) -> dict[str, IntArray]:
+    """Return the events that were asked for, or else the spikes, or else the frequent ones."""
+    marks = _annotations(raw)
+    events = _triggers(raw) | marks
     if names and events:
         return {
-            name: events[name] for wanted in names for name in _matches(wanted, events, "event")
+            name: samples for wanted in names for name, samples in _named(wanted, events).items()
         }
     events = {name: samples for name, samples in events.items() if not _NOT_AN_EVENT.match(name)}
     if not events:
@@ -159,15 +167,28 @@ def _choose_events(
             "The recording is continuous and has no annotation or trigger to average on. Mark the "
             "events, or give an evoked or epochs file."
         )
-    chosen = {name: samples for name, samples in events.items() if _SPIKE.search(name)}
-    chosen = chosen or {name: s for name, s in events.items() if len(s) >= _MIN_EVENTS}
-    chosen = chosen or (events if len(events) == 1 else {})
+    frequent = {name: samples for name, samples in events.items() if len(samples) >= _MIN_EVENTS}
+    chosen = (
+        {name: samples for name, samples in events.items() if _SPIKE.search(name)}
+        or {name: samples for name, samples in frequent.items() if name in marks}
+        or frequent
+        or (events if len(events) == 1 else {})
+    )
     counts = listed((f"{name!r} ({len(samples)})" for name, samples in events.items()), 20)
     if not 0 < len(chosen) <= _MAX_KINDS:
         raise ValueError(f"Choose what to average with --event. The recording has {counts}.")
     if len(events) > 1:
         notes.add(f"Of the events {counts}, these were chosen: {listed(map(repr, chosen), 20)}.")
     return chosen
+
+
+def _named(wanted: str, events: dict[str, IntArray]) -> dict[str, IntArray]:
+    """Return the events of a name, or pool those of "name=a,b,c"."""
+    if wanted in events or "=" not in wanted:
+        return {name: events[name] for name in _matches(wanted, events, "event")}
+    label, _, parts = wanted.partition("=")
+    pooled = [events[name] for part in parts.split(",") for name in _matches(part, events, "event")]
+    return {label: np.unique(np.concatenate(pooled))}
 
 
 def _matches(wanted: str, available: dict[str, Any], kind: str) -> list[str]:

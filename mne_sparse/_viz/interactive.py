@@ -56,7 +56,7 @@ def make_plotter(scene: Scene, meshes: Sequence[Mesh], title: str | None) -> "py
         plotter.add_points(points, scalars=colors, rgba=True, point_size=6)
         markers = dict(enumerate(points[scene.markers]))
     for number, point in markers.items():
-        plotter.add_mesh(pv.Sphere(4.0, point), color=to_rgb(f"C{number}"))
+        plotter.add_mesh(pv.Sphere(radius=4.0, center=point), color=to_rgb(f"C{number}"))
         plotter.add_point_labels([point], [str(number)], always_visible=True, show_points=False)
     plotter.view_yz(negative=True)
     return plotter

@@ -35,9 +35,10 @@ def draw_glass_brain(
         positions = 1e3 * scene.space.positions
     else:
         positions = apply_trans(fsaverage.MNI305_TO_MNI152, positions)
-    grid = area.subgridspec(1, 3, wspace=0.25 if unknown else 0.03)
+    margin = 0.15 if unknown else 0  # for tick labels
+    grid = area.subgridspec(1, 6, width_ratios=[margin + 0.03, 1] * 3, wspace=margin / 2)
     for across, within, sides in _PLANES:
-        axes = figure.add_subplot(grid[across], aspect="equal")
+        axes = figure.add_subplot(grid[2 * across + 1], aspect="equal")
         if unknown:
             axes.plot(*positions[:, within].T, ".", color="0.85", ms=3, rasterized=True)
             axes.set(xlabel=f"{'xyz'[within[0]]} (mm)", ylabel=f"{'xyz'[within[1]]} (mm)")
@@ -67,6 +68,7 @@ def draw_slices(
     image = nib.load(path)
     values, to_voxels = np.asarray(image.dataobj), np.linalg.inv(image.header.get_vox2ras_tkr())
     positions = 1e3 * in_mri(scene.space.mri_positions)
+    white = np.percentile(values[::2, ::2, ::2], 99.9)
     low, high = positions.min(axis=0) - 20, positions.max(axis=0) + 20
     centres = positions[scene.markers[:_MAX_SLICED]] if len(scene.markers) else [(low + high) / 2]
     grid = area.subgridspec(len(centres), 3, wspace=0.03, hspace=0.15)
@@ -79,7 +81,7 @@ def draw_slices(
             picture = map_coordinates(values, np.moveaxis(voxels, -1, 0), float, order=1)
             axes = figure.add_subplot(grid[row, across])
             extent = (steps[0][0] - 0.5, steps[0][-1] + 0.5, steps[1][0] - 0.5, steps[1][-1] + 0.5)
-            axes.imshow(picture, "gray", origin="lower", extent=extent, vmin=0)
+            axes.imshow(picture, "gray", origin="lower", extent=extent, vmin=0, vmax=white)
             axes.set_title(
                 f"MRI {'xyz'[across]} = {centre[across]:.0f} mm ({sides})", size=8, pad=2
             )

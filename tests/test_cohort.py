@@ -1,0 +1,115 @@
+"""Many subjects at once."""
+
+import os
+from functools import partial
+
+import joblib
+import mne
+import numpy as np
+import pytest
+from pandas.testing import assert_frame_equal
+
+from mne_sparse import fit_cohort, make_template_forward
+from mne_sparse._cohort import run_isolated
+from mne_sparse._recordings import condition_name
+
+LEFT, RIGHT = 0, 2562 + 3  # in the left precentral and the right supramarginal gyrus
+
+
+@pytest.fixture(scope="module")
+def subjects(sphere_info, simulate):
+    """Two subjects with a source on the left and one with a source on the right."""
+    forward = make_template_forward(sphere_info)
+    evokeds = {}
+    for seed, (name, location) in enumerate({"a": LEFT, "b": LEFT, "c": RIGHT}.items()):
+        evokeds[name] = simulate(sphere_info, forward, [location], seed=seed, normal=True)[0]
+        evokeds[name].comment = f"0.{40 + seed} × tone/low + 0.{60 - seed} × tone/high"
+    return evokeds
+
+
+@pytest.fixture(scope="module")
+def cohort(subjects):
+    return fit_cohort(subjects, tmin=0.04, tmax=0.12)
+
+
+def test_table_has_every_subject_condition_and_zone(cohort):
+    table = cohort.table.set_index(["subject", "condition", "zone"])
+    assert table.index.is_unique and len(table) == 3 * 68
+    strongest = table["moment_nam"].groupby("subject").idxmax()
+    assert [zone[-2:] for _, _, zone in strongest] == ["lh", "lh", "rh"]
+    assert table.loc[strongest, "moment_nam"].between(14, 26).all()
+    assert table.loc[strongest, "peak_time"].between(0.07, 0.09).all()
+    assert table.loc["a", "tone", "cuneus-rh"]["moment_nam"] == 0
+
+
+def test_group_map_counts_subjects(cohort):
+    shares = cohort.group_map["tone"].data[:, 0]
+    assert shares[[LEFT, RIGHT]] == pytest.approx([2 / 3, 1 / 3])
+    assert np.mean(shares > 0) < 0.1
+    assert cohort.plot(show=False).get_suptitle() == "tone"
+
+
+def test_failures_cost_no_other_result(subjects, cohort, tmp_path):
+    subjects["a"].save(tmp_path / "a-ave.fif")
+    broken = subjects["b"].copy()
+    broken.data[0] = np.nan
+    given = {
+        "nan": broken,
+        "a": tmp_path / "a-ave.fif",
+        "lost": tmp_path / "lost-ave.fif",
+        "c": {"evoked": [subjects["c"]], "tmax": 0.12},
+    }
+    with pytest.warns(RuntimeWarning, match="2 of 4 subjects failed"):
+        partly = fit_cohort(given, tmin=0.04, tmax=0.12)
+    assert "NaN" in partly.failures["nan"] and "no file" in partly.failures["lost"]
+    expected = cohort.sources.query("subject != 'b'").reset_index(drop=True)
+    assert_frame_equal(partly.sources, expected, rtol=1e-3)
+
+
+def test_epochs_give_a_condition_for_each_event(subjects):
+    evoked = subjects["a"]
+    noise = evoked.data.std() * np.random.default_rng(0).standard_normal((20, *evoked.data.shape))
+    events = np.column_stack([100 * np.arange(20), np.zeros(20, int), np.repeat([1, 2], 10)])
+    data = events[:, 2, None, None] * evoked.data + noise
+    epochs = mne.EpochsArray(data, evoked.info, events, evoked.tmin, {"soft": 1, "loud": 2})
+    peaks = (
+        fit_cohort([epochs], tmin=0.04, tmax=0.12).table.groupby("condition")["moment_nam"].max()
+    )
+    assert peaks["loud"] / peaks["soft"] == pytest.approx(2, rel=0.15)
+
+
+def test_a_killed_worker_costs_no_other_result():
+    tasks = {"a": partial(abs, -1), "killed": partial(os._exit, 1), "b": partial(abs, -2)}
+    outcomes = {name: result or failure for name, result, failure in run_isolated(tasks, 2)}
+    assert (outcomes["a"], outcomes["b"]) == (1, 2) and "killed" in outcomes["killed"]
+
+
+def test_dask_cluster(subjects, cohort):
+    distributed = pytest.importorskip("distributed")
+    local = dict(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None)
+    with distributed.LocalCluster(**local) as cluster, distributed.Client(cluster) as client:
+        with joblib.parallel_config(backend="dask"):
+            remote = fit_cohort(subjects, tmin=0.04, tmax=0.12)
+        used = client.run(lambda: "mne_sparse._methods.fit_sources" in __import__("sys").modules)
+    assert all(used.values())
+    assert_frame_equal(remote.table, cohort.table)
+
+
+@pytest.mark.parametrize(
+    ("comment", "name"),
+    [
+        ("(0.50 × a/x + 0.50 × a/y) - (0.30 × b/x + 0.70 × b/y)", "(a) - (b)"),
+        ("0.48 × left + 0.52 × right", "left + right"),
+        ("0.25 × a + 0.25 × b", "0.25 × a + 0.25 × b"),
+        (None, "average"),
+    ],
+)
+def test_condition_names(comment, name):
+    assert condition_name(comment) == name
+
+
+def test_one_subject_or_none_is_refused(subjects):
+    with pytest.raises(TypeError, match="use fit_sources"):
+        fit_cohort(subjects["a"])
+    with pytest.raises(ValueError, match="empty"):
+        fit_cohort([])

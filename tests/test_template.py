@@ -1,0 +1,289 @@
+"""The template head, its cache, and the placement of electrodes on it."""
+
+import pickle
+import shutil
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+
+import mne
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from mne_sparse import get_template_subjects_dir, make_template_forward
+from mne_sparse._anatomy import fsaverage
+from mne_sparse._anatomy.cache import cached_folder
+from mne_sparse._anatomy.caps import on_scalp, stack, template_sites
+from mne_sparse._anatomy.electrodes import place_electrodes
+from mne_sparse._anatomy.template import is_template_forward, template_notes
+
+CLEAN = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 O2".split()
+OLD = [{"T7": "T3", "T8": "T4", "P7": "T5", "P8": "T6"}.get(name, name) for name in CLEAN]
+
+
+def named(names, kind="eeg"):
+    return mne.create_info(list(names), 250.0, kind)
+
+
+def with_cap(cap):
+    montage = mne.channels.make_standard_montage(cap)
+    return named(montage.ch_names).set_montage(montage)
+
+
+def digitised(scale=1.0, names=CLEAN, fiducials=True, change=lambda xyz: xyz):
+    """The template's own sites on a smaller, longer head, measured to 1 mm."""
+    points = dict(zip(("lpa", "nasion", "rpa"), fsaverage.fiducials(), strict=True))
+    shape = scale * np.array([0.9, 0.98, 0.93])
+    error = 1e-3 * np.random.default_rng(0).standard_normal((len(CLEAN), 3))
+    positions = change(shape * (on_scalp(stack(template_sites(), CLEAN)) + error))
+    marks = {key: shape * points[key] for key in ("nasion", "lpa", "rpa") if fiducials}
+    montage = mne.channels.make_dig_montage(
+        dict(zip(names, positions, strict=True)),
+        **marks,
+        coord_frame="unknown" if marks else "head",
+    )
+    return named(names).set_montage(montage, verbose="error")
+
+
+def placed(info):
+    positions = place_electrodes(info).positions
+    return stack(positions, list(positions))
+
+
+def mm_from_sites(info, sites=CLEAN):
+    return 1e3 * np.linalg.norm(placed(info) - on_scalp(stack(template_sites(), sites)), axis=1)
+
+
+@pytest.fixture(scope="module")
+def forward():
+    return make_template_forward(named(CLEAN))
+
+
+@pytest.fixture(scope="module")
+def bem():
+    subjects_dir = get_template_subjects_dir()
+    make_template_forward(named(CLEAN))
+    return mne.read_bem_solution(subjects_dir.parent / "bem" / "bem-sol.fif")
+
+
+def test_interpolated_gain_is_that_of_mne(forward, bem):
+    info = named(CLEAN)
+    electrodes = mne.transforms.apply_trans(forward["mri_head_t"], on_scalp(placed(info)))
+    for channel, position in zip(info["chs"], electrodes, strict=True):
+        channel["loc"][:] = [*position, *np.zeros(9)]
+    src = mne.setup_source_space("fsaverage", "ico2", "white", get_template_subjects_dir(), False)
+    direct = mne.make_forward_solution(info, "fsaverage", src, bem)["sol"]["data"]
+    shared_sources = forward["sol"]["data"].reshape(19, 2, -1)[:, :, : 162 * 3].reshape(19, -1)
+    assert_allclose(shared_sources, direct, atol=1e-4 * np.abs(direct).max())
+
+
+def test_scalp_potential_peaks_over_a_radial_source(forward):
+    gain = forward["sol"]["data"].reshape(19, -1, 3)
+    electrodes = np.array([ch["loc"][:3] for ch in forward["info"]["chs"]])
+    for row in (CLEAN.index("T7"), CLEAN.index("C4"), CLEAN.index("O1")):
+        offsets = electrodes[row] - forward["source_rr"]
+        below = np.linalg.norm(offsets, axis=1).argmin()
+        assert (gain[:, below] @ offsets[below]).argmax() == row
+
+
+def test_mark_and_gain_survive_mne(forward, tmp_path):
+    mne.write_forward_solution(tmp_path / "a-fwd.fif", forward)
+    read = mne.read_forward_solution(tmp_path / "a-fwd.fif")
+    assert_allclose(read["sol"]["data"], forward["sol"]["data"], rtol=1e-6)
+    fixed = mne.convert_forward_solution(forward, force_fixed=True).pick_channels(["Cz", "Fz"])
+    for other in (read, fixed, pickle.loads(pickle.dumps(forward))):
+        assert is_template_forward(other)
+        assert template_notes(other) == template_notes(forward) != []
+
+
+def test_other_forwards_are_not_the_template(sphere_forward):
+    assert not is_template_forward(sphere_forward)
+    assert template_notes(sphere_forward) == []
+
+
+def test_changing_a_forward_leaves_the_next_alone(forward):
+    first = make_template_forward(named(CLEAN))
+    first["src"][0]["rr"][:] = first["sol"]["data"][:] = 0
+    second = make_template_forward(named(CLEAN[::-1]))
+    assert_allclose(second["sol"]["data"][::-1], forward["sol"]["data"])
+    assert second["src"][0]["rr"].any()
+
+
+def test_volume_grid_goes_through_mne():
+    forward = make_template_forward(named(CLEAN), spacing=20)
+    src = forward["src"]
+    data = np.eye(forward["nsource"])[:, [40]]
+    image = mne.VolSourceEstimate(data, [src[0]["vertno"]], 0, 1, "fsaverage").as_volume(src)
+    peak = mne.transforms.apply_trans(image.affine, np.argwhere(image.get_fdata()[..., 0])[0])
+    args = ("fsaverage", forward["mri_head_t"], get_template_subjects_dir())
+    assert_allclose(peak, mne.head_to_mni(forward["source_rr"][[40]], *args)[0], atol=0.01)
+
+
+def test_own_fsaverage_and_its_bem(forward, bem, tmp_path):
+    with pytest.raises(FileNotFoundError, match="Leave subjects_dir out"):
+        make_template_forward(named(CLEAN), subjects_dir=tmp_path)
+    shutil.copytree(get_template_subjects_dir() / "fsaverage", tmp_path / "fsaverage")
+    doubled = bem.copy()
+    doubled["solution"] = 2 * bem["solution"]
+    mne.write_bem_solution(tmp_path / "fsaverage/bem/fsaverage-1-1-1-bem-sol.fif", doubled)
+    own = make_template_forward(named(CLEAN), spacing="ico3", subjects_dir=tmp_path)["sol"]["data"]
+    assert_allclose(own[:, :1926], 2 * forward["sol"]["data"][:, :1926], atol=1e-3 * own.max())
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        [f"EEG {name.upper()}-REF" for name in OLD],
+        [f"{name}-LE" for name in OLD],
+        [name.capitalize().ljust(4, ".") for name in CLEAN],
+        [f"EEG {name.lower()} " for name in CLEAN],
+        [f"{name}-A1" for name in OLD],
+        [f"{name}:M2" for name in CLEAN],
+    ],
+)
+def test_recorders_names_give_the_clean_forward(forward, names):
+    other = make_template_forward(named([*names, "EEG EKG1-REF", "VEOG", "Photic"]))
+    assert other.ch_names == names
+    assert_array_equal(other["sol"]["data"], forward["sol"]["data"])
+    assert "EKG1-REF, VEOG, Photic" in template_notes(other)[0]
+    assert f"{names[7]} as T7" in template_notes(other)[2]
+
+
+def test_ears_and_mastoids_lie_low_on_their_own_side():
+    a1, a2, m1, m2, t9 = placed(named(["A1", "A2", "M1", "M2", "T9"]))
+    assert max(a1[0], m1[0]) < -0.06 and min(a2[0], m2[0]) > 0.06
+    assert m1[1] < a1[1] and max(a1[2], m1[2]) < t9[2]
+
+
+def test_unknown_and_stray_bipolar_channels_are_left_out():
+    with pytest.warns(RuntimeWarning) as caught:
+        forward = make_template_forward(named([*CLEAN, "X1", "Fp1-F7"]))
+    assert forward.ch_names == CLEAN
+    assert [str(w.message).split(": ")[-1] for w in caught] == ["Fp1-F7.", "X1."]
+
+
+def test_bad_channels_block_nothing():
+    info = digitised()
+    info["chs"][3]["loc"][:3] += 0.2
+    with pytest.raises(ValueError, match="far from the scalp: F3"):
+        place_electrodes(info)
+    info["bads"] = ["F3"]
+    dropped = mne.pick_info(info, [i for i in range(19) if i != 3])
+    assert_array_equal(np.delete(placed(info), 3, axis=0), placed(dropped))
+    twice = named([*CLEAN, "T3"])
+    twice["bads"] = ["T3"]
+    assert set(CLEAN) <= set(place_electrodes(twice).positions)
+
+
+def _bipolar_by_mne():
+    raw = mne.io.RawArray(np.zeros((19, 2)), named(CLEAN))
+    return mne.set_bipolar_reference(raw, CLEAN[:-1], CLEAN[1:], [f"d{i}" for i in range(18)]).info
+
+
+@pytest.mark.parametrize(
+    ("make_info", "message"),
+    [
+        (lambda: named(f"{a}-{b}" for a, b in pairwise(OLD)), "bipolar"),
+        (lambda: named(f"{n}-A{1 + (n[-1] in '2468')}" for n in OLD), "different references"),
+        (_bipolar_by_mne, "bipolar"),
+        (lambda: named([*CLEAN, "T3"]), "'T7' and 'T3' both name"),
+        (lambda: named([*CLEAN, "EEG FP1-REF"]), "both name the site Fp1"),
+        (lambda: named(with_cap("biosemi128").ch_names), "numbers its electrodes.*biosemi128"),
+        (lambda: named(with_cap("biosemi256").ch_names), "numbers its electrodes"),
+        (lambda: named(f"EEG {i:03}" for i in range(30)), "no position"),
+        (lambda: named(CLEAN, "csd"), "CSD"),
+        (lambda: named(CLEAN, "mag"), "only MEG"),
+        (lambda: named(CLEAN, "misc"), "no good EEG"),
+        (lambda: digitised(change=lambda xyz: xyz * [-1, 1, 1]), "contradict"),
+        (lambda: digitised(change=lambda xyz: np.roll(xyz, 5, axis=0)), "contradict"),
+    ],
+)
+def test_what_cannot_be_placed_is_refused(make_info, message):
+    with pytest.raises(ValueError, match=message):
+        make_template_forward(make_info())
+
+
+@pytest.mark.parametrize("spacing", ["oct6", 0.007, True, np.nan, None])
+def test_bad_spacing(spacing):
+    with pytest.raises(ValueError, match="spacing must be"):
+        make_template_forward(named(CLEAN), spacing=spacing)
+
+
+@pytest.mark.parametrize("cap", ["fsaverage_1020", "biosemi64", "spherical_1010"])
+def test_idealised_caps_go_by_their_names(cap):
+    info = with_cap(cap)
+    assert_array_equal(placed(info), placed(named(info.ch_names)))
+
+
+def test_a_numbered_cap_goes_by_its_positions():
+    info = with_cap("biosemi128")
+    positions = place_electrodes(info).positions
+    for number, site in {"A1": "Cz", "A23": "Oz", "C17": "Fpz", "D23": "T7", "B26": "T8"}.items():
+        assert np.linalg.norm(positions[number] - template_sites()[site]) < 0.012
+    part = mne.pick_info(info, np.arange(0, 128, 3))
+    assert_allclose(placed(part), placed(info)[::3], atol=1e-6)
+
+
+@pytest.mark.parametrize("names", [CLEAN, [f"ch{i}" for i in range(19)]])
+@pytest.mark.parametrize("scale", [1, 100, 1000])
+def test_digitised_positions_in_any_unit(names, scale):
+    assert mm_from_sites(digitised(scale, names)).max() < 5
+    assert_allclose(placed(digitised(scale, names)), placed(digitised(1, names)), atol=1e-5)
+
+
+def test_names_turn_positions_with_other_axes():
+    nose_along_x = digitised(fiducials=False, change=lambda xyz: xyz[:, [1, 0, 2]] * [1, -1, 1])
+    assert mm_from_sites(nose_along_x).max() < 5
+
+
+def test_a_measured_shift_is_kept():
+    info = digitised()
+    info["chs"][CLEAN.index("Cz")]["loc"][1] -= 0.02
+    offsets = mm_from_sites(info)
+    assert offsets.argmax() == CLEAN.index("Cz") and 16 < offsets.max() < 25
+
+
+def test_real_digitised_positions(shared):
+    """They land near where the subject's own MRI puts them, and the MEG is left out."""
+    info = mne.io.read_info(shared.HERE / "sample" / "test-ave.fif.gz")
+    own = np.array([info["chs"][i]["loc"][:3] for i in mne.pick_types(info, eeg=True, exclude=[])])
+    errors = np.linalg.norm(placed(info) - on_scalp(shared.sample_to_mni(own) / 1e3), axis=1)
+    assert np.median(errors) < 0.015
+    with pytest.warns(RuntimeWarning, match="MEG channels were left out"):
+        assert make_template_forward(info)["nchan"] == 60
+
+
+def test_cache_builds_once_and_heals(tmp_path, monkeypatch):
+    monkeypatch.setenv("MNE_SPARSE_CACHE", str(tmp_path / "a é"))
+    builds, start = [], threading.Barrier(4)
+
+    def build(folder):
+        builds.append(folder)
+        (folder / "file").write_text("whole")
+
+    def read(_):
+        start.wait()
+        return (cached_folder("x", build) / "file").read_text()
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(read, range(4))) == ["whole"] * 4
+    assert len(builds) == 1
+    (cached_folder("x", build) / "file").write_text("cut")
+    assert (cached_folder("x", build) / "file").read_text() == "whole"
+
+
+def test_cache_keeps_nothing_of_a_failed_build(tmp_path, monkeypatch):
+    monkeypatch.setenv("MNE_SPARSE_CACHE", str(tmp_path))
+
+    def build(folder):
+        (folder / "half").touch()
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        cached_folder("x", build)
+    assert not list(tmp_path.rglob("half"))
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("MNE_SPARSE_CACHE", str(tmp_path / "file"))
+    with pytest.raises(OSError, match="MNE_SPARSE_CACHE"):
+        cached_folder("x", build)
