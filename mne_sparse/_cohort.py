@@ -37,24 +37,7 @@ _ZONE_COLUMNS = ["zone", "atlas", "moment_nam", "peak_time", "gof"]
 
 @dataclass(frozen=True, repr=False)
 class Cohort:
-    """What :func:`fit_cohort` found.
-
-    Attributes
-    ----------
-    table : pandas.DataFrame
-        One row for each ``subject``, ``condition`` and ``zone``, with the zone's ``atlas``, the
-        size of its total moment at its peak (``moment_nam``, nA·m, 0 if silent), that
-        ``peak_time`` (s, NaN if silent), and the fit's ``gof`` (per cent).
-    sources : pandas.DataFrame
-        Every fit's :meth:`SparseFit.to_data_frame`, after ``subject`` and ``condition``.
-    group_map : dict of mne.SourceEstimate
-        For each condition, the share of subjects (0 to 1) with activity within 15 mm of each ico4
-        vertex of fsaverage. It counts the subjects whose MNI coordinates are known.
-    failures : dict of str
-        Why each subject that has no result failed.
-    assumptions : dict of list of str
-        Each subject's :attr:`SparseFit.assumptions`.
-    """
+    """What :func:`fit_cohort` found; its docstring describes the fields."""
 
     table: "pd.DataFrame"
     sources: "pd.DataFrame"
@@ -129,9 +112,22 @@ def fit_cohort(
 
     Returns
     -------
-    cohort : Cohort
-        Its ``table`` has each subject, condition and zone, with moments in nA·m. It also has the
-        ``sources``, a ``group_map`` of each condition, and the ``failures``.
+    cohort : object
+        With these attributes, and ``cohort.plot(condition)``, which draws a group map.
+
+        ``table`` : pandas.DataFrame
+            One row for each ``subject``, ``condition`` and ``zone``, with the ``atlas``, the size
+            of the zone's total moment at its peak (``moment_nam``, nA·m, 0 if silent), that
+            ``peak_time`` (s, NaN if silent), and the fit's ``gof`` (per cent).
+        ``sources`` : pandas.DataFrame
+            Every fit's :meth:`SparseFit.to_data_frame`, after ``subject`` and ``condition``.
+        ``group_map`` : dict of mne.SourceEstimate
+            For each condition, the share of subjects (0 to 1) with activity within 15 mm of each
+            ico4 vertex of fsaverage. It counts the subjects whose MNI coordinates are known.
+        ``failures`` : dict of str
+            Why each subject that has no result failed.
+        ``assumptions`` : dict of list of str
+            Each subject's :attr:`SparseFit.assumptions`.
 
     Examples
     --------
@@ -153,6 +149,15 @@ def fit_cohort(
         Notes().warn(
             f"{len(failures)} of {len(tasks)} subjects failed ({listed(map(str, failures))}); see "
             f"the result's failures. The first: {next(iter(failures.values()))}"
+        )
+    if unplaced := [
+        str(name)
+        for name, own in summaries.items()
+        if any(summary.near_activity is None or summary.zones.empty for summary in own.values())
+    ]:
+        Notes().warn(
+            f"Subjects {listed(unplaced)} have no MNI coordinates or no zones, so the group map or "
+            "the table lacks them. The result's assumptions name the files that would give them."
         )
     return gather({name: summaries[name] for name in named if name in summaries}, failures)
 

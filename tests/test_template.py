@@ -232,6 +232,14 @@ def test_digitised_positions_in_any_unit(names, scale):
     assert_allclose(placed(digitised(scale, names)), placed(digitised(1, names)), atol=1e-5)
 
 
+@pytest.mark.parametrize("placeholder", [np.nan, 0.0, 0.05])
+def test_placeholder_positions_give_way_to_names(placeholder):
+    info = digitised()
+    for channel in info["chs"][:4]:
+        channel["loc"][:3] = placeholder
+    assert_array_equal(placed(info)[:4], placed(named(CLEAN))[:4])
+
+
 def test_names_turn_positions_with_other_axes():
     nose_along_x = digitised(fiducials=False, change=lambda xyz: xyz[:, [1, 0, 2]] * [1, -1, 1])
     assert mm_from_sites(nose_along_x).max() < 5

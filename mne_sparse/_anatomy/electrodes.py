@@ -1,5 +1,6 @@
 """Where on the template head each channel's electrode goes."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 
 import mne
@@ -44,13 +45,12 @@ def place_electrodes(info: mne.Info) -> Placement:
     placement = Placement()
     channels, names = _scalp_channels(info, placement)
     good = [name for name in channels if name not in info["bads"]]
-    given = {name: np.array(ch["loc"][:3], float) for name, ch in channels.items()}
-    given = {name: xyz for name, xyz in given.items() if np.isfinite(xyz).all() and xyz.any()}
+    given = _given_positions(channels, good)
     trusted = {name: given[name] for name in good if name in given}
     sites = {name: site for name, site in names.sites.items() if name in channels}
     _refuse_repeated_sites({name: sites[name] for name in good if name in sites})
 
-    if len(np.unique(stack(trusted, list(trusted)), axis=0)) >= MIN_POSITIONS:
+    if len(trusted) >= MIN_POSITIONS:
         _place_by_position(placement, given, trusted, sites, _fiducials(info))
     by_name = {name: site for name, site in sites.items() if name not in placement.positions}
     _place_by_name(placement, by_name)
@@ -119,6 +119,17 @@ def _scalp_channels(info: mne.Info, placement: Placement) -> tuple[dict[str, dic
             "were taken as one; if they are not, the sources are wrong."
         )
     return {name: ch for name, ch in eeg.items() if name not in bipolar}, names
+
+
+def _given_positions(channels: dict[str, dict], good: list[str]) -> Positions:
+    """Return the positions but for placeholders: NaN, the origin, or one that several share."""
+    given = {name: np.array(ch["loc"][:3], float) for name, ch in channels.items()}
+    count = Counter(tuple(given[name]) for name in good)
+    return {
+        name: xyz
+        for name, xyz in given.items()
+        if np.isfinite(xyz).all() and xyz.any() and count[tuple(xyz)] < 2
+    }
 
 
 def _refuse_repeated_sites(sites: dict[str, str]) -> None:

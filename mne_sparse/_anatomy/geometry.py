@@ -30,7 +30,10 @@ def stretch_and_move(parameters: FloatArray) -> FloatArray:
 
 
 def fit_sphere(points: FloatArray) -> tuple[FloatArray, float]:
-    """Return the centre and radius of the sphere nearest to some points."""
+    """Return the centre and radius of the sphere nearest to some points, gross strays aside."""
+    points = np.unique(points, axis=0)
+    spread = np.linalg.norm(points - np.median(points, axis=0), axis=1)
+    points = points[spread <= 4 * np.median(spread)]
     mean = points.mean(axis=0)
     size = np.abs(points - mean).max()
     unit = (points - mean) / size

@@ -9,7 +9,7 @@ import nibabel as nib
 import numpy as np
 from mne.transforms import apply_trans
 
-from .._files import read_text
+from .._files import read_text, split_cells
 from .._problem.space import Space
 from .._solvers.types import FloatArray, IntArray
 from .fsaverage import MNI305_TO_MNI152, is_fsaverage
@@ -132,11 +132,13 @@ def _label_names(path: Path, atlas: str) -> dict[int, str]:
 
 
 def _read_names(path: Path) -> dict[int, str]:
-    """Read the lines that start with a number and a name; others are titles or comments."""
-    names = {}
+    """Read rows of a number and a name, in the order of a BIDS header if there is one."""
+    names, columns = {}, [0, 1]
     for line in read_text(path).splitlines():
-        separator = next((mark for mark in "\t;," if mark in line), None)
-        number, *rest = [word.strip(" \"'") for word in line.split(separator)] or [""]
-        if number.isdecimal() and rest and rest[0]:
-            names[int(number)] = rest[0]
+        cells = [cell for cell in split_cells(line) if cell]
+        headers = [cell.lower() for cell in cells]
+        if {"index", "name"} <= set(headers):
+            columns = [headers.index("index"), headers.index("name")]
+        elif len(cells) > max(columns) and re.fullmatch(r"\d+([.,]0*)?", cells[columns[0]]):
+            names[int(re.split("[.,]", cells[columns[0]])[0])] = cells[columns[1]]
     return names

@@ -1,6 +1,5 @@
 """Electrode positions from a montage's name or a lab's file."""
 
-import csv
 import re
 import tempfile
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ from .._anatomy.caps import Positions, stack
 from .._anatomy.channel_names import read_names
 from .._anatomy.geometry import fit_sphere, guess_unit
 from .._anatomy.registration import MIN_POSITIONS
-from .._files import read_text
+from .._files import read_text, split_cells
 from .._problem.notes import Notes, listed
 from .._recordings import lower_case_extension
 
@@ -106,7 +105,7 @@ def _read_table(path: Path) -> Positions:
     positions: Positions = {}
     columns = None
     for number, line in enumerate(read_text(path).splitlines(), 1):
-        cells = _cells(line)
+        cells = split_cells(line)
         headers = [re.sub(r"[\s_]*[(\[]?(mm|cm|m)[)\]]?$", "", cell.lower()) for cell in cells]
         if {"x", "y", "z"} <= set(headers):
             axes = [headers.index(axis) for axis in "xyz"]
@@ -131,18 +130,6 @@ def _read_table(path: Path) -> Positions:
     return positions
 
 
-def _cells(line: str) -> list[str]:
-    delimiter = next((mark for mark in "\t;|" if mark in line.strip()), None)
-    if (
-        delimiter is None
-        and "," in line
-        and not re.fullmatch(r"\S+(\s+-?\d+(,\d+)?){3}", line.strip())
-    ):
-        delimiter = ","
-    cells = next(csv.reader([line], delimiter=delimiter)) if delimiter else line.split()
-    return [cell.strip().strip("'\"") for cell in cells]
-
-
 def _in_order(cells: list[str], columns: list[int] | None) -> list[str]:
     """Return a row's name, x, y and z. With no header, the name is first or last."""
     if columns:
@@ -155,7 +142,7 @@ def _in_order(cells: list[str], columns: list[int] | None) -> list[str]:
 
 def _number(cell: str) -> float | None:
     try:
-        return float(cell.lower().replace("n/a", "nan").replace("\u2212", "-").replace(",", "."))
+        return float(cell.lower().replace("n/a", "nan").replace(",", "."))
     except ValueError:
         return None
 
