@@ -196,7 +196,9 @@ def _noise_samples(
     parts, origin = [], "data"
     for recording, condition in zip(recordings, conditions, strict=True):
         evoked = condition.evoked
-        quiet = noise_window(evoked.times, evoked.info["sfreq"], condition.window, baseline)
+        quiet = noise_window(
+            evoked.times, evoked.info["sfreq"], condition.window, baseline, evoked.baseline
+        )
         has_trials = isinstance(recording, mne.BaseEpochs) and evoked.nave > 2
         if quiet is None and not has_trials:
             continue

@@ -40,8 +40,13 @@ def overshoot(times: FloatArray, sfreq: float, tmin: float | None, tmax: float |
     return ""
 
 
-def noise_window(times: FloatArray, sfreq: float, window: slice, baseline: Any) -> slice | None:
-    """Return the samples to take the noise from, or None if there are too few."""
+def noise_window(
+    times: FloatArray, sfreq: float, window: slice, baseline: Any, declared: Any
+) -> slice | None:
+    """Return the samples to take the noise from, or None if there are too few.
+
+    ``baseline`` is the user's choice, and ``declared`` the interval of the baseline correction.
+    """
     if baseline is not None:
         chosen = _samples(times, sfreq, *baseline)
         if chosen.stop - chosen.start < MIN_BASELINE:
@@ -54,6 +59,9 @@ def noise_window(times: FloatArray, sfreq: float, window: slice, baseline: Any) 
         return slice(0, min(zero, window.start))
     if MIN_BASELINE <= zero < window.stop - 1:  # The window is the whole response.
         return slice(0, zero)
+    chosen = _samples(times, sfreq, *declared) if declared else slice(0, 0)
+    if chosen.stop - chosen.start >= MIN_BASELINE and chosen.stop <= zero + 1:
+        return chosen
     return None
 
 

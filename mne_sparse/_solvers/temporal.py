@@ -12,6 +12,9 @@ from .types import BoolArray, FloatArray, Problem
 
 # Below this share of the in-band noise, a cosine holds only leakage from the window's edges.
 _BAND_EDGE = 0.05
+# No cosine is trusted to be quieter than this share of it. Real noise has no common spectrum:
+# where most patterns are quiet, a few (muscle) are not.
+_QUIETEST = 0.6
 # Independent values behind each noise level; the level is then known to 18%.
 _MIN_VALUES = 60
 
@@ -45,9 +48,11 @@ def noise_spectrum(
             envelope = np.sqrt(ndimage.gaussian_filter1d(data_power[part], 1.0, mode="reflect"))
             envelope = envelope / envelope.mean() if envelope.any() else np.ones_like(envelope)
             level = level + missing * (level + missing * envelope) / floor
-        edge = _BAND_EDGE * _band_level(level)
-        variance[part] = np.maximum(level, edge)
-        in_band[part] = (level > edge) | (data_power[part] > _BAND_EDGE * data_power[part].max())
+        typical = _band_level(level)
+        variance[part] = np.maximum(level, _QUIETEST * typical)
+        in_band[part] = (level > _BAND_EDGE * typical) | (
+            data_power[part] > _BAND_EDGE * data_power[part].max()
+        )
     return variance, in_band
 
 

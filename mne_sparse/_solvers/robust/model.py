@@ -1,174 +1,190 @@
-"""Atoms, and the best one to add to some others."""
+"""Atoms, their evidence under one estimate of the noise, and the score of a set of them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ..types import FloatArray, IntArray, Problem
+from ..types import FloatArray
+from .head import Head, Pool
 from .noise import Scaled
 from .scan import Blocks, Context, Scan, channel_evidence
 
-POOL = 200
-PRIOR = 2.0
-PRICE = 2.0
-CPRICE = 4.0
-GHOST = 0.02
-CGHOST = 0.02
-PER_DOF = 0.1
-SLACK = 0.02
-SLACKW = 1.0
+# Candidates that a source may move among without a new scan of the whole brain.
+_POOL = 200
+# The moment's prior variance per axis, in units of that which would make the loudest waveform.
+_PRIOR = 2.0
+# Prior odds in nats against a first source, and against each further one: once there is a
+# response, another source is no surprise. Position, orientation and waveform are paid for apart.
+_FIRST_PRICE, _NEXT_PRICE = 1.0, -0.5
+# The same against any faulty channel, and more against a source when the noise is only a guess.
+_FAULT_PRICE, _GUESS_PRICE = 6.0, 6.0
+# A residual above the covariance is not Gaussian noise: nats per e-fold of the excess.
+_MISFIT_PRICE = 3.0
+# Head-model error can imitate a source, or a fault, with this share of its waveform's power.
+_GHOST_SOURCE, _GHOST_FAULT = 0.04, 0.02
+# A source may shift by about this much, in metres, while another is being placed.
+_STEP = 0.004
+_N_NEIGHBOURS = 6
 
 
-@dataclass(frozen=True)
-class Pool:
-    """Some candidates, with whitened lead fields (rank, d, n) in double precision."""
-
-    locations: IntArray
-    gain: FloatArray
-    scatter: FloatArray | None
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Dipole:
-    """A source of one position and orientation."""
+    """A source with one spatial pattern: candidate ``index`` of ``pool``, along ``direction``."""
 
     pool: Pool
     index: int
     direction: FloatArray
-    surplus: float  # Evidence less price, nats.
-    wave: FloatArray  # Whitened data times its waveform; comparable across noise estimates.
-    slack: FloatArray  # Columns that span the uncertainty of its pattern.
+    power: float  # What it explains, in units of the noise variance.
+    cost: float  # What its free parameters and its price take off, in nats.
+    wave: FloatArray
+    slack: tuple[FloatArray, FloatArray]  # Where turning and shifting lead: a basis, its variances.
 
     @property
     def location(self) -> int:
+        """The candidate's location."""
         return int(self.pool.locations[self.index])
 
-    @property
+    @cached_property
     def pattern(self) -> FloatArray:
+        """The whitened field."""
         return self.pool.gain[:, :, self.index] @ self.direction
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Fault:
     """A faulty channel."""
 
     channel: int
-    surplus: float
+    power: float = 0.0
+    cost: float = 0.0
 
 
 Atom = Dipole | Fault
 
 
-class Head:
-    """The whitened lead field of every location."""
+def surplus(atom: Atom) -> float:
+    """Return the log posterior odds of an atom, given the others."""
+    return atom.power / 2 - atom.cost
 
-    def __init__(self, problem: Problem, whitener: FloatArray, use_normals: bool) -> None:
-        self.problem, self.whitener = problem, whitener
-        gain = problem.sensor_gain.astype(np.float32, copy=False)
-        # Nanoampere-metres keep single precision far from overflow.
-        self.unit = 1 / np.abs(whitener @ gain[:, :: max(1, gain.shape[1] // 100)]).max()
-        gain = (self.unit * whitener).astype(np.float32) @ gain
-        gain = gain.reshape(len(gain), -1, problem.n_orient).transpose(0, 2, 1)
-        self.gain = np.ascontiguousarray(gain)
-        if problem.orient_scale is not None:
-            self.gain *= problem.orient_scale.T
-        self.row_power = np.einsum("rdn,rdn->rn", self.gain, self.gain)
-        self.scatter = None
-        cortex = (
-            problem.cortex()
-            if use_normals and problem.n_orient == 3 and problem.orient_scale is None
-            else None
-        )
-        if cortex is not None:
-            self.scatter = np.tile(np.eye(3)[:, :, None] / 3, len(problem.positions))
-            self.scatter[:, :, : len(cortex.scatter)] = cortex.scatter.transpose(1, 2, 0)
 
-    def pool(self, locations: IntArray) -> Pool:
-        problem = self.problem
-        columns = problem.columns(locations).reshape(len(locations), -1).T
-        gain = self.unit * self.whitener @ problem.sensor_gain.take(columns.ravel(), axis=1)
-        gain = gain.reshape(len(gain), *columns.shape)
-        if problem.orient_scale is not None:
-            gain *= problem.orient_scale[locations].T
-        return Pool(
-            locations, gain, None if self.scatter is None else self.scatter[:, :, locations]
-        )
+def dipoles(atoms: Sequence[Atom]) -> list[Dipole]:
+    """Return the sources among some atoms."""
+    return [atom for atom in atoms if isinstance(atom, Dipole)]
+
+
+def channels(atoms: Sequence[Atom]) -> list[int]:
+    """Return the faulty channels among some atoms."""
+    return [atom.channel for atom in atoms if isinstance(atom, Fault)]
+
+
+def log_mean(evidence: FloatArray, n_candidates: float) -> float:
+    """Average Bayes factors over equally likely candidates, of which the rest count as zero."""
+    return float(evidence.max() + np.log(np.exp(evidence - evidence.max()).sum() / n_candidates))
 
 
 class Model:
     """The evidence for atoms under one estimate of the noise."""
 
     def __init__(self, head: Head, scaled: Scaled, alpha: float) -> None:
-        self.head, self.scaled, self.alpha = head, scaled, alpha
-        sample = np.arange(0, head.gain.shape[2], max(1, head.gain.shape[2] // 500))
-        typical = np.median(scaled.row_scale**2 @ head.row_power[:, sample])
+        self.head, self.scaled, self._alpha = head, scaled, alpha
+        typical = np.median(scaled.row_scale**2 @ head.row_power)
         loudest = max(np.sum(scaled.clean**2, axis=0).max(), len(scaled.data))
-        self.scale = scaled.row_scale * np.sqrt(PRIOR * loudest / typical)
-        self.channels = scaled.row_scale[:, None] * head.whitener
+        self.scale = scaled.row_scale * np.sqrt(_PRIOR * loudest / typical)
+        self.whitener = scaled.row_scale[:, None] * head.whitener
+        guess = head.problem.noise_is_guess
+        self._doubt = _GUESS_PRICE if guess else _MISFIT_PRICE * np.log(max(scaled.misfit, 1))
         self._blocks: dict[int, tuple[Pool, Blocks]] = {}
 
     @cached_property
-    def everywhere(self) -> Blocks:
+    def _everywhere(self) -> Blocks:
         return Blocks(self.scale.astype(np.float32)[:, None, None] * self.head.gain)
 
-    def blocks(self, pool: Pool) -> Blocks:
-        if id(pool) not in self._blocks:
-            self._blocks[id(pool)] = (
-                pool,
-                Blocks(self.scale[:, None, None] * pool.gain, pool.scatter),
-            )
-        return self._blocks[id(pool)][1]
+    def pattern(self, atom: Atom) -> FloatArray:
+        """Return an atom's field times its prior amplitude, which is unbounded for a fault."""
+        if isinstance(atom, Dipole):
+            return self.scale * atom.pattern
+        pattern = self.whitener[:, atom.channel]
+        return 1e4 * pattern / np.linalg.norm(pattern)
 
-    def context(self, others: list[Atom], like: Dipole | None = None) -> Context:
-        columns = [np.zeros((len(self.scale), 0))]
-        dof = self.scaled.dof
-        for atom in others:
-            if isinstance(atom, Fault):
-                pattern = self.channels[:, [atom.channel]]
-                columns.append(1e4 * pattern / np.linalg.norm(pattern))
-            else:
-                columns.append((np.sqrt(3 / dof) * self.scale * atom.pattern)[:, None])
-                if like is not None and SLACKW and len(atom.wave) == len(like.wave):
-                    shared = min((atom.wave @ like.wave) ** 2, 1.0)
-                    columns.append(np.sqrt(SLACKW * shared / (1 - shared + SLACK)) * atom.slack)
-        return Context.given(np.hstack(columns), self.scaled.data, dof)
+    def context(self, others: Sequence[Atom], like: Dipole | None = None) -> Context:
+        """Return what the others leave for a source with about the waveform of ``like``.
 
-    def search_pool(self, context: Context, size: int = 0) -> Pool:
-        evidence = Scan(self.everywhere, context).free_evidence
-        size = min(size or POOL, len(evidence))
+        The more a source shares that waveform, the less the data pin its own position and
+        orientation. Leaving those free lets synchronous sources move together.
+        """
+        columns = [np.zeros((len(self.scale), 0))] + [self.pattern(a)[:, None] for a in others]
+        for atom in dipoles(others):
+            if like is not None and len(atom.wave) == len(like.wave):
+                shared = min((atom.wave @ like.wave) ** 2, 1.0)
+                basis, variance = atom.slack
+                columns.append(basis * np.sqrt(shared * variance / (1 + (1 - shared) * variance)))
+        return Context.given(np.hstack(columns), self.scaled.data, self.scaled.dof)
+
+    def score(self, atoms: Sequence[Atom]) -> float:
+        """Return the log posterior of a set of atoms; minus infinity if one is not worth its cost."""
+        if any(surplus(atom) <= 0 for atom in atoms):
+            return -np.inf
+        explained = self.context(atoms).explained.T @ self.scaled.data
+        # Where there are several sources, none has paid for being the first.
+        first = self._alpha * (_FIRST_PRICE - _NEXT_PRICE) * (len(dipoles(atoms)) > 1)
+        return float(np.sum(explained**2) / 2 - sum(atom.cost for atom in atoms) - first)
+
+    def shortlist(self, context: Context, size: int = 0) -> Pool:
+        """Scan the whole brain and return the best candidates."""
+        evidence = Scan(self._everywhere, context).free_evidence
+        size = min(size or _POOL, len(evidence))
         return self.head.pool(np.sort(np.argpartition(-evidence, size - 1)[:size]))
 
-    def best_dipole(self, pool: Pool, context: Context) -> Dipole:
-        scan = Scan(self.blocks(pool), context)
-        return self.dipole(pool, scan, int(scan.evidence.argmax()))
+    def scan(self, pool: Pool, context: Context) -> Scan:
+        """Scan a shortlist."""
+        if id(pool) not in self._blocks:
+            blocks = Blocks(self.scale[:, None, None] * pool.gain, pool.scatter)
+            self._blocks[id(pool)] = pool, blocks
+        return Scan(self._blocks[id(pool)][1], context)
 
-    def dipole(self, pool: Pool, scan: Scan, index: int) -> Dipole:
-        evidence, wave, moment = scan.evidence, scan.waveform(index), scan.moments[:, index]
-        total = evidence.max() + np.log(
-            np.exp(evidence - evidence.max()).sum() / self.head.gain.shape[2]
-        )
-        price = (
-            PRICE + PER_DOF * self.scaled.dof + GHOST / 2 * np.sum((self.scaled.clean @ wave) ** 2)
-        )
-        slack = scan.blocks.gain[:, :, index] @ scan.root[:, :, index].T
-        return Dipole(
-            pool,
-            index,
-            moment / np.linalg.norm(moment),
-            float(total - self.alpha * price) - 4 * (self.alpha - 1),
-            wave,
-            slack,
-        )
+    def dipole(
+        self,
+        pool: Pool,
+        scan: Scan,
+        alone: bool,
+        index: int | None = None,
+        evidence: float | None = None,
+    ) -> Dipole:
+        """Make a source of a candidate, by default the best, with the evidence of the whole scan."""
+        index = int(scan.evidence.argmax()) if index is None else index
+        if evidence is None:
+            evidence = log_mean(scan.evidence, self.head.n_locations)
+        power, wave, moment = float(scan.power[index]), scan.waveform(index), scan.moments[:, index]
+        cost = power / 2 - evidence + self._doubt + (_FIRST_PRICE if alone else _NEXT_PRICE)
+        if not alone:
+            cost = max(cost, _GHOST_SOURCE / 2 * self._power_along(wave))
+        direction, slack = moment / np.linalg.norm(moment), self._slack(pool, scan, index)
+        return Dipole(pool, index, direction, power, self._alpha * cost, wave, slack)
 
-    def best_fault(self, context: Context) -> Fault:
-        evidence, waves = channel_evidence(self.channels, context)
+    def fault(self, context: Context) -> Fault:
+        """Return the channel that is most likely to be faulty."""
+        evidence, waves = channel_evidence(self.whitener, context)
         channel = int(evidence.argmax())
-        wave = waves[channel] / (np.linalg.norm(waves[channel]) or 1)
-        price = (
-            CPRICE
-            + np.log(len(evidence))
-            + PER_DOF * self.scaled.dof
-            + CGHOST / 2 * np.sum((self.scaled.clean @ wave) ** 2)
+        power = float(waves[channel] @ waves[channel])
+        cost = power / 2 - evidence[channel] + _FAULT_PRICE + np.log(len(evidence))
+        ghost = _GHOST_FAULT / 2 * self._power_along(waves[channel]) / (power or 1)
+        return Fault(channel, power, float(cost + ghost))
+
+    def _power_along(self, wave: FloatArray) -> float:
+        return float(np.sum((self.scaled.clean @ wave) ** 2))
+
+    def _slack(self, pool: Pool, scan: Scan, index: int) -> tuple[FloatArray, FloatArray]:
+        positions, gain = self.head.problem.positions[pool.locations], scan.blocks.gain
+        squares = np.sum((positions - positions[index]) ** 2, axis=1)
+        near = np.argsort(squares, kind="stable")[: _N_NEIGHBOURS + 1]
+        steps = np.einsum(
+            "rdn,d->rn", gain[:, :, near] - gain[:, :, [index]], scan.moments[:, index]
         )
-        return Fault(channel, float(evidence[channel] - price))
+        tangent = np.hstack(
+            [gain[:, :, index], steps * _STEP / np.sqrt(squares[near] + _STEP**2 / 16)]
+        )
+        variance, vectors = np.linalg.eigh(tangent.T @ tangent)
+        variance = np.maximum(variance[-6:], 1e-9)
+        return tangent @ vectors[:, -6:] / np.sqrt(variance), variance

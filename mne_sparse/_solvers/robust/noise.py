@@ -7,19 +7,20 @@ the patterns that brains make, and wherever the head model misses a strong signa
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from ..background import spatial_modes
 from ..temporal import noise_spectrum, segments, to_cosines, weak_mode_power
-from ..types import FloatArray, Problem
+from ..types import BoolArray, FloatArray, Problem
 
+# Candidate ratios of unforeseen brain background to the noise of the covariance.
 _BRAIN_RATIOS = np.r_[0, np.geomspace(0.03, 100, 40)][:, None]
-MAX_COLUMNS = 16
-FIRST_ERROR = 0.15
-LEAST_ERROR = 0.01
-BRAIN = 1.0
-ADAPT = 1.0
-SMOOTH = 0.0
-SMOOTH0 = 0.0
+# More waveforms than a sparse model can have sources.
+_MAX_COLUMNS = 16
+# Relative error of a lead field: a realistic one until the misfit is known, and the least.
+_FIRST_ERROR, _LEAST_ERROR = 0.15, 0.01
+# Choosing a position and an orientation gains about this much noise variance.
+_SEARCH_DOF = 20
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Scaled:
     clean: FloatArray  # The same with the faulty channels projected out.
     row_scale: FloatArray  # What each whitened row was multiplied by.
     dof: float  # The number of independent samples behind the columns.
-    level: float  # The noise variance, relative to the covariance's.
+    misfit: float  # The residual's variance, relative to the covariance's.
 
 
 def _basis(patterns: FloatArray) -> FloatArray:
@@ -56,86 +57,101 @@ class Noise:
         faults = _basis(self.whitener[:, loud])
         variance, band = self._spectrum(power, n_rows, faults)
         data = self._cosines[:, band] / np.sqrt(variance[band])
-        return self._scaled(data, np.ones(len(data)), faults, None, variance), loud
+        data, dof = _principal(data, band.sum(), faults, None)
+        return Scaled(data, _without(faults, data), np.ones(len(data)), dof, 1.0), loud
 
     def given(self, sources: FloatArray, channels: list[int]) -> Scaled:
         """Scale the data by what some whitened source patterns and faulty channels leave."""
         faults = self.whitener[:, channels]
         patterns = np.hstack([faults, sources])
-        row_scale, n_rows = np.ones((len(patterns), 1)), len(patterns) - patterns.shape[1]
-        for last in (False, True):
-            basis = _basis(row_scale * patterns)
-            residual = _without(basis, row_scale * self._cosines)
-            variance, band = self._spectrum(
-                np.sum(residual**2, axis=0) / n_rows, n_rows, _basis(faults)
-            )
-            if not last:
-                power = np.mean(residual[:, band] ** 2 / variance[band], axis=1)
-                row_scale = (
-                    self._row_variance(power, 1 - np.sum(basis**2, axis=1), band.sum()) ** -0.5
-                )
-        data = row_scale * self._cosines[:, band] / np.sqrt(variance[band])
-        return self._scaled(data, row_scale[:, 0], _basis(row_scale * faults), basis, variance)
+        n_rows = len(patterns) - patterns.shape[1]
+        basis = _basis(patterns)
+        unscaled_faults = basis[:, : len(channels)]
+        squares = _without(basis, self._cosines) ** 2
+        misfit = float(squares.mean() * len(patterns) / n_rows)
+        variance, band = self._spectrum(squares.sum(0) / n_rows, n_rows, unscaled_faults)
+        power = np.mean(squares[:, band] / variance[band], axis=1)
+        row_scale = (
+            self._row_variance(power, 1 - np.sum(basis**2, axis=1), band.sum())[:, None] ** -0.5
+        )
+
+        basis, data = _basis(row_scale * patterns), row_scale * self._cosines
+        power = np.sum(_without(basis, data) ** 2, axis=0) / n_rows
+        variance, band = self._spectrum(power, n_rows, unscaled_faults)
+        data = data / np.sqrt(variance)
+        faults, signal = np.split(basis, [len(channels)], axis=1)
+        weight = self._source_spectrum(signal.T @ data)[band]
+        data, dof = _principal(data[:, band] * np.sqrt(weight), weight.sum(), faults, basis)
+        return Scaled(data, _without(faults, data), row_scale[:, 0], dof, misfit)
+
+    def excess(self, channels: list[int]) -> float:
+        """Return the variance of the data, less some faulty channels, over the covariance's."""
+        return float(np.mean(_without(_basis(self.whitener[:, channels]), self._cosines) ** 2))
+
+    def stands_out(self, source: FloatArray, channels: list[int], share: float) -> bool:
+        """Tell whether a pattern holds a share of the data, and twice what white noise gives it."""
+        basis = _basis(np.column_stack([self.whitener[:, channels], source]))
+        power = np.sum(_without(basis[:, :-1], self._cosines) ** 2, axis=0)
+        n_rows = len(basis) - len(channels)
+        dof = self._spectrum(power / n_rows, n_rows, basis[:, :-1])[1].sum()
+        by_chance = (dof + _SEARCH_DOF) / (dof * n_rows)
+        return np.sum((basis[:, -1] @ self._cosines) ** 2) > max(share, 2 * by_chance) * power.sum()
 
     def _spectrum(
         self, power: FloatArray, n_rows: int, faults: FloatArray
-    ) -> tuple[FloatArray, FloatArray]:
+    ) -> tuple[FloatArray, BoolArray]:
         total = np.mean(_without(faults, self._cosines) ** 2, axis=0)
         return noise_spectrum(power, total, n_rows, self._parts, self._floor)
 
     def _row_variance(self, power: FloatArray, freedom: FloatArray, dof: int) -> FloatArray:
-        """Fit sensor noise plus brain background to the residual power of the rows."""
-        shapes = 1 + BRAIN * _BRAIN_RATIOS * self._reach
+        """Fit brain background to the residual power of the rows; even odds that there is none."""
+        shapes = 1 + _BRAIN_RATIOS * self._reach
         level = np.sum(power / shapes, axis=1) / freedom.sum() + 1e-30
         cost = dof / 2 * (freedom.sum() * np.log(level) + np.log(shapes) @ freedom)
         weight = np.exp(cost.min() - cost)
         weight[0] *= len(weight)
         shape = np.exp(weight @ np.log(shapes) / weight.sum())
-        return (shape / shape.min())[:, None]
+        return shape / shape.min()
 
-    def _scaled(
-        self,
-        data: FloatArray,
-        row_scale: FloatArray,
-        faults: FloatArray,
-        fitted: FloatArray | None,
-        variance: FloatArray,
-    ) -> Scaled:
-        """Turn to the principal waveforms, each of which has its own head-model error."""
-        dof = data.shape[1]
-        n_sources = 0 if fitted is None else fitted.shape[1] - faults.shape[1]
-        if SMOOTH and n_sources and dof > 4:
-            from scipy import ndimage
+    def _source_spectrum(self, courses: FloatArray) -> FloatArray:
+        """Return Wiener weights that fade out the cosines above the sources' own band."""
+        weight = np.ones(courses.shape[1])
+        for part in self._parts if len(courses) else []:
+            power = ndimage.gaussian_filter1d(np.mean(courses[:, part] ** 2, axis=0), 1.0)
+            ratio = np.maximum(np.maximum.accumulate(power[::-1])[::-1] - 1, 0.1)
+            weight[part] = ratio / (1 + ratio)
+        return weight / weight.max()
 
-            power = np.mean((fitted[:, faults.shape[1] :].T @ data) ** 2, axis=0)
-            power = ndimage.gaussian_filter1d(power, 1.0, mode="reflect")
-            power = np.maximum.accumulate(power[::-1])[::-1]
-            h = np.maximum(power - 1, 0.1) * SMOOTH
-            weight = h / (1 + h)
-            weight /= weight.max()
-            data, dof = data * np.sqrt(weight), weight.sum()
-        clean = _without(faults, data)
-        if data.shape[1] > len(data):
-            rotation = np.linalg.qr(data.T)[0]
-            data, clean = data @ rotation, clean @ rotation
-        power, waves = np.linalg.eigh(clean.T @ clean)
-        power, waves = np.maximum(power[::-1], 0), waves[:, ::-1]
-        data, clean = data @ waves, clean @ waves
-        if fitted is None:
-            error = 1 + FIRST_ERROR**2 * power / len(data)
-        else:
-            left = np.sum(_without(fitted, data) ** 2, axis=0)
-            n_rows = len(data) - fitted.shape[1]
-            # Choosing the loudest waveforms inflates their noise; that is no model error.
-            edge = (1 + np.sqrt(dof / n_rows)) ** 2
-            share = np.maximum(power - left, 0) / (power + 1e-30)
-            error = np.maximum(ADAPT * left / n_rows / (1 + (edge - 1) * (1 - share) ** 2), 1)
-            error = error + LEAST_ERROR**2 * power / len(data)
-        data, clean = data / np.sqrt(error), clean / np.sqrt(error)
-        if data.shape[1] > MAX_COLUMNS + faults.shape[1]:
-            # The leading waveforms, and what the faulty channels add to them.
-            rest = _basis(data[:, MAX_COLUMNS:].T @ faults)
-            data, clean = (
-                np.hstack([x[:, :MAX_COLUMNS], x[:, MAX_COLUMNS:] @ rest]) for x in (data, clean)
-            )
-        return Scaled(data, clean, row_scale, dof, float(variance.mean()))
+
+def _principal(
+    data: FloatArray, dof: float, faults: FloatArray, fitted: FloatArray | None
+) -> tuple[FloatArray, float]:
+    """Keep the principal waveforms, each scaled by the head-model error that comes with it."""
+    if data.shape[1] > len(data):
+        data = np.linalg.qr(data.T, mode="r").T
+    clean = _without(faults, data)
+    data = data @ np.linalg.eigh(clean.T @ clean)[1][:, ::-1]
+    n_rows = len(data) - (faults if fitted is None else fitted).shape[1]
+    # Noise alone is louder along the waveforms that were picked for being loud.
+    loudest, kept = (1 + np.sqrt(dof / n_rows)) ** 2, 1.0
+    n_kept = min(_MAX_COLUMNS, n_rows)
+    if dof > n_kept:
+        leading, rest = np.split(data, [n_kept], axis=1)
+        data = np.hstack([leading, rest @ _basis(rest.T @ faults)])
+        kept, dof = _leading_noise(n_rows, dof, n_kept), n_kept
+    power = np.sum(_without(faults, data) ** 2, axis=0)
+    if fitted is None:
+        return data / np.sqrt(kept + _FIRST_ERROR**2 * power / len(data)), float(dof)
+    left = np.sum(_without(fitted, data) ** 2, axis=0)
+    is_signal = np.maximum(1 - left / (power + 1e-30), 0) ** 4
+    error = np.maximum(left / n_rows / (1 + (loudest / kept - 1) * (1 - is_signal)), kept)
+    return data / np.sqrt(error + _LEAST_ERROR**2 * power / len(data)), float(dof)
+
+
+def _leading_noise(n_rows: int, dof: float, n_kept: int) -> float:
+    """Return the mean variance along the leading waveforms of white noise (Marchenko-Pastur)."""
+    angle = np.linspace(0, np.pi, 401)[1:-1]
+    values = 1 + dof / n_rows + 2 * np.sqrt(dof / n_rows) * np.cos(angle)
+    density = np.sin(angle) ** 2 / values
+    leading = np.cumsum(density) <= density.sum() * n_kept / min(n_rows, dof)
+    return float(np.average(values[leading], weights=density[leading]))

@@ -14,8 +14,10 @@ import numpy as np
 from ..types import FloatArray
 from . import algebra
 
-BLUR = 0.15
-FLOOR = 0.1
+# Radians by which head-model error turns a fitted moment away from the true normal.
+_NORMAL_ERROR = 0.12
+# The prior probability that a moment ignores the normals. It caps what a wrong hint can cost.
+_ANY_DIRECTION = 0.1
 
 
 @dataclass(frozen=True)
@@ -89,13 +91,15 @@ class Scan:
         """The log Bayes factor, with the anatomy's hint at the orientation."""
         if self.blocks.scatter is None:
             return self.free_evidence
-        # An angular central Gaussian, widened by the uncertainty of the fitted direction.
         size = np.einsum("in,in->n", self.moments, self.moments)
+        # An angular central Gaussian, widened by the uncertainty of the fitted direction.
         spread = self.blocks.scatter + algebra.gram(self.root) / size
-        root, log_volume = algebra.inverse_root(spread + BLUR**2 * algebra.identity(spread))
+        root, log_volume = algebra.inverse_root(
+            spread + _NORMAL_ERROR**2 * algebra.identity(spread)
+        )
         misfit = np.sum(np.einsum("ijn,jn->in", root, self.moments) ** 2, axis=0) / size
         density = np.exp(-log_volume) * misfit**-1.5
-        return self.free_evidence + np.log(FLOOR + (1 - FLOOR) * density)
+        return self.free_evidence + np.log(_ANY_DIRECTION + (1 - _ANY_DIRECTION) * density)
 
 
 def channel_evidence(channels: FloatArray, context: Context) -> tuple[FloatArray, FloatArray]:

@@ -1,88 +1,153 @@
-"""The search for the best set of atoms."""
+"""The search for the best set of atoms: add one, re-place the others, try removals."""
 
 import numpy as np
 
-from .model import Atom, Dipole, Fault, Head, Model
+from .head import Head
+from .model import Atom, Dipole, Fault, Model, channels, dipoles, surplus
 from .noise import Noise
 
-ROUNDS = 4
-HOPE = 4.0
-SWEEPS = 3
+# Times that the noise is estimated again, and passes over the atoms after a change.
+_ROUNDS, _SWEEPS = 4, 3
+# Nats that a candidate may fall short by and still gain from re-placing the others.
+_HOPE = 4.0
+# A source that can imitate this much of another atom's field may be in the wrong place for it.
+_RIVAL, _MOST_RIVALS = 0.4, 2
+MAX_SOURCES = 10
 
 
-def _key(atoms: list[Atom]) -> set[int]:
-    return {a.location if isinstance(a, Dipole) else -1 - a.channel for a in atoms}
+def _key(atom: Atom) -> int:
+    return atom.location if isinstance(atom, Dipole) else -1 - atom.channel
 
 
-def _best(model: Model, others: list[Atom], old: Atom | None, everywhere: bool) -> Atom:
-    like = old if isinstance(old, Dipole) else None
-    context = model.context(others, like)
-    fault = model.best_fault(context)
-    if everywhere and not (isinstance(old, Fault) and fault.surplus > 100):
-        pool = model.search_pool(context)
-    elif like is not None:
-        pool = like.pool
-    else:
-        return fault
-    dipole = model.best_dipole(pool, context)
-    return dipole if dipole.surplus >= fault.surplus else fault
+class Search:
+    """Climbs the model's score, estimating the noise again as the model grows."""
+
+    def __init__(self, head: Head, noise: Noise, alpha: float, max_iter: int) -> None:
+        self._head, self._noise, self._alpha, self._moves_left = head, noise, alpha, max_iter
+        self.converged, self.is_full = True, False
+        self._tried: set[tuple[int, ...]] = set()
+        scaled, loud = noise.first_guess()
+        self.model = Model(head, scaled, alpha)
+        self.atoms = self._settle([Fault(channel) for channel in loud], set())
+        self._hopeful = self._climb(thorough=False)
+        for _ in range(_ROUNDS):
+            n_atoms = len(self.atoms)
+            # The best rejected candidate is left out of the noise too, lest it hide itself.
+            self.model = self.model_given(self._hopeful)
+            self._tried.clear()
+            self.atoms = self._settle(self.atoms, set(range(n_atoms)))
+            self._hopeful = self._climb(thorough=True)
+            if len(self.atoms) == n_atoms:
+                break
+
+    def model_given(self, atoms: list[Atom]) -> Model:
+        """Return the model whose noise is what some atoms leave."""
+        sources = np.reshape([d.pattern for d in dipoles(atoms)], (-1, len(self._head.gain))).T
+        return Model(self._head, self._noise.given(sources, channels(atoms)), self._alpha)
+
+    def best_source(self) -> Dipole:
+        """Return the best further source, whether or not it is worth its cost."""
+        context = self.model.context(self.atoms)
+        pool = self.model.shortlist(context)
+        return self.model.dipole(pool, self.model.scan(pool, context), not dipoles(self.atoms))
+
+    def _place(self, others: list[Atom], old: Atom | None, anywhere: bool) -> Atom:
+        """Return the best atom given the others: a source or a fault, near ``old`` or anywhere."""
+        model, like = self.model, old if isinstance(old, Dipole) else None
+        context = model.context(others, like)
+        fault = model.fault(context)
+        if anywhere:
+            pool = model.shortlist(context)
+        elif like is not None:
+            pool = like.pool
+        else:
+            return fault
+        dipole = model.dipole(pool, model.scan(pool, context), not dipoles(others))
+        taken = any(other.location == dipole.location for other in dipoles(others))
+        return fault if surplus(fault) > surplus(dipole) or (taken and _SAME) else dipole
+
+    def _settle(self, atoms: list[Atom], anywhere: set[int]) -> list[Atom]:
+        """Re-place each atom in turn until none moves; some may first go anywhere."""
+        atoms, n_still = list(atoms), 0
+        for step in range(_SWEEPS * len(atoms)):
+            i = step % len(atoms)
+            new = self._place(atoms[:i] + atoms[i + 1 :], atoms[i], step in anywhere)
+            n_still = n_still + 1 if _key(new) == _key(atoms[i]) else 1
+            atoms[i] = new
+            if n_still >= len(atoms):
+                break
+        return atoms
+
+    def _rivals(self, atom: Atom, others: list[Atom]) -> set[int]:
+        """Return which of the others could explain much of an atom's field, or it theirs."""
+
+        def overlap(a: Atom, b: Atom) -> float:
+            if isinstance(a, Fault):
+                return 0.0
+            pattern = self.model.pattern(b)
+            return float(np.linalg.norm(pattern @ a.slack[0]) / (np.linalg.norm(pattern) or 1))
+
+        overlaps = np.array([max(overlap(atom, other), overlap(other, atom)) for other in others])
+        return {int(i) for i in np.argsort(-overlaps)[:_MOST_RIVALS] if overlaps[i] > _RIVAL}
+
+    def _without_one(self, atoms: list[Atom], to_beat: float) -> list[Atom] | None:
+        """Return the atoms less one, re-placed, if that beats a score."""
+        for atom in sorted(atoms, key=surplus):
+            rest = [other for other in atoms if other is not atom]
+            rivals = self._rivals(atom, rest)
+            if to_beat == -np.inf:
+                return self._settle(rest, rivals)
+            trial = (_key(atom), *sorted(_key(rest[i]) for i in rivals))
+            if rivals and trial not in self._tried:
+                self._tried.add(trial)
+                rest = self._settle(rest, rivals)
+                if self.model.score(rest) > to_beat:
+                    return rest
+        return None
+
+    def _has_room(self) -> bool:
+        """Tell whether another source, at three rows each, leaves rows to measure the noise."""
+        n_sources = len(dipoles(self.atoms))
+        rows = len(self.atoms) + 2 * n_sources + 3
+        return n_sources < MAX_SOURCES and rows <= max(5 * len(self._head.gain) // 6, 3)
+
+    def _climb(self, thorough: bool) -> list[Atom]:
+        """Improve ``atoms``. Return them with the best candidate that was not good enough."""
+        seen = set()
+        while True:
+            score, state = self.model.score(self.atoms), frozenset(map(_key, self.atoms))
+            if score == -np.inf:
+                self.atoms = self._without_one(self.atoms, score) or []
+                continue
+            self.is_full = not self._has_room()
+            if state in seen:
+                return self.atoms
+            seen.add(state)
+            if not self._moves_left:
+                self.converged = False
+                return self.atoms
+            better = self._without_one(self.atoms, score) if thorough else None
+            if better is None:
+                if self.is_full:
+                    return self.atoms
+                new = self._place(self.atoms, None, anywhere=True)
+                grown = [*self.atoms, new]
+                if surplus(new) < -_HOPE:
+                    return grown
+                if self.atoms:
+                    grown = self._settle(
+                        grown,
+                        self._rivals(new, self.atoms) | ({len(self.atoms)} if _NEWG else set()),
+                    )
+                if self.model.score(grown) > score:
+                    better = grown
+                elif thorough and not state <= set(map(_key, grown)):
+                    better = self._without_one(grown, score + 0.5)
+                if better is None:
+                    return grown
+            self.atoms = better
+            self._moves_left -= 1
 
 
-def _settle(model: Model, atoms: list[Atom], everywhere: bool = False) -> list[Atom]:
-    atoms, quiet = list(atoms), 0
-    for step in range(SWEEPS * len(atoms)):
-        i = step % len(atoms)
-        new = _best(model, atoms[:i] + atoms[i + 1 :], atoms[i], everywhere and step < len(atoms))
-        quiet = quiet + 1 if _key([new]) == _key([atoms[i]]) else 1
-        atoms[i] = new
-        if quiet >= len(atoms):
-            break
-    return atoms
-
-
-def _prune(model: Model, atoms: list[Atom], limit: float) -> list[Atom]:
-    while atoms and (worst := min(atoms, key=lambda a: a.surplus)).surplus < limit:
-        atoms = _settle(model, [a for a in atoms if a is not worst], True)
-    return atoms
-
-
-def _grow(model: Model, atoms: list[Atom], limit: float) -> list[Atom]:
-    rank = len(model.scale)
-    while (
-        sum(3 if isinstance(a, Dipole) else 1 for a in atoms) + 3 <= max(2 * rank // 3, 3)
-        and len(atoms) < 20
-    ):
-        new = _best(model, atoms, None, True)
-        if new.surplus < -HOPE:
-            break
-        grown = _settle(model, [*atoms, new], EVERY) if atoms else [new]
-        if grown[-1].surplus < limit and grown[-1].surplus == min(a.surplus for a in grown):
-            break
-        grown = _prune(model, grown, limit)
-        if len(grown) <= len(atoms):
-            return grown
-        atoms = grown
-    return atoms
-
-
-EVERY = False
-FIRST = -3.0
-
-
-def search(head: Head, noise: Noise, alpha: float) -> tuple[Model, list[Atom], bool]:
-    scaled, loud = noise.first_guess()
-    model = Model(head, scaled, alpha)
-    atoms: list[Atom] = [Fault(c, 0.0) for c in loud]
-    atoms = _grow(model, atoms, FIRST)
-    for _ in range(ROUNDS):
-        before = atoms
-        sources = np.reshape(
-            [a.pattern for a in atoms if isinstance(a, Dipole)], (-1, len(head.gain))
-        ).T
-        model = Model(
-            head, noise.given(sources, [a.channel for a in atoms if isinstance(a, Fault)]), alpha
-        )
-        atoms = _grow(model, _prune(model, _settle(model, atoms, True), 0), 0)
-        if len(atoms) == len(before):
-            break
-    return model, atoms, True
+_SAME = True
+_NEWG = False
