@@ -286,7 +286,7 @@ def _patches(
 def _bumps(times: FloatArray, count: int) -> FloatArray:
     """Return overlapping raised cosines that follow each other after time zero."""
     start = max(times[0], 0) if times[-1] > 0 else times[0]
-    if np.sum(times >= start) < 2 * count + 1:
+    if np.sum(times >= start) < 2 * count + 3:
         return np.tile(times >= start, (count, 1)).astype(float)
     phase = (times - start) / (times[-1] - start) * (count + 1) - np.arange(count)[:, None]
     bumps = np.where((phase > 0) & (phase < 2), np.sin(np.pi * phase / 2) ** 2, 0)

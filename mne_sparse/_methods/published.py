@@ -303,6 +303,8 @@ def lapps(
       covariance and ignores the reference, yet a faulty channel stays one outlier.
     - :math:`\eta` follows from the noise level. The paper's rule needs the true sources.
     - Both solvers start from the convex fit with :math:`p = 1`. From zero, ADMM stays at zero.
+    - Gross outliers of that convex fit are left out. The concave penalty would let sources
+      explain them cheaply.
     - A source's orientations and samples are penalised together, as are a channel's samples.
     - The amplitudes are refitted on the final support, without the outlying channels.
 

@@ -7,7 +7,7 @@ from .dictionary import correlate
 from .group_lasso import BlockFit
 from .reweighting import fixed_point
 from .subsets import as_support
-from .task import Task
+from .task import Task, multiple_of
 from .types import FloatArray, IntArray, Problem, Solution
 
 #: Weights below this share of the largest never recover, and are dropped to save time.
@@ -19,7 +19,7 @@ def solve(
 ) -> Solution:
     """Solve a problem; :func:`mne_sparse.focuss` describes the options."""
     task = Task.prepare(problem)
-    atoms, multiple = task.dictionary.atoms, 1.0 if alpha == "auto" else float(alpha)
+    atoms, multiple = task.dictionary.atoms, multiple_of(alpha)
     if not task.data.any():
         return task.refit([], True, penalty=multiple)
 

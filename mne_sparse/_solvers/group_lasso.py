@@ -9,7 +9,7 @@ We use the equivalent smooth problem in one variance :math:`\gamma_j \ge 0` per 
 whose solution gives :math:`X_j = \gamma_j A_j^T C^{-1} Y`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
@@ -90,24 +90,21 @@ def group_lasso(
     penalty = np.broadcast_to(penalty, atoms.shape[2])
     support: IntArray = np.zeros(0, int) if start is None else start.support
     variances: FloatArray = np.zeros(0) if start is None else start.norms / penalty[support]
-    converged = False
     for _ in range(max_iter):
         state = _newton(atoms.take(support, axis=2), data, penalty[support], variances, tol)
         active = state.variances > 0
         support, variances = support[active], state.variances[active]
-        fit = variances[:, None, None] * state.products[active], support
+        order = np.argsort(support)
+        fit = BlockFit(support[order], (variances[:, None, None] * state.products[active])[order])
         excess = block_norms(correlate(atoms, state.residual).T) / penalty - 1
         excess[support] = 0
-        entering = np.flatnonzero(excess > tol)
-        if not len(entering):
-            converged = state.settled
-            break
-        entering = _diverse(atoms, state.residual, entering[np.argsort(-excess[entering])])
+        violators = np.flatnonzero(excess > tol)
+        if not len(violators):
+            return replace(fit, converged=state.settled)
+        entering = _diverse(atoms, state.residual, violators[np.argsort(-excess[violators])])
         support = np.concatenate([support, entering])
         variances = np.concatenate([variances, np.zeros(len(entering))])
-    coefs, support = fit
-    order = np.argsort(support)
-    return BlockFit(support[order], coefs[order], converged)
+    return replace(fit, converged=False)
 
 
 def _diverse(atoms: FloatArray, residual: FloatArray, ranked: IntArray) -> IntArray:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .group_lasso import BlockFit, group_lasso
-from .task import Task
+from .task import Task, multiple_of
 from .types import FloatArray, Problem, Solution
 
 #: The first pass is generous, because later passes can only delete. Share of the threshold.
@@ -22,13 +22,10 @@ def solve(
 ) -> Solution:
     """Solve a problem; :func:`mne_sparse.lasso` describes the options."""
     task = Task.prepare(problem, depth)
-    penalty = float(np.sqrt(task.price)) * (1.0 if alpha == "auto" else float(alpha))
+    penalty = float(np.sqrt(task.price)) * multiple_of(alpha)
     fit = group_lasso(task.dictionary.atoms, task.data, penalty, max_iter=max_iter, tol=tol)
     # The solution is a weighted minimum norm. Its weights carry it to every sample.
-    columns = task.dictionary.columns(fit.support)
-    ridge = np.diag(np.repeat(penalty / fit.norms, problem.n_orient))
-    inverse = np.linalg.solve(columns.T @ columns + ridge, columns.T @ problem.whitener)
-    return task.solution(fit.support, inverse, fit.converged, penalty=penalty)
+    return task.refit(fit.support, fit.converged, shrinkage=penalty / fit.norms, penalty=penalty)
 
 
 def first_penalty(data: FloatArray, price: float) -> float:

@@ -7,8 +7,9 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
+from .components import signal_components
 from .dictionary import block_norms
-from .task import Task, signal_components
+from .task import Task, multiple_of
 from .types import FloatArray, IntArray, Problem, Solution, Source
 
 #: Added to the Laplacian's diagonal: on a closed mesh it is singular.
@@ -26,7 +27,7 @@ def solve(problem: Problem, *, alpha: float | str = "auto", depth: float | None 
     if alpha == "lcurve":
         penalty = kernel.corner(data)
     else:
-        penalty = kernel.likeliest(data) * (1.0 if alpha == "auto" else float(alpha))
+        penalty = kernel.likeliest(data) * multiple_of(alpha)
     operator = kernel.inverse(penalty) @ problem.whitener
     moments = (operator @ problem.sensor_data).reshape(len(problem.positions), problem.n_orient, -1)
     peaks = _peaks(block_norms(moments), adjacency(problem))

@@ -7,9 +7,8 @@ import numpy as np
 from . import loreta
 from .group_lasso import BlockFit, group_lasso
 from .lasso import first_pass
-from .reweighting import fixed_point, least_squares, neighbours, relocate
-from .subsets import as_support
-from .task import Task
+from .reweighting import fixed_point, neighbours, relocate
+from .task import Task, multiple_of
 from .types import FloatArray, Problem, Solution
 
 
@@ -27,7 +26,7 @@ def solve(
     """Solve a problem; :func:`mne_sparse.lpiss` describes the options."""
     task = Task.prepare(problem, depth)
     atoms, data, subsets = task.dictionary.atoms, task.data, task.subsets
-    price = task.price * (1.0 if alpha == "auto" else float(alpha))
+    price = task.price * multiple_of(alpha)
     # A lone source of size z survives the iteration if z >= 2 sqrt(p * penalty).
     penalty = price / (4 * p)
     reweight = partial(step, atoms, data, penalty=penalty, p=p)
@@ -37,8 +36,8 @@ def solve(
     if swaps:
         fit = relocate(
             fit,
-            lambda best: neighbours(subsets, as_support(best.support)),
-            lambda support: run(least_squares(subsets, support)),
+            lambda best: neighbours(subsets, best.support),
+            run,
             lambda best: objective(atoms, data, best, p * penalty),
         )
     return task.refit(fit.support, fit.converged, penalty=penalty)

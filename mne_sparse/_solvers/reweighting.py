@@ -2,10 +2,9 @@
 
 from collections.abc import Callable, Iterator
 
-import numpy as np
-
 from .group_lasso import BlockFit
-from .subsets import Subsets, Support, as_support
+from .subsets import Subsets, as_support
+from .types import IntArray
 
 
 def fixed_point(
@@ -19,24 +18,20 @@ def fixed_point(
     return BlockFit(fit.support, fit.coefs, converged=False)
 
 
-def least_squares(subsets: Subsets, support: Support) -> BlockFit:
-    """Return the unpenalised fit on a support."""
-    return BlockFit(np.array(support, int), subsets.coefs(support))
-
-
-def neighbours(subsets: Subsets, support: Support) -> Iterator[Support]:
-    """Yield promising supports: the sources moved, then with one fewer, then with one more."""
-    yield subsets.swap(support)
+def neighbours(subsets: Subsets, locations: IntArray) -> Iterator[BlockFit]:
+    """Yield least-squares fits with the sources moved, then with one fewer, then with one more."""
+    support = as_support(locations)
+    yield subsets.fit(subsets.swap(support))
     for dropped in support:
-        yield subsets.swap(tuple(location for location in support if location != dropped))
-    if len(support) < subsets.max_size:
-        yield subsets.grow(support)
+        yield subsets.fit(subsets.swap(tuple(j for j in support if j != dropped)))
+    if len(support) < subsets.max_size and subsets.best_addition(support)[1] > 0:
+        yield subsets.fit(subsets.grow(support))
 
 
 def relocate(
     fit: BlockFit,
-    propose: Callable[[BlockFit], Iterator[Support]],
-    restart: Callable[[Support], BlockFit],
+    starts: Callable[[BlockFit], Iterator[BlockFit]],
+    run: Callable[[BlockFit], BlockFit],
     cost: Callable[[BlockFit], float],
 ) -> BlockFit:
     """Restart a method from nearby supports for as long as its own cost falls.
@@ -48,10 +43,10 @@ def relocate(
     ----------
     fit : BlockFit
         The method's first answer.
-    propose : callable
-        Yields supports to try, given the best answer so far.
-    restart : callable
-        Runs the method from a support.
+    starts : callable
+        Yields starts to try, given the best answer so far.
+    run : callable
+        Runs the method from a start.
     cost : callable
         The method's objective.
 
@@ -63,11 +58,11 @@ def relocate(
     lowest, tried = cost(fit), set()
     while True:
         tried.add(as_support(fit.support))
-        for support in propose(fit):
-            if support in tried:
+        for start in starts(fit):
+            if (support := as_support(start.support)) in tried:
                 continue
             tried.add(support)
-            trial = restart(support)
+            trial = run(start)
             if (value := cost(trial)) < lowest:
                 fit, lowest = trial, value
                 break

@@ -1,6 +1,6 @@
 """Smoothed L0 (Xu et al. 2009): a Butterworth response in place of the count of sources."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit
@@ -8,12 +8,12 @@ from scipy.special import expit
 from .dictionary import side_by_side
 from .group_lasso import BlockFit
 from .lasso import first_pass
-from .reweighting import least_squares, neighbours, relocate
-from .subsets import Support, as_support
-from .task import Task
+from .reweighting import neighbours, relocate
+from .subsets import as_support
+from .task import Task, multiple_of
 from .types import FloatArray, Problem, Solution
 
-#: The cut-off starts at this share of the largest source, and is halved from stage to stage.
+#: The cut-off starts just below this share of the largest source, and halves at each stage.
 FIRST_CUTOFF = 0.5
 
 
@@ -31,7 +31,7 @@ def solve(
     """Solve a problem; :func:`mne_sparse.smoothed_l0` describes the options."""
     task = Task.prepare(problem, depth)
     atoms, subsets = task.dictionary.atoms, task.subsets
-    price = task.price * (1.0 if alpha == "auto" else float(alpha))
+    price = task.price * multiple_of(alpha)
     objective = Objective(atoms, task.data, price, order)
 
     def run(fit: BlockFit, cutoffs: list[float]) -> BlockFit:
@@ -41,21 +41,15 @@ def solve(
             fit = objective.minimise(fit, share * fit.norms.max(), max_iter, tol)
         kept = as_support(fit.support[fit.norms >= cutoff * fit.norms.max()])
         # The cut-off is relative, so without this test pure noise would always give a source.
-        kept = subsets.eliminate(kept, price)
-        return BlockFit(np.array(kept, int), subsets.coefs(kept), fit.converged)
+        return replace(subsets.fit(subsets.eliminate(kept, price)), converged=fit.converged)
 
-    def restart(support: Support) -> BlockFit:
-        return run(least_squares(subsets, support), [cutoff])
-
-    n_stages = max(int(np.ceil(np.log2(FIRST_CUTOFF / cutoff))), 0)
-    fit = run(
-        first_pass(task, price), [cutoff * 2**k for k in range(n_stages - 1, -1, -1)] or [cutoff]
-    )
+    n_halvings = max(int(np.log2(FIRST_CUTOFF / cutoff)), 0)
+    fit = run(first_pass(task, price), [cutoff * 2**k for k in range(n_halvings, -1, -1)])
     if swaps:
         fit = relocate(
             fit,
-            lambda best: neighbours(subsets, as_support(best.support)),
-            restart,
+            lambda best: neighbours(subsets, best.support),
+            lambda start: run(start, [cutoff]),
             lambda best: objective.value(best, cutoff * best.norms.max(initial=1e-30)),
         )
     return task.refit(fit.support, fit.converged, penalty=price / 2)

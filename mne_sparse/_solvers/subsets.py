@@ -1,8 +1,11 @@
 """Least squares on a few locations, and the moves from one such support to a better one."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from .dictionary import Dictionary, correlate
+from .group_lasso import BlockFit
 from .types import FloatArray, IntArray
 
 Support = tuple[int, ...]
@@ -37,7 +40,8 @@ class Subsets:
         self.dictionary = dictionary
         self.data = data
         self.energy = float(np.sum(data**2))
-        self.max_size = int(np.clip((dictionary.rank - 1) // dictionary.n_orient, 1, MAX_SOURCES))
+        room = max((dictionary.rank - 1) // dictionary.n_orient, 1)
+        self.max_size = min(room, MAX_SOURCES, dictionary.n_locations)
         self._power = self.energy / data.shape[1]
         atoms = dictionary.atoms
         ridge = dictionary.block_ridge(self._power).transpose(1, 2, 0)
@@ -50,11 +54,12 @@ class Subsets:
         columns = self.dictionary.columns(locations)
         return columns, columns.T @ columns + self.dictionary.ridge(locations, self._power)
 
-    def coefs(self, support: Support) -> FloatArray:
-        """Return the fitted coefficients, shape (len(support), n_orient, n_columns)."""
+    def fit(self, support: Support) -> BlockFit:
+        """Return the best coefficients on a support."""
         columns, gram = self._normal_equations(support)
-        coefs = np.linalg.solve(gram, columns.T @ self.data)
-        return coefs.reshape(len(support), self.dictionary.n_orient, self.data.shape[1])
+        shape = len(support), self.dictionary.n_orient, self.data.shape[1]
+        coefs = np.linalg.solve(gram, columns.T @ self.data).reshape(shape)
+        return BlockFit(np.array(support, int), coefs)
 
     def misfit(self, support: Support) -> float:
         """Return what the best fit on a support leaves unexplained."""
@@ -78,7 +83,7 @@ class Subsets:
         shared, correlation = products[: len(gram)], products[len(gram) :]
         gram = self._own_gram - np.einsum("man,mbn->abn", shared, shared)
         gains = _quadratic_forms(gram, correlation)
-        gains[list(support)] = 0.0
+        gains[list(support)] = -np.inf
         return gains
 
     def best_addition(self, support: Support) -> tuple[int, float]:
@@ -90,27 +95,13 @@ class Subsets:
 
     def eliminate(self, support: Support, price: float) -> Support:
         """Drop the least useful source for as long as it lowers the misfit by under a price."""
-        if not support:
-            return support
-        width = self.dictionary.n_orient
         columns, gram = self._normal_equations(support)
-        products = columns.T @ self.data
-        while support:
-            size = len(support)
-            inverse = np.linalg.inv(gram)
-            coefs = (inverse @ products).reshape(size, width, -1)
-            own = inverse.reshape(size, width, size, width)[np.arange(size), :, np.arange(size)]
-            losses = np.einsum("ijk,ijk->i", coefs, np.linalg.solve(own, coefs))
-            weakest = int(losses.argmin())
-            if losses[weakest] >= price and size <= self.max_size:
+        left = list(support)
+        for index, loss in backward_elimination(gram, columns.T @ self.data, len(support)):
+            if loss >= price and len(left) <= self.max_size:
                 break
-            keep = np.repeat(np.arange(size) != weakest, width)
-            support, gram, products = (
-                _without(support, weakest),
-                gram[keep][:, keep],
-                products[keep],
-            )
-        return support
+            left.remove(support[index])
+        return tuple(left)
 
     def swap(self, support: Support) -> Support:
         """Move each source in turn to its best place, until none moves."""
@@ -137,6 +128,22 @@ class Subsets:
                 support = as_support([*support, location])
             if self.cost(support, price) >= self.cost(start, price) and len(start) <= self.max_size:
                 return start
+
+
+def backward_elimination(
+    gram: FloatArray, products: FloatArray, size: int
+) -> Iterator[tuple[int, float]]:
+    """Remove the blocks of some normal equations, least useful first; yield each with its loss."""
+    left = list(range(size))
+    while size := len(left):
+        width, inverse = len(gram) // size, np.linalg.inv(gram)
+        coefs = (inverse @ products).reshape(size, width, -1)
+        own = inverse.reshape(size, width, size, width)[np.arange(size), :, np.arange(size)]
+        losses = np.einsum("ijk,ijk->i", coefs, np.linalg.solve(own, coefs))
+        weakest = int(losses.argmin())
+        yield left.pop(weakest), float(losses[weakest])
+        keep = np.repeat(np.arange(size) != weakest, width)
+        gram, products = gram[keep][:, keep], products[keep]
 
 
 def _quadratic_forms(gram: FloatArray, vectors: FloatArray) -> FloatArray:

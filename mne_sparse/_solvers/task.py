@@ -3,47 +3,34 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from itertools import pairwise
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import chdtri
 
 from .completion import whitener_without
+from .components import signal_components
 from .dictionary import Dictionary
-from .subsets import Subsets, Support
-from .temporal import temporal_modes
-from .types import FloatArray, IntArray, Problem, Solution
+from .subsets import Subsets, Support, backward_elimination
+from .types import FloatArray, IntArray, Problem, Solution, Source
+
+_T = TypeVar("_T")
 
 #: Chance that pure noise passes the threshold anywhere in the brain.
 FALSE_ALARM_RATE = 0.05
 #: Sources in the pilot fit from which the noise level is read.
 MAX_PILOT_SOURCES = 10
+#: The median fall in misfit is an unsteady measure of the noise, so it is divided by this.
+MEDIAN_MARGIN = 2.0
 #: The multiples of the automatic penalty among which an information criterion chooses.
 ALPHAS = (16.0, 8.0, 4.0, 2.0, 1.0, 0.5)
 
 
-def signal_components(problem: Problem) -> FloatArray:
-    """Compress a window to the temporal components that stand above the noise.
-
-    At least one is kept. A singular vector collects more noise the weaker its signal, so each is
-    scaled back to unit noise by the spiked covariance model.
-
-    Returns
-    -------
-    components : ndarray, shape (rank, n_components)
-        Whitened fields, strongest first.
-    """
-    modes = problem.data @ temporal_modes(problem)
-    rank, spare = len(modes), modes.shape[1] - 1
-    if not spare:
-        return modes
-    fields, values, _ = np.linalg.svd(modes, full_matrices=False)
-    edge = (np.sqrt(rank) + np.sqrt(spare + 1)) ** 2
-    count = int(np.clip(np.sum(values**2 > 1.1 * edge), 1, max(rank // 4, 1)))
-    excess = np.maximum(values[:count] ** 2, edge) - rank - spare
-    signal = (excess + np.sqrt(excess**2 - 4 * rank * spare)) / 2
-    return fields[:, :count] * values[:count] / (1 + spare / signal)
+def multiple_of(alpha: float | str) -> float:
+    """Return the factor on the automatic penalty; 1 for ``"auto"``."""
+    return 1.0 if isinstance(alpha, str) else float(alpha)
 
 
 def chi2_threshold(dof: int, n_candidates: int) -> float:
@@ -51,20 +38,20 @@ def chi2_threshold(dof: int, n_candidates: int) -> float:
     return float(chdtri(dof, FALSE_ALARM_RATE / n_candidates))
 
 
-def deviance(misfit: float, size: int) -> float:
-    """Return -2 log likelihood of a residual whose variance is unknown but at least 1."""
-    return misfit if misfit <= size else size * (1 + float(np.log(misfit / size)))
-
-
 def noise_level(subsets: Subsets, support: Support) -> float:
-    """Return the variance of what a support leaves unexplained, but at least 1."""
-    rank, n_columns = subsets.data.shape
-    dof = max(rank - subsets.dictionary.n_orient * len(support), 1) * n_columns
-    return max(subsets.misfit(support) / dof, 1.0)
+    """Return the variance of what a support leaves unexplained, but at least 1.
+
+    A residual that resembles sources counts for more: it is measured also by the fall in misfit
+    that the median location would bring.
+    """
+    (rank, n_columns), width = subsets.data.shape, subsets.dictionary.n_orient
+    mean = subsets.misfit(support) / (max(rank - width * len(support), 1) * n_columns)
+    typical = np.median(subsets.gains(support)) / chdtri(width * n_columns, 0.5)
+    return float(max(mean, typical / MEDIAN_MARGIN, 1.0))
 
 
-def pilot_fit(subsets: Subsets, price: float) -> Support:
-    """Add sources greedily, and keep the number that is best if the noise level is unknown."""
+def pilot_noise(subsets: Subsets, price: float) -> float:
+    """Add sources greedily; return the noise level after the last one that stands out from it."""
     dictionary = subsets.dictionary
     limit = min(dictionary.rank // (2 * dictionary.n_orient), dictionary.n_locations)
     path: list[Support] = [()]
@@ -73,7 +60,11 @@ def pilot_fit(subsets: Subsets, price: float) -> Support:
         if subsets.misfit(path[-1]) - subsets.misfit(grown) < price:
             break
         path.append(grown)
-    return min(path, key=lambda s: deviance(subsets.misfit(s), subsets.data.size) + price * len(s))
+    for smaller, support in reversed(list(pairwise(path))):
+        level = noise_level(subsets, support)
+        if subsets.misfit(smaller) - subsets.misfit(support) > price * level:
+            return level
+    return noise_level(subsets, ())
 
 
 @dataclass(frozen=True)
@@ -109,8 +100,7 @@ class Task:
         dictionary = Dictionary.from_problem(problem, depth)
         data = signal_components(problem)
         price = chi2_threshold(dictionary.n_orient * data.shape[1], dictionary.n_locations)
-        subsets = Subsets(pilot or dictionary, data)
-        noise = noise_level(subsets, pilot_fit(subsets, price))
+        noise = pilot_noise(Subsets(pilot or dictionary, data), price)
         return cls(problem, dictionary, data / np.sqrt(noise), noise, price)
 
     @cached_property
@@ -118,21 +108,30 @@ class Task:
         """Least squares on any support."""
         return Subsets(self.dictionary, self.data)
 
-    def select(self, criterion: str, fit: Callable[[float], tuple[Iterable[int], float]]) -> float:
-        """Choose among ``ALPHAS`` by the extended ``"aic"`` or ``"bic"``.
+    def select(
+        self,
+        alpha: float | str,
+        fit: Callable[[float], _T],
+        judge: Callable[[_T], tuple[int, float]],
+    ) -> tuple[float, _T]:
+        """Fit at the multiple that ``alpha`` gives, or at the best by extended AIC or BIC.
 
-        ``fit`` maps alpha to a support and its -2 log likelihood. Each source pays for its
+        ``judge`` returns a fit's number of sources and its misfit. Each source pays for its
         coefficients and, in the extension, 2 ln N for having been picked among N locations.
         """
-        per_coef = 2.0 if criterion == "aic" else np.log(self.data.size)
-        n_coefs = self.dictionary.n_orient * self.data.shape[1]
+        if alpha not in ("aic", "bic"):
+            return multiple_of(alpha), fit(multiple_of(alpha))
+        size, n_coefs = self.data.size, self.dictionary.n_orient * self.data.shape[1]
+        per_coef = 2.0 if alpha == "aic" else np.log(size)
         per_source = per_coef * n_coefs + 2 * np.log(self.dictionary.n_locations)
 
-        def score(alpha: float) -> float:
-            support, misfit = fit(alpha)
-            return misfit + per_source * len(list(support))
+        def criterion(candidate: tuple[float, _T]) -> float:
+            count, misfit = judge(candidate[1])
+            # -2 log likelihood, for a noise variance that is unknown but at least 1.
+            deviance = misfit if misfit <= size else size * (1 + np.log(misfit / size))
+            return float(deviance + per_source * count)
 
-        return min(ALPHAS, key=score)
+        return min(((multiple, fit(multiple)) for multiple in ALPHAS), key=criterion)
 
     def refit(
         self,
@@ -140,36 +139,61 @@ class Task:
         converged: bool,
         *,
         outliers: IntArray | None = None,
+        shrinkage: FloatArray | None = None,
         **settings: Any,
     ) -> Solution:
-        """Fit time courses on a support, without the penalty's shrinkage or any faulty channel."""
-        active = np.array(sorted(support), int)
-        outliers = np.zeros(0, int) if outliers is None else outliers
-        whitener = whitener_without(self.problem.whitener, outliers)
-        gain = whitener @ self.problem.sensor_gain[:, self.problem.columns(active)]
-        gain = gain @ block_diag(np.zeros((0, 0)), *self.dictionary.to_moments[active])
-        power = np.sum((whitener @ self.problem.sensor_data) ** 2, axis=0).max() / self.noise
-        ridge = self.dictionary.ridge(active, power)
-        inverse = np.linalg.solve(gain.T @ gain + ridge, gain.T @ whitener)
-        return self.solution(active, inverse, converged, outliers=outliers, **settings)
+        """Fit time courses to every sample on a support, and rank the sources.
 
-    def solution(
-        self,
-        active: IntArray,
-        inverse: FloatArray,
-        converged: bool,
-        *,
-        outliers: IntArray | None = None,
-        **settings: Any,
-    ) -> Solution:
-        """Build the answer from a map of sensor data to the active blocks' coefficients."""
-        n_channels, width = inverse.shape[1], self.dictionary.n_orient
-        operator = self.dictionary.to_moments[active] @ inverse.reshape(-1, width, n_channels)
+        Parameters
+        ----------
+        support : iterable of int
+            The active locations, ascending.
+        converged : bool
+            Whether the search converged.
+        outliers : ndarray of int | None
+            Channels to leave out.
+        shrinkage : ndarray | None
+            A ridge for each location. None leaves only the weak prior of the dictionary.
+        **settings
+            What the method chose.
+        """
+        problem, width = self.problem, self.dictionary.n_orient
+        active = np.array(list(support), int)
+        outliers = np.zeros(0, int) if outliers is None else outliers
+        whitener = whitener_without(problem.whitener, outliers)
+        data, to_moments = whitener @ problem.sensor_data, self.dictionary.to_moments[active]
+        gain = whitener @ problem.sensor_gain[:, problem.columns(active)]
+        gain = gain @ block_diag(np.zeros((0, 0)), *to_moments)
+        if shrinkage is None:
+            ridge = self.dictionary.ridge(active, np.sum(data**2, axis=0).max() / self.noise)
+        else:
+            ridge = np.diag(np.repeat(shrinkage, width))
+        gram = gain.T @ gain + ridge
+        inverse = np.linalg.solve(gram, gain.T @ whitener)
+        operator = to_moments @ inverse.reshape(-1, width, whitener.shape[1])
+        # The best source is dropped last, even if a neighbour shares its work.
+        dropped = [active[i] for i, _ in backward_elimination(gram, gain.T @ data, len(active))]
+        crowded = shrinkage is None and len(active) >= self.subsets.max_size
         return Solution(
             active=active,
-            moments=operator @ self.problem.sensor_data,
+            moments=operator @ problem.sensor_data,
             converged=converged,
-            outliers=np.zeros(0, int) if outliers is None else outliers,
-            operator=operator.reshape(-1, n_channels),
-            settings={"n_components": self.data.shape[1], "noise_factor": self.noise, **settings},
+            sources=tuple(Source(int(i), np.array([i])) for i in reversed(dropped)),
+            outliers=outliers,
+            operator=operator.reshape(-1, whitener.shape[1]),
+            settings={"n_components": self.data.shape[1], "noise_scale": self.noise, **settings},
+            notes=self._notes(crowded),
         )
+
+    def _notes(self, crowded: bool) -> tuple[str, ...]:
+        notes = []
+        if self.noise > 2:
+            notes.append(
+                "The residual is well above the noise covariance, and the penalty was raised to "
+                "match. Look for faulty channels, a wrong nave, or activity that is not sparse."
+            )
+        if crowded:
+            notes.append(
+                "There are too many sources to be resolved. Raise alpha, or shorten the window."
+            )
+        return tuple(notes)

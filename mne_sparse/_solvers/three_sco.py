@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .subsets import Subsets, Support, as_support
-from .task import Task, deviance
+from .task import Task
 from .types import FloatArray, Problem, Solution
 
 #: The paper's pulls towards a particle's own best code and towards the swarm's.
@@ -35,28 +35,21 @@ def solve(
     """Solve a problem; :func:`mne_sparse.three_sco` describes the options."""
     task = Task.prepare(problem)
     subsets, generator = task.subsets, np.random.default_rng(rng)
-    found: dict[float, tuple[Support, bool]] = {}
 
-    def fit(multiple: float) -> tuple[Support, float]:
+    def fit(multiple: float) -> tuple[Support, bool]:
         price = multiple * task.price
         coarse = max(price, PRICE_FLOOR * subsets.energy)
         swarm = Swarm(subsets, coarse, n_particles, activation, generator)
         converged = swarm.fly(np.linspace(*inertia, max_iter), patience)
-        supports = sorted(set(swarm.supports), key=lambda s: subsets.cost(s, coarse))[:3]
-        best = min(
-            (subsets.descend(s, price) for s in supports), key=lambda s: subsets.cost(s, price)
-        )
-        found[multiple] = best, converged
-        return best, deviance(subsets.misfit(best), task.data.size)
+        return subsets.descend(swarm.supports[swarm.fitness.argmin()], price), converged
 
-    if alpha in ("aic", "bic"):
-        multiple = task.select(str(alpha), fit)
-    else:
-        multiple = 1.0 if alpha == "auto" else float(alpha)
-        fit(multiple)
-    support, converged = found[multiple]
+    multiple, (support, converged) = task.select(
+        alpha, fit, lambda found: (len(found[0]), subsets.misfit(found[0]))
+    )
     active = np.array(support, int)
-    sizes = np.linalg.norm(task.dictionary.to_moments[active] @ subsets.coefs(support), axis=(1, 2))
+    sizes = np.linalg.norm(
+        task.dictionary.to_moments[active] @ subsets.fit(support).coefs, axis=(1, 2)
+    )
     active = active[sizes > noise_factor * sizes.max(initial=0)]
     return task.refit(active, converged, alpha=multiple, penalty=multiple * task.price)
 

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
+from .components import signal_components
 from .dictionary import block_norms, correlate
-from .task import chi2_threshold, signal_components
+from .task import chi2_threshold, multiple_of
 from .types import FloatArray, IntArray, Problem, Solution, Source
 from .zone_bases import ZoneBases
 
@@ -31,7 +32,7 @@ def solve(
         raise ValueError('basis="cartesian" has no loose form. Use loose=1, or basis="svd".')
     bases = problem.memo("zone bases", lambda: ZoneBases.build(problem, zones, basis, n_components))
     data, n_zones = signal_components(problem), len(bases.members)
-    price = chi2_threshold(1, n_zones) * (1.0 if alpha == "auto" else float(alpha))
+    price = chi2_threshold(1, n_zones) * multiple_of(alpha)
     power = np.sum(data**2) / data.shape[1]
     model = Model(bases.fields, data, np.arange(n_zones), np.full(n_zones, power / n_zones), 1.0)
     model = prune(learn(model, max_iter, tol), price, max_iter, tol)
@@ -43,7 +44,7 @@ def solve(
         sizes = block_norms(coefs) * np.array([bases.patterns[z][0, 0] for z in model.zones])
     order = np.argsort(-sizes)
     order = order[sizes[order] >= threshold * sizes.max(initial=0)]
-    return _solution(problem, bases, model, order, {"noise_factor": model.noise, "penalty": price})
+    return _solution(problem, bases, model, order, {"noise_scale": model.noise, "penalty": price})
 
 
 @dataclass(frozen=True)

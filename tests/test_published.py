@@ -1,0 +1,180 @@
+"""The published methods and their baselines, as a user calls them."""
+
+import mne
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import mne_sparse
+from mne_sparse import metrics
+from mne_sparse.simulation import simulate_evoked, simulate_sources
+
+PUBLISHED = ["lpiss", "smoothed_l0", "lapps", "three_sco"]
+ALL = [*PUBLISHED, "focuss", "loreta", "lasso"]
+TIMES = np.arange(20) / 250
+
+
+@pytest.fixture(scope="module")
+def case(sphere_forward, sphere_info):
+    truth = simulate_sources(sphere_forward, [[-0.04, 0, 0.08], [0.04, 0.03, 0.07]], times=TIMES)
+    evoked, cov, _ = simulate_evoked(truth, sphere_forward, sphere_info, snr=20, nave=10)
+    return truth, evoked, cov
+
+
+@pytest.mark.parametrize(
+    "method, options",
+    [
+        *((name, {}) for name in PUBLISHED),
+        ("lpiss", {"p": 0.5}),
+        ("lpiss", {"init": "loreta"}),
+        ("smoothed_l0", {"order": 4}),
+        ("lapps", {"p": 0.7, "epsilon": 0.3}),
+        ("lapps", {"alpha": "aic"}),
+        ("three_sco", {"alpha": "bic", "n_particles": 8, "patience": 2}),
+    ],
+)
+def test_recovers_positions_and_moments(case, sphere_forward, method, options):
+    truth, evoked, cov = case
+    stc = getattr(mne_sparse, method)(evoked, sphere_forward, cov, pick_ori="vector", **options)
+    assert isinstance(stc, mne.VolVectorSourceEstimate)
+    assert_array_equal(stc.vertices[0], truth.vertices[0])
+    assert metrics.energy_error(truth, stc, sphere_forward, radius_mm=5).max() < 0.1
+
+
+@pytest.mark.parametrize("method, limit", [("focuss", 25), ("loreta", 30), ("lasso", 12)])
+def test_baselines_peak_near_the_sources(case, sphere_forward, method, limit):
+    truth, evoked, cov = case
+    table = mne_sparse.fit_sources(evoked, sphere_forward, cov, method=method).to_data_frame()
+    true = sphere_forward["src"][0]["rr"][truth.vertices[0]]
+    assert metrics.error_distance(true, table[["x_m", "y_m", "z_m"]][:2]) < limit
+
+
+@pytest.mark.parametrize("method", ALL)
+def test_apply_repeats_the_fit(case, sphere_forward, method):
+    _, evoked, cov = case
+    fit = mne_sparse.fit_sources(evoked, sphere_forward, cov, method=method)
+    assert fit.converged and fit.gof > 90
+    assert_allclose(fit.apply(evoked).data, fit.stc.data, atol=1e-14)
+
+
+@pytest.mark.parametrize("method", ALL)
+def test_sample_by_sample_equals_single_calls(case, sphere_forward, method):
+    _, evoked, cov = case
+    options = dict(tmax=TIMES[7], pick_ori="vector", full=True)
+    function = getattr(mne_sparse, method)
+    each = function(evoked, sphere_forward, cov, tmin=TIMES[6], joint=False, **options)
+    last = function(evoked, sphere_forward, cov, tmin=TIMES[7], **options)
+    assert last.data.any()
+    assert_allclose(each.data[..., 1:], last.data, atol=1e-14)
+
+
+@pytest.mark.parametrize("method", [*PUBLISHED, "focuss", "lasso"])
+def test_noise_gives_no_source(sphere_forward, sphere_info, method):
+    found = 0
+    for seed in range(10):
+        truth = simulate_sources(sphere_forward, 0, times=TIMES[: 1 + 19 * (seed % 2)])
+        evoked, cov, _ = simulate_evoked(
+            truth, sphere_forward, sphere_info, noise_std=1e-6, background=0.5, rng=seed
+        )
+        found += (
+            len(getattr(mne_sparse, method)(evoked, sphere_forward, cov, verbose="error").data) > 0
+        )
+    assert found <= 1
+
+
+@pytest.mark.parametrize("method", [*PUBLISHED, "focuss", "lasso"])
+def test_a_huge_alpha_gives_an_empty_estimate_and_a_warning(case, sphere_forward, method):
+    with pytest.warns(RuntimeWarning, match="No source"):
+        stc = getattr(mne_sparse, method)(case[1], sphere_forward, case[2], alpha=1e6)
+    assert stc.data.shape == (0, len(TIMES))
+
+
+@pytest.mark.parametrize("n_times", [1, 20])
+@pytest.mark.parametrize("site", ["frontal", "anywhere"])
+def test_lapps_names_outliers_that_mislead_the_lasso(sphere_forward, sphere_info, site, n_times):
+    truth = simulate_sources(sphere_forward, [[-0.04, 0, 0.08]], times=TIMES[:n_times])
+    evoked, cov, faulty = simulate_evoked(
+        truth, sphere_forward, sphere_info, snr=15, background=0.5, n_outliers=3, outlier_site=site
+    )
+    fit = mne_sparse.fit_sources(evoked, sphere_forward, cov, method="lapps")
+    assert fit.outlier_channels == faulty
+    assert metrics.earth_movers_distance(truth, fit.stc, sphere_forward) == 0
+    plain = mne_sparse.lasso(evoked, sphere_forward, cov, verbose="error")
+    assert not metrics.earth_movers_distance(truth, plain, sphere_forward) < 20
+
+
+def test_lapps_by_admm_finds_a_source_and_the_outliers(sphere_forward, sphere_info):
+    truth = simulate_sources(sphere_forward, [[-0.04, 0, 0.08]])
+    evoked, cov, faulty = simulate_evoked(truth, sphere_forward, sphere_info, snr=20, n_outliers=2)
+    fit = mne_sparse.fit_sources(evoked, sphere_forward, cov, method="lapps", solver="admm")
+    assert fit.converged and fit.outlier_channels == faulty
+    assert metrics.localization_error(truth, fit.stc, sphere_forward) == 0
+
+
+def test_lapps_eta_is_the_penalty_that_it_reports(case, sphere_forward):
+    def chosen(**options):
+        fit = mne_sparse.fit_sources(case[1], sphere_forward, case[2], method="lapps", **options)
+        return fit.settings["chosen"]
+
+    assert chosen(eta=2 * chosen()["eta"])["alpha"] == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    "method", ["lpiss", "smoothed_l0", "lapps", "three_sco", "focuss", "lasso"]
+)
+def test_too_few_iterations_warn(case, sphere_forward, method):
+    options = {} if method == "three_sco" else {"tol": 1e-12}
+    with pytest.warns(RuntimeWarning, match="did not converge"):
+        getattr(mne_sparse, method)(case[1], sphere_forward, case[2], max_iter=2, **options)
+
+
+@pytest.mark.parametrize(
+    "method, options, message",
+    [
+        ("lpiss", {"p": 1.5}, "p must be"),
+        ("lpiss", {"alpha": "bic"}, "alpha must be"),
+        ("smoothed_l0", {"order": 0}, "order must be"),
+        ("smoothed_l0", {"cutoff": 1}, "cutoff must be"),
+        ("lapps", {"eta": 3, "alpha": 2}, "only one"),
+        ("lapps", {"solver": "admm", "p": 0.3}, "needs p=0.5"),
+        ("three_sco", {"inertia": 0.9}, "inertia must be a pair"),
+        ("three_sco", {"activation": 1}, "activation must be"),
+        ("loreta", {"alpha": "aic"}, "lcurve"),
+    ],
+)
+def test_bad_options_are_named(case, sphere_forward, method, options, message):
+    with pytest.raises(ValueError, match=message):
+        getattr(mne_sparse, method)(case[1], sphere_forward, case[2], **options)
+
+
+@pytest.mark.parametrize("method", ALL)
+def test_meg_in_a_sphere_has_no_radial_moment(method):
+    """A sphere hides radial currents, so they must not soak up noise."""
+    info = mne.channels.read_meg_canonical_info("neuromag")
+    info = mne.pick_info(info, mne.pick_types(info, meg="mag"))
+    info["dev_head_t"] = mne.transforms.Transform("meg", "head")
+    src = mne.setup_volume_source_space(pos=20.0, sphere=(0, 0, 0, 0.075), exclude=25.0)
+    forward = mne.make_forward_solution(info, None, src, mne.make_sphere_model((0, 0, 0), None))
+    truth = simulate_sources(forward, [[0, 0, 0.06]], orientations=[1, 0, 0])
+    evoked, cov, _ = simulate_evoked(truth, forward, info, snr=25)
+    stc = getattr(mne_sparse, method)(evoked, forward, cov, pick_ori="vector")
+    assert metrics.localization_error(truth, stc, forward) < (30 if method == "loreta" else 1)
+    assert np.abs(stc.data).max() < 25e-9
+
+
+@pytest.mark.parametrize("method", PUBLISHED)
+def test_right_visual_response_is_left_occipital(shared, method):
+    evoked, forward, cov = shared.sample_case("Right visual", "meg")
+    options = {"n_particles": 8, "patience": 2} if method == "three_sco" else {}
+    fit = mne_sparse.fit_sources(
+        evoked, forward, cov, method=method, tmin=0.08, tmax=0.11, **options
+    )
+    best = shared.sample_to_mni(fit.to_data_frame()[["x_m", "y_m", "z_m"]].to_numpy()[0])
+    assert np.linalg.norm(best - [-13, -96, -10]) < 15  # Where mne.fit_dipole puts it.
+
+
+@pytest.mark.parametrize("method, loose", [("lpiss", "auto"), ("smoothed_l0", 0.2), ("lapps", 0)])
+def test_another_head_than_the_model(arena, method, loose):
+    case = arena.make_case("two", 0)
+    stc = getattr(mne_sparse, method)(case.evoked, case.forward, case.noise_cov, loose=loose)
+    assert arena.score(case, *arena.points(stc, case.forward)) < 20

@@ -1,0 +1,306 @@
+"""The mathematics of the published methods, on arrays."""
+
+from dataclasses import replace
+from itertools import combinations, pairwise
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import minimize
+from scipy.spatial.transform import Rotation
+
+from mne_sparse._solvers import focuss, lapps, lasso, loreta, lpiss, smoothed_l0, three_sco
+from mne_sparse._solvers.components import signal_components
+from mne_sparse._solvers.dictionary import Dictionary, block_norms, correlate
+from mne_sparse._solvers.group_lasso import BlockFit, group_lasso
+from mne_sparse._solvers.lapps_admm import admm, half_threshold
+from mne_sparse._solvers.lapps_objective import Objective, automatic_penalty, with_channels
+from mne_sparse._solvers.reweighting import fixed_point
+from mne_sparse._solvers.subsets import Subsets
+from mne_sparse._solvers.task import Task
+from mne_sparse._solvers.types import Problem
+
+SOLVERS = [lpiss, smoothed_l0, lapps, three_sco, focuss, loreta, lasso]
+
+
+def make_problem(seed=0, n_orient=1, n_times=1, shape=(24, 40), size=40.0, sources=(3, 17)):
+    """A random problem with correlated columns and unit noise."""
+    rng = np.random.default_rng(seed)
+    n_channels, n_locations = shape
+    gain = rng.standard_normal((n_channels, n_locations, n_orient))
+    gain = (gain + 0.7 * np.roll(gain, 1, axis=1)) / np.sqrt(n_channels)
+    moments = size * rng.uniform(0.5, 1, (len(sources), n_orient, 1))
+    moments = moments * rng.choice([-1, 1], (len(sources), 1, n_times))
+    data = np.tensordot(gain[:, list(sources)], moments, 2)
+    return Problem(
+        sensor_gain=gain.reshape(n_channels, -1),
+        sensor_data=data + rng.standard_normal(data.shape),
+        projector=np.eye(n_channels),
+        noise_std=np.ones(n_channels),
+        whitener=np.eye(n_channels),
+        is_eeg=np.ones(n_channels, bool),
+        n_orient=n_orient,
+        positions=rng.uniform(-0.05, 0.05, (n_locations, 3)),
+    )
+
+
+def lapps_objective(problem, knee=1.5, penalty=6.0):
+    sources = Dictionary.from_problem(problem)
+    atoms = with_channels(sources, problem.whitener).atoms
+    return Objective(atoms, problem.data, sources.n_locations, knee, penalty, 0.5)
+
+
+def test_blocks_are_orthonormal_and_map_back_to_the_gain():
+    problem = make_problem(n_orient=3)
+    dictionary = Dictionary.from_problem(problem)
+    block = dictionary.atoms[:, :, 5]
+    assert_allclose(block.T @ block, np.eye(3), atol=0.01)
+    assert_allclose(problem.gain[:, 15:18] @ dictionary.to_moments[5], block, atol=1e-12)
+
+
+def test_loose_orientation_tends_to_the_normal():
+    problem = make_problem(n_orient=3)
+    problem = replace(problem, orient_scale=np.tile([1e-4, 1e-4, 1], (40, 1)))
+    solution = lasso.solve(problem)
+    assert np.abs(solution.moments[:, :2]).max() < 1e-3 * np.abs(solution.moments[:, 2]).max()
+
+
+def test_depth_weighting_lets_a_weak_location_compete():
+    problem = make_problem(sources=(3,), size=25.0)
+    problem.sensor_gain[:, 3] /= 20
+    assert 3 in lasso.solve(problem, depth=1.0).active
+    assert 3 not in lasso.solve(problem, depth=None).active
+
+
+@pytest.mark.parametrize("n_orient, n_times, size", [(1, 1, 40), (3, 4, 40), (1, 1, 1e5)])
+def test_group_lasso_meets_the_optimality_conditions(n_orient, n_times, size):
+    problem = make_problem(1, n_orient, n_times, size=size)
+    atoms, penalty = Dictionary.from_problem(problem).atoms, np.linspace(1, 3, 40)
+    fit = group_lasso(atoms, problem.data, penalty)
+    products = correlate(atoms, fit.residual(atoms, problem.data)).T
+    assert fit.converged and len(fit.support) > 1
+    assert (block_norms(products) <= 1.001 * penalty).all()
+    expected = (penalty[fit.support] / fit.norms)[:, None, None] * fit.coefs
+    assert_allclose(products[fit.support], expected, atol=2e-3)
+
+
+def test_group_lasso_is_zero_from_the_largest_correlation_on():
+    problem = make_problem()
+    atoms = Dictionary.from_problem(problem).atoms
+    largest = np.abs(correlate(atoms, problem.data)).max()
+    assert len(group_lasso(atoms, problem.data, 1.001 * largest).support) == 0
+    assert len(group_lasso(atoms, problem.data, 0.999 * largest).support) == 1
+
+
+@pytest.mark.parametrize("n_orient", [1, 3])
+def test_scan_and_elimination_equal_refitting(n_orient):
+    problem = make_problem(2, n_orient, 2)
+    subsets, support = Subsets(Dictionary.from_problem(problem), problem.data), (3, 9, 17)
+    others = [j for j in range(40) if j not in support]
+    refitted = [subsets.misfit(support) - subsets.misfit((*support, j)) for j in others]
+    assert_allclose(subsets.gains(support)[others], refitted, atol=1e-6)
+    loss = subsets.misfit((3, 17)) - subsets.misfit(support)
+    assert subsets.eliminate(support, 0.999 * loss) == support
+    assert subsets.eliminate(support, 1.001 * loss) == (3, 17)
+
+
+def test_components_keep_the_signal_and_unit_noise():
+    problem = make_problem(n_times=60, shape=(60, 80), size=3.0)
+    components = signal_components(problem)
+    outside = np.linalg.svd(problem.gain[:, [3, 17]])[0][:, 2:]
+    assert components.shape[1] == 2
+    assert np.mean((outside.T @ components) ** 2) == pytest.approx(1, abs=0.35)
+
+
+def test_noise_level_follows_a_covariance_that_is_too_small():
+    problem = make_problem(shape=(100, 60))
+    assert Task.prepare(problem).noise < 1.4
+    wrong = replace(problem, whitener=10 * problem.whitener, _memo={})
+    assert Task.prepare(wrong).noise == pytest.approx(100, rel=0.4)
+    assert_array_equal(lpiss.solve(wrong).active, lpiss.solve(problem).active)
+
+
+def test_lpiss_with_flat_weights_is_the_lasso():
+    problem = make_problem()
+    atoms = Dictionary.from_problem(problem).atoms
+    flat = BlockFit(np.arange(40), np.ones((40, 1, 1)))
+    stepped = lpiss.step(atoms, problem.data, flat, 2.0, 1.0)
+    assert stepped.is_close(group_lasso(atoms, problem.data, 2.0), 1e-5)
+
+
+@pytest.mark.parametrize("p", [1.0, 0.5])
+@pytest.mark.parametrize("size", [3.9, 4.1, 10.0])
+def test_lpiss_on_a_lone_source_has_a_closed_form(p, size):
+    """The fixed point of x = z - 4 / x exists from z = 4 on."""
+    atoms, data = np.ones((1, 1, 1)), np.full((1, 1), size)
+    start = BlockFit(np.arange(1), data[None])
+    fit = fixed_point(lambda x: lpiss.step(atoms, data, x, 4 / p, p), start, 500, 1e-9)
+    expected = [(size + np.sqrt(size**2 - 16)) / 2] if size > 4 else []
+    assert_allclose(fit.norms, expected, rtol=1e-4)
+
+
+def test_lpiss_objective_does_not_rise_on_a_support():
+    problem = make_problem(3, 3, 2, sources=(3, 4, 17))
+    dictionary = Dictionary.from_problem(problem)
+    fits = [Subsets(dictionary, problem.data).fit((3, 4, 17))]
+    for _ in range(5):
+        fits.append(lpiss.step(dictionary.atoms, problem.data, fits[-1], 8.0, 1.0))
+    values = [lpiss.objective(dictionary.atoms, problem.data, fit, 8.0) for fit in fits]
+    assert len(fits[-1].support) == 3 and values[-1] < values[0]
+    assert all(b <= a + 1e-9 for a, b in pairwise(values))
+
+
+@pytest.mark.parametrize("order", [1, 2, 5])
+def test_smoothed_l0_gradient_and_descent(order):
+    problem = make_problem(4, 3, 2)
+    objective = smoothed_l0.Objective(
+        Dictionary.from_problem(problem).atoms, problem.data, 20, order
+    )
+    fit = BlockFit(np.array([3, 8, 17]), np.random.default_rng(0).standard_normal((3, 3, 2)))
+    numeric = [
+        objective.value(replace(fit, coefs=fit.coefs + d), 2.5)
+        - objective.value(replace(fit, coefs=fit.coefs - d), 2.5)
+        for d in 1e-5 * np.eye(18).reshape(18, 3, 3, 2)
+    ]
+    assert_allclose(objective.derivatives(fit, 2.5)[0].ravel(), np.array(numeric) / 2e-5, atol=1e-5)
+    values = [objective.value(objective.minimise(fit, 2.5, n, 0), 2.5) for n in range(6)]
+    assert all(b <= a for a, b in pairwise(values))
+    assert np.abs(objective.derivatives(objective.minimise(fit, 2.5, 999, 0), 2.5)[0]).max() < 1e-3
+
+
+def test_butterworth_counts_entries_above_the_cutoff():
+    counts = smoothed_l0.butterworth(np.array([0, 0.5, 1, 1e200]), 2)
+    assert_allclose(counts, [0, 1 / 17, 0.5, 1], atol=1e-12)
+
+
+def test_smoothed_l0_ignores_sources_below_its_cutoff():
+    problem = make_problem(sources=(3,), size=1000.0)
+    problem.sensor_data[:, 0] += 70 * problem.sensor_gain[:, 20]
+    assert_array_equal(smoothed_l0.solve(problem).active, [3, 20])
+    assert_array_equal(smoothed_l0.solve(problem, cutoff=0.3).active, [3])
+
+
+@pytest.mark.parametrize("weight", [0.3, 2.0])
+def test_half_threshold_is_the_proximal_map(weight):
+    sizes, grid = np.linspace(0.01, 5, 41), np.linspace(0, 5, 50001)
+    best = grid[((grid - sizes[:, None]) ** 2 / 2 + weight * np.sqrt(grid)).argmin(1)]
+    direction = np.array([[0.6], [-0.8]])
+    shrunk = half_threshold(sizes[:, None, None] * direction, weight)
+    assert_allclose(shrunk, best[:, None, None] * direction, atol=2e-4)
+
+
+@pytest.mark.parametrize("knee", [1.5, 0.01])
+def test_lapps_loss_is_hubers_and_tends_to_the_l1_norm(knee):
+    problem = make_problem()
+    objective = lapps_objective(problem, knee)
+    fit = objective.step(BlockFit(np.zeros(0, int), np.zeros((0, 1, 1))))
+    sizes = np.abs(problem.data)
+    huber = np.where(sizes < knee, sizes**2 / 2, knee * (sizes - knee / 2)).sum()
+    assert objective.loss(fit) == pytest.approx(huber)
+    assert objective.loss(fit) / knee == pytest.approx(sizes.sum(), abs=12 * knee + 1e-6)
+
+
+def test_lapps_penalty_puts_the_threshold_where_the_price_says():
+    penalty = automatic_penalty(price=25.0, p=0.5, knee=100.0, n_columns=1)
+    shrunk = half_threshold(np.array([4.95, 5.05])[:, None, None], penalty)
+    assert shrunk[0] == 0 and shrunk[1] > 0
+
+
+def test_lapps_solvers_descend_to_the_same_minimum():
+    problem = make_problem(5)
+    problem.sensor_data[7] += 100
+    objective = lapps_objective(problem)
+    fits = [objective.convex_fit(2.0)]
+    for _ in range(15):
+        fits.append(objective.step(fits[-1]))
+    values = [objective.value(fit) for fit in fits]
+    assert all(b <= a + 1e-6 for a, b in pairwise(values))
+    by_admm = admm(objective, fits[0], 5000, 1e-7)
+    assert by_admm.converged and objective.value(by_admm) == pytest.approx(values[-1], rel=1e-5)
+
+    def direct(x):
+        sizes = np.abs(problem.data[:, 0] - objective.atoms[:, 0, [3, 17]] @ x)
+        loss = np.where(sizes < 1.5, sizes**2 / 2, 1.5 * (sizes - 0.75)).sum()
+        return loss + 6 * np.sqrt(np.abs(x)).sum()
+
+    start = np.linalg.lstsq(objective.atoms[:, 0, [3, 17]], problem.data[:, 0])[0]
+    assert values[-1] == pytest.approx(minimize(direct, start, method="Nelder-Mead").fun, rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_three_sco_equals_exhaustive_search(seed):
+    problem = make_problem(seed, shape=(12, 18), size=15.0, sources=(3, 4, 11))
+    solution, task = three_sco.solve(problem), Task.prepare(problem)
+    supports = [s for size in range(5) for s in combinations(range(18), size)]
+    best = min(supports, key=lambda s: task.subsets.cost(s, task.price))
+    assert tuple(solution.active) == best
+
+
+def test_swarm_codes_stay_in_range_and_follow_the_best():
+    task = Task.prepare(make_problem())
+    swarm = three_sco.Swarm(task.subsets, task.price, 10, 0.8, np.random.default_rng(0))
+    swarm.evaluate()
+    best = swarm.best_codes[swarm.fitness.argmin()].copy()
+    before = np.abs(swarm.codes - best).mean()
+    swarm.move(0.5)
+    assert np.abs(swarm.codes - best).mean() < 0.7 * before
+    assert swarm.codes.min() >= 0 and swarm.codes.max() <= 1
+    assert_array_equal(np.flatnonzero(best >= 0.8), [3, 17])
+
+
+def test_three_sco_noise_factor_drops_weak_sources():
+    problem = make_problem(sources=(3,), size=200.0)
+    problem.sensor_data[:, 0] += 20 * problem.sensor_gain[:, 20]
+    assert_array_equal(three_sco.solve(problem).active, [3, 20])
+    assert_array_equal(three_sco.solve(problem, noise_factor=0.3).active, [3])
+
+
+def test_focuss_step_without_ridge_is_the_weighted_pseudo_inverse():
+    problem = make_problem()
+    atoms, weights = Dictionary.from_problem(problem).atoms, np.linspace(0.1, 2, 40)
+    fit = focuss.step(atoms, problem.data, np.arange(40), weights, 1e-10)
+    expected = weights[:, None] * np.linalg.pinv(atoms[:, 0] * weights) @ problem.data
+    assert_allclose(fit.coefs[:, 0], expected, atol=1e-6)
+
+
+def test_loreta_is_stationary_for_its_objective():
+    problem = make_problem()
+    x = loreta.solve(problem).moments[:, 0, 0]
+    rough = loreta.laplacian(loreta.adjacency(problem)) * np.linalg.norm(problem.gain, axis=0)
+    pull = problem.gain.T @ (problem.data[:, 0] - problem.gain @ x)
+    push = rough.T @ (rough @ x)
+    assert_allclose(pull, push * (pull @ push) / (push @ push), atol=1e-8)
+    assert pull @ push > 0
+
+
+def test_l_curve_corner_lies_between_signal_and_noise():
+    values = np.geomspace(1e-10, 1, 40)
+    data = np.sqrt(1 + values / 1e-5)[:, None]
+    assert 1e-7 < loreta.Kernel(np.eye(40), values, np.eye(40)).corner(data) < 1e-3
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_independent_of_units_and_axes(solver):
+    problem = make_problem(6, 3, 5)
+    turn = Rotation.random(rng=0).as_matrix()
+    gain = (problem.sensor_gain.reshape(24, 40, 3) @ turn).reshape(24, -1)
+    other = replace(
+        problem,
+        sensor_gain=1e3 * gain,
+        sensor_data=1e-6 * problem.sensor_data,
+        whitener=1e6 * problem.whitener,
+        _memo={},
+    )
+    first, second = solver.solve(problem), solver.solve(other)
+    assert {3, 17} <= set(first.active)
+    assert_array_equal(first.active, second.active)
+    assert_allclose(1e9 * turn @ second.moments, first.moments, atol=1e-2)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("n_times", [1, 6])
+def test_zero_data_and_silent_locations_give_no_moment(solver, n_times):
+    problem = make_problem(n_orient=3, n_times=n_times)
+    problem.sensor_gain[:, :3] = 0
+    assert np.isfinite(solver.solve(problem).moments).all()
+    assert not solver.solve(replace(problem, sensor_data=0 * problem.sensor_data)).moments.any()
