@@ -78,11 +78,11 @@ def test_demo(tmp_path, monkeypatch, capsys):
     printed = capsys.readouterr().out
     errors = [float(line.split()[-1]) for line in printed.splitlines() if line.startswith("found")]
     assert len(errors) == 2 and 0 < min(errors) and max(errors) < 12
-    assert "true P4, found P4\n" in printed
+    assert re.search(r"Faulty electrode: true (\w+), found \1\n", printed)
     assert (tmp_path / "mne-sparse-demo.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_clinical_edf_matches_clean_names(raw, tmp_path):
+def test_clinical_edf_matches_clean_names(raw, tmp_path, capsys):
     folder = tmp_path / "Données de l'hôpital"
     folder.mkdir()
     raw.export(folder / "clean.edf", physical_range="channelwise")
@@ -100,8 +100,9 @@ def test_clinical_edf_matches_clean_names(raw, tmp_path):
     assert_frame_equal(first, second)
     assert np.linalg.norm(first.loc[0, ["mni_x", "mni_y", "mni_z"]] - SPIKE_MNI) < 12
     assumptions = " ".join(read_fit(folder / "out/fits/patient_é/Spike-fit.h5").assumptions)
+    printed = capsys.readouterr().out
     for fact in ("12 of 12 'Spike'", "EEG T5-REF as P7", "not EEG: EEG EKG1-REF", "1 to 40 Hz"):
-        assert fact in assumptions
+        assert fact in assumptions and fact in printed
 
 
 @pytest.mark.parametrize("name", ["a.BDF", "a.VHDR", "a.SET", "a_raw.FIF", "a_raw.FIF.GZ"])

@@ -76,6 +76,7 @@ def test_real_annots(shared, space):
     for area in (3, 33):  # one colour in the file's right hemisphere
         mirrored = sides[f"Brodmann.{area}-lh"] * [-1, 1, 1]
         assert np.linalg.norm(sides[f"Brodmann.{area}-rh"] - mirrored) < 0.01
+    assert map_zones("PALS_B12_Brodmann", space, where["subjects_dir"]).atlas == "PALS_B12_Brodmann"
     ours, theirs = (np.array(names_at(z, space)) for z in ("aparc", read_zones("aparc", **where)))
     assert np.mean(ours == theirs) > 0.9
 
@@ -121,6 +122,18 @@ def test_unknown_anatomy_is_nan_with_a_note(sphere_forward, space):
         assert hint in notes[0] and hint in zone_map.notes[0]
         with pytest.raises(ValueError, match=hint):
             map_zones("aparc", unknown, None)
+
+
+def test_anatomy_is_not_laid_on_a_sphere(sphere_forward, tmp_path):
+    sphere = Space.from_forward(sphere_forward)
+    for zones in (
+        read_zones(),
+        nib.MGHImage(np.ones((9, 9, 9), np.int32), np.diag([30, 30, 30, 1])),
+    ):
+        with pytest.raises(ValueError, match="no MRI"):
+            map_zones(zones, sphere, None)
+    with pytest.raises(FileNotFoundError, match="not a folder"):
+        map_zones(None, sphere, tmp_path / "typo")
 
 
 def test_own_annot_or_else_mni_position(space, tmp_path):

@@ -12,14 +12,16 @@ from .subject import stamp, subject_folder
 
 _NOT_A_ZONE = re.compile(r"unknown|\?\?\?|corpus.?callosum|.*medial.?wall", re.IGNORECASE)
 _PALS = "PALS_B12_Brodmann"
+_FSAVERAGES = ("fsaverage", "fsaverage6", "fsaverage5")
 
 
 def own_labels(
     atlas: str, subject: str | None, subjects_dir: str | Path | None
 ) -> tuple[mne.Label, ...] | None:
     """Return an atlas on a subject's own cortex, or None if there is none. Do not modify it."""
-    folder = subject_folder(subject, subjects_dir)
-    if folder is not None:
+    bundled = atlas in fsaverage.BUNDLED_ATLASES
+    alike = _FSAVERAGES if fsaverage.is_fsaverage(subject) and not bundled else ()
+    for folder in filter(None, (subject_folder(s, subjects_dir) for s in (subject, *alike))):
         annots = [folder / "label" / f"{hemi}.{atlas}.annot" for hemi in fsaverage.HEMIS]
         if all(path.is_file() for path in annots):
             return _read_annot(folder, atlas, tuple(map(stamp, annots)))
@@ -29,7 +31,7 @@ def own_labels(
             f"comes with this package, or {_PALS!r}, which comes with FreeSurfer's fsaverage and "
             "needs subjects_dir."
         )
-    if fsaverage.is_fsaverage(subject) and atlas in fsaverage.BUNDLED_ATLASES:
+    if fsaverage.is_fsaverage(subject) and bundled:
         return _bundled_labels(atlas)
     return None
 

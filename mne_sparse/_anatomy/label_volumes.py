@@ -8,12 +8,14 @@ import mne
 import nibabel as nib
 import numpy as np
 from mne.transforms import apply_trans
+from nibabel.spatialimages import SpatialImage
 
 from .._files import read_text, split_cells
 from .._problem.space import Space
 from .._solvers.types import FloatArray, IntArray
 from .fsaverage import MNI305_TO_MNI152, is_fsaverage
 from .mni import mni_positions, subject_mri
+from .spaces import in_mri
 from .subject import subject_folder
 
 _SUFFIX = re.compile(r"\.(nii|nii\.gz|mgz|mgh)$", re.IGNORECASE)
@@ -26,11 +28,11 @@ def is_label_volume(zones: object) -> bool:
     """Tell whether zones are given as an image or the path of one."""
     if isinstance(zones, str | Path):
         return _SUFFIX.search(str(zones)) is not None
-    return isinstance(zones, nib.spatialimages.SpatialImage)
+    return isinstance(zones, SpatialImage)
 
 
 def look_up_volume(
-    volume: "str | Path | nib.spatialimages.SpatialImage",
+    volume: str | Path | SpatialImage,
     space: Space,
     subjects_dir: str | Path | None,
 ) -> tuple[list[str], IntArray, str, bool]:
@@ -59,7 +61,7 @@ def look_up_volume(
     return names, index, atlas, through_mni
 
 
-def _load(path: Path) -> "nib.spatialimages.SpatialImage":
+def _load(path: Path) -> SpatialImage:
     if not path.is_file():
         raise FileNotFoundError(f"The label volume {path} does not exist. Check the path.")
     try:
@@ -69,7 +71,7 @@ def _load(path: Path) -> "nib.spatialimages.SpatialImage":
 
 
 def _world_positions(
-    image: "nib.spatialimages.SpatialImage",
+    image: SpatialImage,
     name: str,
     space: Space,
     subjects_dir: str | Path | None,
@@ -80,36 +82,40 @@ def _world_positions(
     space = replace(space, positions=space.positions + step)
     is_mgz = isinstance(image, nib.MGHImage)
     code = 0 if is_mgz else int(image.header["sform_code"] or image.header["qform_code"])
-    mri = subject_mri(subject_folder(space.subject, subjects_dir))
-    own = nib.load(mri) if mri else None
-    corners = np.sort(
-        apply_trans(image.affine, [[0, 0, 0], np.subtract(image.shape[:3], 1)]), axis=0
-    )
-    centred_on_own = own is not None and np.allclose(_centre(image), _centre(own), atol=3.1)
-    in_mni = not is_mgz and (code in _MNI_CODES or np.abs(corners - _MNI_BOX).max() < 14)
-
-    if in_mni or is_fsaverage(space.subject) or np.isnan(space.mri_head).any():
-        if is_mgz and not np.allclose(_centre(image), 0, atol=3.1):
-            raise ValueError(_other_subject(name, space))
+    in_mni = not is_mgz and (code in _MNI_CODES or _has_mni_grid(image))
+    if in_mni or is_fsaverage(space.subject) or not space.subject:
         positions, notes = mni_positions(space, subjects_dir)
         if notes:
             raise ValueError(f"The label volume {name} cannot be used. {notes[0]}")
-        if not in_mni and code == _SCANNER and not np.allclose(_centre(image), 0, atol=3.1):
+        if in_mni:
+            return apply_trans(MNI305_TO_MNI152, positions), True
+        if (is_mgz or code == _SCANNER) and not _centred_at(image, np.zeros(3)):
             raise ValueError(_other_subject(name, space))
-        return (apply_trans(MNI305_TO_MNI152, positions) if in_mni else positions), in_mni
-    if own is None and not is_mgz:
+        return positions, False
+
+    mri = subject_mri(subject_folder(space.subject, subjects_dir))
+    if mri is None and not is_mgz:
         raise ValueError(
-            f"The label volume {name} needs {space.subject or '<subject>'}/mri/T1.mgz in "
-            "subjects_dir, to relate its coordinates to those of the sources."
+            f"The label volume {name} needs {space.subject}/mri/T1.mgz in subjects_dir, to relate "
+            "its coordinates to those of the sources."
         )
-    if own is not None and not centred_on_own and code != _SCANNER:
+    frame = nib.load(mri) if mri else image
+    if code != _SCANNER and not _centred_at(image, _centre(frame)):
         raise ValueError(_other_subject(name, space))
-    frame = image if own is None else own
     to_scanner = frame.affine @ np.linalg.inv(frame.header.get_vox2ras_tkr())
-    return apply_trans(to_scanner, 1e3 * space.mri_positions), False
+    return apply_trans(to_scanner, 1e3 * in_mri(space.mri_positions)), False
 
 
-def _centre(image: "nib.spatialimages.SpatialImage") -> FloatArray:
+def _has_mni_grid(image: SpatialImage) -> bool:
+    corners = apply_trans(image.affine, [[0, 0, 0], np.subtract(image.shape[:3], 1)])
+    return bool(np.abs(np.sort(corners, axis=0) - _MNI_BOX).max() < 14)
+
+
+def _centred_at(image: SpatialImage, point: FloatArray) -> bool:
+    return np.allclose(_centre(image), point, atol=3.1)  # mm; resampling moves it by a voxel
+
+
+def _centre(image: SpatialImage) -> FloatArray:
     return apply_trans(image.affine, np.array(image.shape[:3]) / 2)
 
 

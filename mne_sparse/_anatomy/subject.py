@@ -26,13 +26,18 @@ def template_subjects_dir() -> Path:
     return cached_folder("subjects", _write_subject)
 
 
-def subject_folder(subject: str | None, subjects_dir: str | Path | None) -> Path | None:
-    """Return a subject's folder in ``subjects_dir`` or MNE's configured one, if it is there."""
+def check_subjects_dir(subjects_dir: str | Path | None) -> None:
+    """Refuse a mistyped folder, which would otherwise pass for a subject without files."""
     if subjects_dir is not None and not Path(subjects_dir).expanduser().is_dir():
         raise FileNotFoundError(
             f"subjects_dir {str(subjects_dir)!r} is not a folder. Give the folder that holds your "
             "FreeSurfer subjects."
         )
+
+
+def subject_folder(subject: str | None, subjects_dir: str | Path | None) -> Path | None:
+    """Return a subject's folder in ``subjects_dir`` or MNE's configured one, if it is there."""
+    check_subjects_dir(subjects_dir)
     root = subjects_dir or mne.get_config("SUBJECTS_DIR")
     if not subject or not root:
         return None

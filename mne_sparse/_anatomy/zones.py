@@ -18,6 +18,7 @@ from .atlases import missing_atlas, own_labels
 from .label_volumes import is_label_volume, look_up_volume
 from .mni import mni_positions
 from .spaces import coarse_vertices, hemispheres, in_mri
+from .subject import check_subjects_dir
 
 # How far a location may lie from a zone's cortex and take its name, in metres.
 _ATLAS_REACH, _LABEL_REACH = 0.010, 0.005
@@ -94,6 +95,7 @@ def map_zones(zones: Any, space: Space, subjects_dir: str | Path | None) -> Zone
 
     None stands for aparc where that can be known, and for no zone at all where it cannot.
     """
+    check_subjects_dir(subjects_dir)
     if zones is None:
         try:
             return _map_atlas("aparc", space, subjects_dir)
@@ -155,6 +157,11 @@ def _check_labels(zones: Any, space: Space) -> list[mne.Label]:
             f"volume, got {zones!r:.80}."
         )
     for label in labels:
+        if label.subject and not (space.subject or space.n_cortical):
+            raise ValueError(
+                f"Label {label.name!r} belongs to subject {label.subject!r} but the sources to no "
+                "MRI, so they cannot be related. Make the forward on that subject."
+            )
         if not fsaverage.same_cortex(label.subject, space.subject):
             raise ValueError(
                 f"Label {label.name!r} belongs to subject {label.subject!r} but the sources to "

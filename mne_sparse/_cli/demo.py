@@ -12,14 +12,13 @@ from .._anatomy.template import make_template_forward
 from .._anatomy.zones import map_zones
 from .._files import replacing
 from .._methods.fit_sources import fit_sources
-from .._problem.estimates import make_estimate
 from .._problem.space import Space
 from .._result.fit import SparseFit
-from .._solvers.types import FloatArray, IntArray
+from .._solvers.types import FloatArray
+from ..simulation import simulate_evoked, simulate_sources
 
 _NEAR_MNI = [(-38, -24, 54), (52, -20, 4)]  # the left hand area and the right auditory cortex
 _PEAK_TIMES, _PEAK_NAM = np.array([0.08, 0.13]), np.array([30.0, 40.0])
-_FAULTY = "P4"
 
 
 def run(out: Path) -> int:
@@ -34,35 +33,30 @@ def run(out: Path) -> int:
         space = Space.from_forward(fine)
         mni = mni_positions(space, None)[0]
         between = np.concatenate(space.vertices) >= coarse["src"][0]["nuse"]
-        truth = np.where(between, cdist(_NEAR_MNI, mni), np.inf).argmin(axis=1)
-        evoked, moments = _simulate(info, fine, space, truth)
-        fit = fit_sources(evoked, coarse, tmin=0.04, tmax=0.18)
+        chosen = np.where(between, cdist(_NEAR_MNI, mni), np.inf).argmin(axis=1)
+        times = np.arange(-100, 76) / info["sfreq"]
+        waves = np.exp(-0.5 * ((times - _PEAK_TIMES[:, None]) / 0.02) ** 2)
+        truth = simulate_sources(
+            fine, space.positions[chosen], times=times, waveforms=waves, amplitude=1e-9 * _PEAK_NAM
+        )
+        evoked, _, faulty = simulate_evoked(
+            truth,
+            fine,
+            info,
+            convention="peak",
+            background=0.9,
+            n_outliers=1,
+            outlier_site="anywhere",
+        )
+
+        fit = fit_sources(evoked.filter(None, 40), coarse, tmin=0.04, tmax=0.18)
         zones = map_zones("aparc", space, None)
-        _print_comparison(fit, mni[truth], [zones.names[zone] for zone in zones.index[truth]])
-        _draw(out, make_estimate(space, truth, moments, evoked.tmin, 1 / 250), fine, fit, coarse)
+        _print_comparison(fit, mni[chosen], [zones.names[zone] for zone in zones.index[chosen]])
+        found = ", ".join(fit.outlier_channels) or "none"
+        print(f"\nFaulty electrode: true {faulty[0]}, found {found}")
+        _draw(out, truth, fine, fit, coarse)
     print(f"Wrote {out}")
     return 0
-
-
-def _simulate(
-    info: mne.Info, forward: mne.Forward, space: Space, truth: IntArray
-) -> tuple[mne.Evoked, FloatArray]:
-    """Return an average with brain and sensor noise and one faulty electrode, and the moments."""
-    rng = np.random.default_rng(0)
-    times = np.arange(-100, 76) / info["sfreq"]
-    moments = (
-        1e-9 * _PEAK_NAM[:, None] * np.exp(-0.5 * ((times - _PEAK_TIMES[:, None]) / 0.02) ** 2)
-    )
-    free = forward["sol"]["data"].reshape(info["nchan"], -1, 3)
-    gain = np.einsum("cnx,nx->cn", free, space.normals)
-    signal = gain[:, truth] @ moments
-    background = gain[:, ::40] @ rng.standard_normal((gain[:, ::40].shape[1], len(times)))
-    noise = background / background.std() + 0.3 * rng.standard_normal(signal.shape)
-    data = signal + 0.1 * np.abs(signal).max() * noise
-    data[info.ch_names.index(_FAULTY)] += (
-        2 * np.abs(signal).max() * np.sin(50 * times) * (times > 0)
-    )
-    return mne.EvokedArray(data, info, times[0], comment="demo").filter(None, 40), moments
 
 
 def _print_comparison(fit: SparseFit, mni: FloatArray, zones: list[str]) -> None:
@@ -86,11 +80,14 @@ def _print_comparison(fit: SparseFit, mni: FloatArray, zones: list[str]) -> None
         )
     for extra in sorted(set(range(len(rows))) - set(match.values())):
         print(f"{rows[extra]}{'false':>10}")
-    print(f"\nFaulty electrode: true {_FAULTY}, found {', '.join(fit.outlier_channels) or 'none'}")
 
 
 def _draw(
-    out: Path, truth: mne.SourceEstimate, fine: mne.Forward, fit: SparseFit, coarse: mne.Forward
+    out: Path,
+    truth: mne.VectorSourceEstimate,
+    fine: mne.Forward,
+    fit: SparseFit,
+    coarse: mne.Forward,
 ) -> None:
     from matplotlib.figure import Figure
 

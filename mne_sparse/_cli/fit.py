@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import mne
 
+from .._anatomy.subject import check_subjects_dir
 from .._cohort import Summary, gather, one_line, run_isolated, summarise
 from .._files import replacing
 from .._methods.fit_sources import fit_sources
@@ -37,6 +38,7 @@ class _Done:
 
     summaries: dict[str, Summary]
     pages: dict[str, Page]
+    notes: list[str]
     warnings: list[str]
 
 
@@ -51,6 +53,7 @@ def run(arguments: Namespace) -> int:
     )
     done: dict[str, _Done] = {}
     failures: dict[str, str] = {}
+    said: set[str] = set()
     with tempfile.TemporaryDirectory(prefix="mne-sparse-") as scratch:
         tasks = {
             label: partial(
@@ -65,7 +68,9 @@ def run(arguments: Namespace) -> int:
                     print(f"mne-sparse: error: {label}: {failure}", file=sys.stderr)
                 else:
                     done[label] = result
-                    _show_progress(f"[{len(done) + len(failures)}/{len(tasks)}] {label}", result)
+                    _show_progress(
+                        f"[{len(done) + len(failures)}/{len(tasks)}] {label}", result, said
+                    )
         finally:
             if done:
                 for label in labels:
@@ -102,10 +107,7 @@ def _check(arguments: Namespace) -> tuple[Plan, dict[str, Any]]:
             )
     if any(edge < 0 for edge in spans["filter"] or () if edge):
         raise ValueError("--filter has a negative frequency. Give Hz, or 'none' for an open end.")
-    if arguments.subjects_dir and not arguments.subjects_dir.is_dir():
-        raise ValueError(
-            f"--subjects-dir {arguments.subjects_dir} is not a folder. Check the path."
-        )
+    check_subjects_dir(arguments.subjects_dir)
     plan = Plan(
         names=[*(arguments.condition or []), *(arguments.event or [])],
         tmin=arguments.tmin,
@@ -180,7 +182,8 @@ def _fit_file(
             for number, (name, fit) in enumerate(named.items())
         }
     summaries = {name: summarise(fit) for name, fit in named.items()}
-    return _Done(summaries, pages, list(dict.fromkeys(doubts)))
+    plain = [line for line in assumptions if line not in doubts]
+    return _Done(summaries, pages, plain, list(dict.fromkeys(doubts)))
 
 
 def _file_name(text: str) -> str:
@@ -188,11 +191,16 @@ def _file_name(text: str) -> str:
     return re.sub(r"[^\w+-]+", "_", text).strip("_-")[-60:] or "unnamed"
 
 
-def _show_progress(heading: str, result: _Done) -> None:
+def _show_progress(heading: str, result: _Done, said: set[str]) -> None:
+    """Print a file's result, its warnings, and the assumptions that no earlier file shares."""
     for name, page in result.pages.items():
         found = page.overview
         best = f", best in {found['best supported']}" if found["best supported"] else ""
         print(f"{heading}, {name}: sources {found['sources']}{best}", flush=True)
+    for note in result.notes:
+        if note not in said:
+            said.add(note)
+            print(f"  {note}", flush=True)
     for warning in result.warnings:
         print(f"  warning: {warning}", file=sys.stderr)
 

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from .._anatomy.geometry import fit_sphere
 from .._problem.estimates import Estimate
-from .._problem.notes import listed
+from .._problem.notes import Notes, listed
 from .._problem.space import Space
 from .._solvers.types import FloatArray
 from .scene import MAX_MARKERS, make_scene, plain
@@ -44,6 +44,10 @@ def plot_fit(
     **options: Any,
 ) -> Any:
     """Draw a fit. Sources have the numbers of the table's rows; see :func:`plot_sources`."""
+    if subjects_dir is not None and not Path(subjects_dir).expanduser().is_dir():
+        # A saved fit names the folder of the machine that made it.
+        Notes().warn(f"subjects_dir {subjects_dir} is not a folder, so the figure does without.")
+        subjects_dir = None
     markers = KDTree(space.positions).query(table[["x_m", "y_m", "z_m"]].to_numpy(float))[1]
     brain = Brain.choose(
         make_scene(stc, space, probability, time, markers), subjects_dir, **options

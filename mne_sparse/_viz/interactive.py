@@ -46,7 +46,7 @@ def make_plotter(scene: Scene, meshes: Sequence[Mesh], title: str | None) -> "py
     for mesh in meshes:
         surface = pv.PolyData.from_regular_faces(mesh.vertices, mesh.triangles)
         rgb = (255 * mesh.colors).astype(np.uint8)
-        plotter.add_mesh(surface, scalars=rgb, rgb=True, smooth_shading=True)
+        plotter.add_mesh(surface, scalars=rgb, rgb=True, smooth_shading=True, ambient=0.25)
         if len(mesh.borders):
             lines = pv.line_segments_from_points(mesh.borders.reshape(-1, 3))
             plotter.add_mesh(lines, color="black", line_width=2)
@@ -56,7 +56,9 @@ def make_plotter(scene: Scene, meshes: Sequence[Mesh], title: str | None) -> "py
         plotter.add_points(points, scalars=colors, rgba=True, point_size=6)
         markers = dict(enumerate(points[scene.markers]))
     for number, point in markers.items():
-        plotter.add_mesh(pv.Sphere(radius=4.0, center=point), color=to_rgb(f"C{number}"))
-        plotter.add_point_labels([point], [str(number)], always_visible=True, show_points=False)
+        ball = pv.Sphere(radius=4.0, center=point)
+        plotter.add_mesh(ball, color=to_rgb(f"C{number}"), label=f"Source {number}")
+    if markers:
+        plotter.add_legend(bcolor="white", size=(0.15, 0.04 * len(markers)))
     plotter.view_yz(negative=True)
     return plotter
