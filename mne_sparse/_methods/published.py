@@ -460,7 +460,7 @@ def zone_sbl(
 ) -> Estimate:
     r"""Find the active anatomical zones by sparse Bayesian learning.
 
-    The method of :footcite:t:`SahaEtAl` gives each zone a few current patterns with fields
+    The method of :footcite:t:`SahaEtAl2017` gives each zone a few current patterns with fields
     :math:`K_z`, and maximises the likelihood of the data under the covariance
 
     .. math:: C = \sigma^2 I + \sum_z \gamma_z K_z K_z^T.

@@ -46,9 +46,9 @@ class BlockFit:
         return block_norms(self.coefs)
 
     def is_close(self, other: "BlockFit", tol: float) -> bool:
-        """Tell whether the support is the same and the coefficients differ by a relative tol."""
+        """Tell whether each block differs by under ``tol`` of its size, or of the unit noise."""
         return np.array_equal(self.support, other.support) and bool(
-            np.linalg.norm(self.coefs - other.coefs) <= tol * np.linalg.norm(other.coefs)
+            (block_norms(self.coefs - other.coefs) <= tol * np.maximum(other.norms, 1)).all()
         )
 
     def residual(self, atoms: FloatArray, data: FloatArray) -> FloatArray:

@@ -10,7 +10,7 @@ from .types import IntArray
 def fixed_point(
     step: Callable[[BlockFit], BlockFit], fit: BlockFit, max_iter: int, tol: float
 ) -> BlockFit:
-    """Repeat a step until the coefficients change by less than ``tol`` of their norm."""
+    """Repeat a step until no block changes by more than a relative ``tol``."""
     for _ in range(max_iter):
         previous, fit = fit, step(fit)
         if fit.is_close(previous, tol):

@@ -103,15 +103,19 @@ class Subsets:
             left.remove(support[index])
         return tuple(left)
 
-    def swap(self, support: Support) -> Support:
-        """Move each source in turn to its best place, until none moves."""
-        waiting = list(support)
-        while waiting:
-            others = _without(support, support.index(waiting.pop(0)))
-            location, _ = self.best_addition(others)
-            moved = as_support([*others, location])
+    def sweep(self, support: Support) -> Support:
+        """Move each source once to its best place, given the others."""
+        for source in support:
+            others = _without(support, support.index(source))
+            moved = as_support([*others, self.best_addition(others)[0]])
             if self.misfit(moved) < self.misfit(support):
-                support, waiting = moved, list(others)
+                support = moved
+        return support
+
+    def swap(self, support: Support) -> Support:
+        """Sweep until no source moves."""
+        while (moved := self.sweep(support)) != support:
+            support = moved
         return support
 
     def grow(self, support: Support) -> Support:
@@ -122,7 +126,7 @@ class Subsets:
         """Drop, move and add sources until no single step lowers :meth:`cost`."""
         while True:
             start = support
-            support = self.swap(self.eliminate(support, price))
+            support = self.eliminate(self.sweep(support), price)
             location, gain = self.best_addition(support)
             if gain > price and len(support) < self.max_size:
                 support = as_support([*support, location])

@@ -14,7 +14,7 @@ ACCELERATION = 2.0
 N_TRIED = 16
 #: The share of the swarm that descends to a local minimum in each generation, by the number of
 #: orientations. Free orientation makes a descent dearer, and local minima rarer.
-DESCENDING_SHARE = {1: 1 / 5, 3: 1 / 15}
+DESCENDING_SHARE = {1: 1 / 3, 3: 1 / 10}
 #: The swarm's price is at least this share of the data's energy. Near zero noise a lower one
 #: would let large wrong supports fit almost as well as the right one.
 PRICE_FLOOR = 1e-3
