@@ -161,6 +161,8 @@ def _comment(name: str, solution: Solution, prepared: Prepared, notes: Notes) ->
             f"{name} gave NaN or infinite moments. Check the inputs' units and rank."
         )
     notes.add(*solution.notes)
+    for line in solution.warnings:
+        notes.warn(line)
     if len(solution.outliers):
         faulty = listed(prepared.names[i] for i in solution.outliers)
         notes.add(f"Treated as faulty, because no source explains them: {faulty}.")

@@ -96,6 +96,9 @@ def prepare(
     )
     if is_eeg.any():
         notes.add("The EEG was set to the average reference.")
+    ratio = 1.0 if noise in ("baseline", "trials") else np.nan
+    if noise_cov is not None:
+        ratio = _baseline_ratio(conditions[0], names, whitener, baseline, notes)
     problem = Problem(
         sensor_gain=oriented.gain,
         sensor_data=data,
@@ -108,6 +111,7 @@ def prepare(
         orient_scale=oriented.scale,
         segments=tuple(c.columns.stop - c.columns.start for c in conditions),
         noise_is_guess=noise == "data",
+        baseline_ratio=ratio,
         is_template=is_template,
         cortex=cache(lambda: make_cortex(forward["src"], space, oriented.axes)),
     )
@@ -182,6 +186,26 @@ def _check_nave(conditions: list[Condition], notes: Notes) -> None:
                 "covariance overstates its noise and hides sources. Pass noise_cov=None, or set "
                 "evoked.nave to the total number of trials."
             )
+
+
+def _baseline_ratio(
+    condition: Condition, names: list[str], whitener: FloatArray, baseline: Any, notes: Notes
+) -> float:
+    """Compare the baseline with the covariance, which a wrong nave or filter makes disagree."""
+    evoked = condition.evoked
+    quiet = noise_window(
+        evoked.times, evoked.info["sfreq"], condition.window, baseline, evoked.baseline
+    )
+    if quiet is None:
+        return np.nan
+    picks = mne.pick_channels(evoked.ch_names, names, ordered=True, verbose="error")
+    ratio = float(np.mean((whitener @ evoked.data[picks, quiet]) ** 2))
+    if ratio > 4 or 0 < ratio < 1 / 4:
+        notes.add(
+            f"The baseline has {ratio:.2g} times the variance that the covariance predicts. Check "
+            "evoked.nave, and that both were filtered and baseline-corrected alike."
+        )
+    return ratio
 
 
 def _noise_samples(

@@ -196,7 +196,8 @@ class SparseFit:
         """Return the signed time courses of these sources in other data.
 
         The map is linear, so the mean over epochs is the result for their average. It ignores
-        the faulty electrodes, and does not shrink the moments as some solvers do.
+        the faulty electrodes. For the fitted data it gives :attr:`stc`, or the least-squares
+        moments of the same sources if the solver's own are not linear in the data.
 
         Parameters
         ----------

@@ -13,14 +13,33 @@ def brain_covariance(gain: FloatArray) -> FloatArray:
     return np.sum([chunk @ chunk.T for chunk in chunks], axis=0) / gain.shape[1]
 
 
+def _brain(problem: Problem) -> FloatArray:
+    return problem.memo("brain", lambda: brain_covariance(problem.sensor_gain))
+
+
+def sharpening(problem: Problem, whitener: FloatArray) -> FloatArray:
+    """Return how a whitened field changes, to first order, when the skull conducts better.
+
+    The skull blurs: it damps the finer spatial modes of the EEG more. Another conductivity
+    multiplies a mode of power μ by about μ^-θ, and this is the derivative in θ.
+    """
+    eeg, change = np.ix_(problem.is_eeg, problem.is_eeg), np.zeros_like(problem.projector)
+    if not problem.is_eeg.any():
+        return np.zeros((len(whitener), len(whitener)))
+    power, modes = np.linalg.eigh((problem.projector @ _brain(problem) @ problem.projector.T)[eeg])
+    seen = power > 1e-9 * power[-1]
+    change[eeg] = -(modes[:, seen] * np.log(power[seen] / power[-1])) @ modes[:, seen].T
+    scaled = whitener * problem.noise_std
+    inverse = problem.noise_std[:, None] * np.linalg.solve(scaled @ scaled.T, scaled).T
+    return whitener @ change @ inverse
+
+
 def spatial_modes(problem: Problem) -> tuple[FloatArray, FloatArray]:
     """Return a whitener whose rows sources reach in falling order, and that reach (mean 1)."""
 
     def build() -> tuple[FloatArray, FloatArray]:
         whitener = problem.whitener
-        values, vectors = np.linalg.eigh(
-            whitener @ brain_covariance(problem.sensor_gain) @ whitener.T
-        )
+        values, vectors = np.linalg.eigh(whitener @ _brain(problem) @ whitener.T)
         values = np.maximum(values[::-1], 1e-12 * values[-1])
         return vectors[:, ::-1].T @ whitener, values / values.mean()
 

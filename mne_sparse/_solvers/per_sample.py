@@ -32,4 +32,5 @@ def join_samples(solutions: list[Solution]) -> Solution:
         converged=all(s.converged for s in solutions),
         outliers=channels[2 * counts > len(solutions)].astype(int),
         notes=tuple(dict.fromkeys(note for s in solutions for note in s.notes)),
+        warnings=tuple(dict.fromkeys(line for s in solutions for line in s.warnings)),
     )

@@ -68,6 +68,8 @@ class Problem:
         Lengths of the windows that are joined along time, one per condition. Empty for one.
     noise_is_guess : bool
         True if the noise level was taken from the fitted data, for want of anything else.
+    baseline_ratio : float
+        Whitened variance of the baseline: 1 if it bears out the covariance, NaN if there is none.
     is_template : bool
         True if the head is a template, not the subject's own.
     cortex : callable
@@ -85,6 +87,7 @@ class Problem:
     orient_scale: FloatArray | None = None
     segments: tuple[int, ...] = ()
     noise_is_guess: bool = False
+    baseline_ratio: float = np.nan
     is_template: bool = False
     cortex: Callable[[], Cortex | None] = lambda: None
     _memo: dict[str, Any] = field(default_factory=dict, repr=False)
@@ -157,8 +160,8 @@ class Solution:
         Whether the solver gives each source a ``probability``.
     settings : dict
         What the solver chose by itself, as numbers or strings.
-    notes : tuple of str
-        Assumptions that the user should read.
+    notes, warnings : tuple of str
+        Assumptions that the user should read, and reasons to doubt the result.
     """
 
     active: IntArray
@@ -170,6 +173,7 @@ class Solution:
     has_probability: bool = False
     settings: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 Solver = Callable[[Problem], Solution]

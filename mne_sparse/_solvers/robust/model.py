@@ -14,19 +14,26 @@ from .scan import Blocks, Context, Scan, channel_evidence
 # Candidates that a source may move among without a new scan of the whole brain.
 _POOL = 200
 # The moment's prior variance per axis, in units of that which would make the loudest waveform.
-_PRIOR = 2.0
+_PRIOR = 1.3
 # Prior odds in nats against a first source, and against each further one: once there is a
 # response, another source is no surprise. Position, orientation and waveform are paid for apart.
-_FIRST_PRICE, _NEXT_PRICE = 1.0, -0.5
+_FIRST_PRICE, _NEXT_PRICE = 0.0, -1.5
 # The same against any faulty channel, and more against a source when the noise is only a guess.
 _FAULT_PRICE, _GUESS_PRICE = 6.0, 6.0
+# Noise with a peaked spectrum comes from rhythms and artefacts, which are dipolar themselves:
+# nats against a first source per e-fold by which the peak exceeds that of a flat spectrum.
+_COLOUR_PRICE, _FLAT = 3.5, 1.5
 # A residual above the covariance is not Gaussian noise: nats per e-fold of the excess.
-_MISFIT_PRICE = 3.0
+_MISFIT_PRICE = 2.0
 # Head-model error can imitate a source, or a fault, with this share of its waveform's power.
-_GHOST_SOURCE, _GHOST_FAULT = 0.04, 0.02
+_GHOST_SOURCE, _GHOST_FAULT = 0.03, 0.02
+# Next to another source the share is larger: that source is off the grid, or not quite a point.
+_GHOST_TWIN, _TWIN_DISTANCE = 0.3, 0.012
+# The θ of ``sharpening`` for a skull conductivity that is wrong by a factor of two.
+_SKULL_ERROR = 0.07
 # A source may shift by about this much, in metres, while another is being placed.
 _STEP = 0.004
-_N_NEIGHBOURS = 6
+_N_NEIGHBOURS, _N_SLACK = 6, 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +102,8 @@ class Model:
         self.whitener = scaled.row_scale[:, None] * head.whitener
         guess = head.problem.noise_is_guess
         self._doubt = _GUESS_PRICE if guess else _MISFIT_PRICE * np.log(max(scaled.misfit, 1))
+        colour = np.clip(np.log(scaled.colour / _FLAT), 0, 1.2) if scaled.colour > 0 else 0.7
+        self._first_price = _FIRST_PRICE + _COLOUR_PRICE * float(colour)
         self._blocks: dict[int, tuple[Pool, Blocks]] = {}
 
     @cached_property
@@ -120,6 +129,8 @@ class Model:
                 shared = min((atom.wave @ like.wave) ** 2, 1.0)
                 basis, variance = atom.slack
                 columns.append(basis * np.sqrt(shared * variance / (1 + (1 - shared) * variance)))
+        if like is not None:
+            columns.append(self._skull_error(self.pattern(like), like.power))
         return Context.given(np.hstack(columns), self.scaled.data, self.scaled.dof)
 
     def score(self, atoms: Sequence[Atom]) -> float:
@@ -128,7 +139,7 @@ class Model:
             return -np.inf
         explained = self.context(atoms).explained.T @ self.scaled.data
         # Where there are several sources, none has paid for being the first.
-        first = self._alpha * (_FIRST_PRICE - _NEXT_PRICE) * (len(dipoles(atoms)) > 1)
+        first = self._alpha * (self._first_price - _NEXT_PRICE) * (len(dipoles(atoms)) > 1)
         return float(np.sum(explained**2) / 2 - sum(atom.cost for atom in atoms) - first)
 
     def shortlist(self, context: Context, size: int = 0) -> Pool:
@@ -148,7 +159,7 @@ class Model:
         self,
         pool: Pool,
         scan: Scan,
-        alone: bool,
+        others: Sequence[Atom],
         index: int | None = None,
         evidence: float | None = None,
     ) -> Dipole:
@@ -157,9 +168,12 @@ class Model:
         if evidence is None:
             evidence = log_mean(scan.evidence, self.head.n_locations)
         power, wave, moment = float(scan.power[index]), scan.waveform(index), scan.moments[:, index]
-        cost = power / 2 - evidence + self._doubt + (_FIRST_PRICE if alone else _NEXT_PRICE)
-        if not alone:
-            cost = max(cost, _GHOST_SOURCE / 2 * self._power_along(wave))
+        positions = self.head.problem.positions
+        gaps = [positions[d.location] - positions[pool.locations[index]] for d in dipoles(others)]
+        cost = power / 2 - evidence + self._doubt + (_NEXT_PRICE if gaps else self._first_price)
+        if gaps:
+            nearness = np.exp(-np.sum(np.square(gaps), axis=1).min() / (2 * _TWIN_DISTANCE**2))
+            cost = max(cost, (_GHOST_SOURCE + _GHOST_TWIN * nearness) / 2 * self._power_along(wave))
         direction, slack = moment / np.linalg.norm(moment), self._slack(pool, scan, index)
         return Dipole(pool, index, direction, power, self._alpha * cost, wave, slack)
 
@@ -175,6 +189,12 @@ class Model:
     def _power_along(self, wave: FloatArray) -> float:
         return float(np.sum((self.scaled.clean @ wave) ** 2))
 
+    def _skull_error(self, field: FloatArray, power: float) -> FloatArray:
+        """Return the column by which a wrong skull changes the shape of a source's field."""
+        unit = field / (np.linalg.norm(field) or 1)
+        change = self.scale * (self.head.sharpening @ (unit / self.scale))
+        return _SKULL_ERROR * np.sqrt(power) * (change - unit * (unit @ change))[:, None]
+
     def _slack(self, pool: Pool, scan: Scan, index: int) -> tuple[FloatArray, FloatArray]:
         positions, gain = self.head.problem.positions[pool.locations], scan.blocks.gain
         squares = np.sum((positions - positions[index]) ** 2, axis=1)
@@ -182,9 +202,10 @@ class Model:
         steps = np.einsum(
             "rdn,d->rn", gain[:, :, near] - gain[:, :, [index]], scan.moments[:, index]
         )
+        skull = self._skull_error(gain[:, :, index] @ scan.moments[:, index], scan.power[index])
         tangent = np.hstack(
-            [gain[:, :, index], steps * _STEP / np.sqrt(squares[near] + _STEP**2 / 16)]
+            [gain[:, :, index], steps * _STEP / np.sqrt(squares[near] + _STEP**2 / 16), skull]
         )
         variance, vectors = np.linalg.eigh(tangent.T @ tangent)
-        variance = np.maximum(variance[-6:], 1e-9)
-        return tangent @ vectors[:, -6:] / np.sqrt(variance), variance
+        variance = np.maximum(variance[-_N_SLACK:], 1e-9)
+        return tangent @ vectors[:, -_N_SLACK:] / np.sqrt(variance), variance

@@ -19,6 +19,8 @@ _BRAIN_RATIOS = np.r_[0, np.geomspace(0.03, 100, 40)][:, None]
 _MAX_COLUMNS = 16
 # Relative error of a lead field: a realistic one until the misfit is known, and the least.
 _FIRST_ERROR, _LEAST_ERROR = 0.15, 0.01
+# Fewer cosines do not show the shape of a spectrum.
+_MIN_SPECTRUM = 8
 # Choosing a position and an orientation gains about this much noise variance.
 _SEARCH_DOF = 20
 
@@ -32,6 +34,7 @@ class Scaled:
     row_scale: FloatArray  # What each whitened row was multiplied by.
     dof: float  # The number of independent samples behind the columns.
     misfit: float  # The residual's variance, relative to the covariance's.
+    colour: float  # The peak of the noise spectrum over its median in the band; NaN if unknown.
 
 
 def _basis(patterns: FloatArray) -> FloatArray:
@@ -40,6 +43,10 @@ def _basis(patterns: FloatArray) -> FloatArray:
 
 def _without(basis: FloatArray, data: FloatArray) -> FloatArray:
     return data - basis @ (basis.T @ data)
+
+
+def _colour(variance: FloatArray) -> float:
+    return float(variance.max() / np.median(variance)) if len(variance) >= _MIN_SPECTRUM else np.nan
 
 
 class Noise:
@@ -58,7 +65,9 @@ class Noise:
         variance, band = self._spectrum(power, n_rows, faults)
         data = self._cosines[:, band] / np.sqrt(variance[band])
         data, dof = _principal(data, band.sum(), faults, None)
-        return Scaled(data, _without(faults, data), np.ones(len(data)), dof, 1.0), loud
+        return Scaled(
+            data, _without(faults, data), np.ones(len(data)), dof, 1.0, _colour(variance[band])
+        ), loud
 
     def given(self, sources: FloatArray, channels: list[int]) -> Scaled:
         """Scale the data by what some whitened source patterns and faulty channels leave."""
@@ -82,20 +91,22 @@ class Noise:
         faults, signal = np.split(basis, [len(channels)], axis=1)
         weight = self._source_spectrum(signal.T @ data)[band]
         data, dof = _principal(data[:, band] * np.sqrt(weight), weight.sum(), faults, basis)
-        return Scaled(data, _without(faults, data), row_scale[:, 0], dof, misfit)
+        return Scaled(
+            data, _without(faults, data), row_scale[:, 0], dof, misfit, _colour(variance[band])
+        )
 
     def excess(self, channels: list[int]) -> float:
         """Return the variance of the data, less some faulty channels, over the covariance's."""
         return float(np.mean(_without(_basis(self.whitener[:, channels]), self._cosines) ** 2))
 
-    def stands_out(self, source: FloatArray, channels: list[int], share: float) -> bool:
-        """Tell whether a pattern holds a share of the data, and twice what white noise gives it."""
+    def share(self, source: FloatArray, channels: list[int]) -> tuple[float, float]:
+        """Return a pattern's share of the data, and what the best one would have of pure noise."""
         basis = _basis(np.column_stack([self.whitener[:, channels], source]))
         power = np.sum(_without(basis[:, :-1], self._cosines) ** 2, axis=0)
         n_rows = len(basis) - len(channels)
         dof = self._spectrum(power / n_rows, n_rows, basis[:, :-1])[1].sum()
         by_chance = (dof + _SEARCH_DOF) / (dof * n_rows)
-        return np.sum((basis[:, -1] @ self._cosines) ** 2) > max(share, 2 * by_chance) * power.sum()
+        return float(np.sum((basis[:, -1] @ self._cosines) ** 2) / power.sum()), float(by_chance)
 
     def _spectrum(
         self, power: FloatArray, n_rows: int, faults: FloatArray

@@ -23,7 +23,7 @@ _N_COARSE, _N_BEST, _N_FINE = 70, 3, 50
 # Dipoles that stand in for one disc are this close, and share this much of their waveform.
 _PART_DISTANCE, _PART_SHARE = 0.06, 0.5
 # Nats by which a disc must beat the points, or a point the discs wider than _SMALL, to be told.
-_MARGIN = 2.0
+_MARGIN = 3.0
 _SMALL = 0.015
 # Below this power no size can be told: a disc and its dipole differ by a few per cent of it.
 _LEAST_POWER = 100.0
@@ -151,11 +151,9 @@ def grow_patches(
                 continue
             pool, scan = found
             n_discs = model.head.n_locations * len(_RADII)
-            disc = model.dipole(
-                pool, scan, not dipoles(others), evidence=log_mean(scan.evidence, n_discs)
-            )
+            disc = model.dipole(pool, scan, others, evidence=log_mean(scan.evidence, n_discs))
             if len(group) > 1:
-                wins = model.score([*others, disc]) + _MERGE > model.score(atoms)
+                wins = model.score([*others, disc]) > model.score(atoms)
             else:
                 as_point = log_mean(
                     model.scan(point.pool, context).evidence, model.head.n_locations
@@ -168,6 +166,3 @@ def grow_patches(
                 atoms, sizes[disc] = [*others, disc], sheet.patch(pool, scan)
                 break
     return atoms, sizes
-
-
-_MERGE = 0.0

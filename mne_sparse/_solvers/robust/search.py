@@ -11,7 +11,7 @@ _ROUNDS, _SWEEPS = 4, 3
 # Nats that a candidate may fall short by and still gain from re-placing the others.
 _HOPE = 4.0
 # A source that can imitate this much of another atom's field may be in the wrong place for it.
-_RIVAL, _MOST_RIVALS = 0.4, 2
+_RIVAL, _MOST_RIVALS = 0.3, 2
 MAX_SOURCES = 10
 
 
@@ -49,7 +49,7 @@ class Search:
         """Return the best further source, whether or not it is worth its cost."""
         context = self.model.context(self.atoms)
         pool = self.model.shortlist(context)
-        return self.model.dipole(pool, self.model.scan(pool, context), not dipoles(self.atoms))
+        return self.model.dipole(pool, self.model.scan(pool, context), self.atoms)
 
     def _place(self, others: list[Atom], old: Atom | None, anywhere: bool) -> Atom:
         """Return the best atom given the others: a source or a fault, near ``old`` or anywhere."""
@@ -62,9 +62,9 @@ class Search:
             pool = like.pool
         else:
             return fault
-        dipole = model.dipole(pool, model.scan(pool, context), not dipoles(others))
+        dipole = model.dipole(pool, model.scan(pool, context), others)
         taken = any(other.location == dipole.location for other in dipoles(others))
-        return fault if surplus(fault) > surplus(dipole) or (taken and _SAME) else dipole
+        return fault if surplus(fault) > surplus(dipole) or taken else dipole
 
     def _settle(self, atoms: list[Atom], anywhere: set[int]) -> list[Atom]:
         """Re-place each atom in turn until none moves; some may first go anywhere."""
@@ -119,6 +119,10 @@ class Search:
             if score == -np.inf:
                 self.atoms = self._without_one(self.atoms, score) or []
                 continue
+            faults: list[Atom] = [atom for atom in self.atoms if isinstance(atom, Fault)]
+            if dipoles(self.atoms) and self.model.score(faults) > score:
+                self.atoms = faults
+                continue
             self.is_full = not self._has_room()
             if state in seen:
                 return self.atoms
@@ -137,7 +141,7 @@ class Search:
                 if self.atoms:
                     grown = self._settle(
                         grown,
-                        self._rivals(new, self.atoms) | ({len(self.atoms)} if _NEWG else set()),
+                        self._rivals(new, self.atoms),
                     )
                 if self.model.score(grown) > score:
                     better = grown
@@ -147,7 +151,3 @@ class Search:
                     return grown
             self.atoms = better
             self._moves_left -= 1
-
-
-_SAME = True
-_NEWG = False

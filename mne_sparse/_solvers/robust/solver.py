@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
 
 from ..completion import whitener_without
 from ..types import FloatArray, IntArray, Problem, Solution, Source
@@ -18,7 +17,7 @@ from .search import Search
 # Metres per axis by which the template displaces a real head's sources (benchmarks/template.py).
 TEMPLATE_ERROR = 0.008
 # Data this many times above the covariance hold a response, even if no few dipoles fit it.
-# The best dipole is then reported if it explains this share of them, and twice what noise could.
+# The best dipole is then reported if it explains this share of them.
 _CLEAR_RESPONSE, _CLEAR_SHARE = 3.0, 0.2
 _WIDE_POOL = 1500
 
@@ -48,7 +47,7 @@ def solve(
     noise = Noise(problem)
     head = Head(problem, noise.whitener, use_normals)
     search = Search(head, noise, 1.0 if isinstance(alpha, str) else alpha, max_iter)
-    model, atoms, notes = search.model, search.atoms, []
+    model, atoms, notes, warnings = search.model, search.atoms, [], []
     if search.is_full:
         notes.append(
             "The model is as large as these channels allow, so more sources may be active. A "
@@ -56,7 +55,7 @@ def solve(
         )
     if not dipoles(atoms) and (only := _stand_in(search, noise, alpha)) is not None:
         atoms = [*atoms, only]
-        notes.append(
+        warnings.append(
             "The response is well above the noise, but a few dipoles do not describe it. The one "
             "reported is the best single stand-in for activity that is probably widespread."
         )
@@ -81,6 +80,7 @@ def solve(
             "log_odds": [f.surplus for f in found],
         },
         notes=tuple(notes),
+        warnings=tuple(warnings),
     )
 
 
@@ -88,10 +88,15 @@ def _stand_in(search: Search, noise: Noise, alpha: float | str) -> Dipole | None
     """Return the best dipole if the data hold a response that the search took for noise."""
     problem, faults = search.model.head.problem, channels(search.atoms)
     needed = _CLEAR_RESPONSE * (1.0 if isinstance(alpha, str) else alpha)
-    if problem.noise_is_guess or noise.excess(faults) < needed:
+    if problem.noise_is_guess or noise.excess(faults) < needed * np.fmax(problem.baseline_ratio, 1):
         return None
     best = search.best_source()
-    return best if noise.stands_out(best.pattern, faults, _CLEAR_SHARE) else None
+    share, by_chance = noise.share(best.pattern, faults)
+    if (
+        np.isnan(problem.baseline_ratio) and share < 2 * by_chance
+    ):  # The covariance may be too small.
+        return None
+    return best if share > _CLEAR_SHARE else None
 
 
 def _describe(
@@ -107,10 +112,10 @@ def _describe(
                 patch.moments,
                 patch.radius,
             )
-            candidates, weight = patch.centres, uncertainty.posterior(patch.evidence)
+            candidates, evidence = patch.centres, patch.evidence
         else:
             others = [other for other in atoms if other is not atom]
-            point, weight = _median_point(model, atom, others)
+            point, evidence = _median_point(model, atom, others)
             atoms[atoms.index(atom)] = point
             location, members, moments = (
                 point.location,
@@ -120,6 +125,7 @@ def _describe(
             if problem.orient_scale is not None:
                 moments = moments * problem.orient_scale[members]
             candidates, size = point.pool.locations, 0.0 if atom in sizes else np.nan
+        weight = uncertainty.posterior(evidence, surplus(atom))
         probability, radius = uncertainty.spread(
             problem.positions, candidates, weight, location, head_error
         )
@@ -130,19 +136,19 @@ def _describe(
 
 
 def _median_point(model: Model, atom: Dipole, others: list[Atom]) -> tuple[Dipole, FloatArray]:
-    """Return the dipole at the median of a source's posterior, and that posterior."""
+    """Return the dipole at the median of a source's posterior, and each candidate's evidence."""
     context, pool = model.context(others, atom), atom.pool
     scan = model.scan(pool, context)
-    weight = uncertainty.posterior(scan.evidence)
+    weight = uncertainty.posterior(scan.evidence, surplus(atom))
     if np.median(weight) > 1e-3 * weight.max():  # The posterior spills out of the shortlist.
         pool = model.shortlist(context, _WIDE_POOL)
         scan = model.scan(pool, context)
-        weight = uncertainty.posterior(scan.evidence)
+    weight = uncertainty.posterior(scan.evidence)
     free = ~np.isin(pool.locations, [other.location for other in dipoles(others)])
     index = uncertainty.median_candidate(
         model.head.problem.positions[pool.locations], (weight + 1e-300) * free
     )
-    return model.dipole(pool, scan, not dipoles(others), index), weight
+    return model.dipole(pool, scan, others, index), scan.evidence
 
 
 def _operator(
@@ -159,11 +165,4 @@ def _operator(
         problem.sensor_gain[:, problem.columns(active)] @ shapes.reshape(-1, len(found))
     )
     norms = np.linalg.norm(fields, axis=0)
-    shrink = expit(np.array([f.surplus for f in found]) * _SHR + _SHR0) if _SHR else 1
-    return active, (shapes * shrink / norms) @ (
-        np.linalg.pinv(fields / norms, rcond=1e-3) @ whitener
-    )
-
-
-_SHR = 0
-_SHR0 = 0
+    return active, (shapes / norms) @ (np.linalg.pinv(fields / norms, rcond=1e-3) @ whitener)

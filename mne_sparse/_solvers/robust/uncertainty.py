@@ -1,24 +1,26 @@
 """From a scan's evidence to a position, a probability map and an error radius."""
 
 import numpy as np
-from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from ..types import FloatArray, IntArray
 
-# Head-model error is not independent from channel to channel, so the scan is too sure by this.
-TEMPERATURE = 2.0
 # Metres per axis by which even the subject's own head model displaces a source.
-_OWN_HEAD_ERROR = 0.002
+_OWN_HEAD_ERROR = 0.0012
+# A source that only just beat its price was picked for its luck: its scan is up to twice too
+# sure. That fades over this many nats.
+_LUCK = 15.0
 # One source in so many is much farther off than its scan allows: it stands for two, say.
-_WILD_SHARE, _WILD_ERROR = 0.03, 0.012
-_COVERAGE = 0.95
+_WILD_SHARE, _WILD_ERROR = 0.02, 0.012
+# The 95% radius of a Gaussian is 2.8 deviations. That of the scan is extrapolated from its 80%
+# radius, because its last few per cent jump from fold to fold of the cortex.
+_GAUSSIAN_RADIUS, _QUANTILE, _TO_RADIUS = 2.8, 0.8, 1.25
 _MOST_CENTRES = 400
 
 
-def posterior(evidence: FloatArray) -> FloatArray:
-    """Return the probability of each candidate."""
-    weight = np.exp((evidence - evidence.max()) / TEMPERATURE)
+def posterior(evidence: FloatArray, odds: float = np.inf) -> FloatArray:
+    """Return the probability of each candidate, for a source with these log odds."""
+    weight = np.exp((evidence - evidence.max()) / (1 + 1 / (1 + max(odds, 0) / _LUCK)))
     return weight / weight.sum()
 
 
@@ -26,11 +28,8 @@ def median_candidate(positions: FloatArray, weight: FloatArray) -> int:
     """Return the likely candidate with the least expected distance to the source."""
     likely = np.argsort(-weight, kind="stable")[:_MOST_CENTRES]
     likely = likely[weight[likely] > 1e-3 * weight.max()]
-    choices = likely[weight[likely] > _LIKELY * weight.max()]
+    choices = likely[weight[likely] > 0.1 * weight.max()]
     return int(choices[(cdist(positions[choices], positions[likely]) @ weight[likely]).argmin()])
-
-
-_LIKELY = 0.1
 
 
 def spread(
@@ -40,35 +39,32 @@ def spread(
     reported: int,
     head_error: float,
 ) -> tuple[FloatArray, float]:
-    """Blur a posterior by the errors of head and grid. Return the map and the 95% radius."""
-    centre = positions[reported]
-    distance = np.linalg.norm(positions - centre, axis=1)
+    """Add the errors of head and grid to a posterior. Return the map and the error radius."""
+    distance = cdist(positions[[reported]], positions)[0]
     # The true source lies anywhere in the cell of its nearest location.
-    spacing = np.sort(distance)[1:7].mean() if len(positions) > 6 else 0.0
-    variance = _OWN_HEAD_ERROR**2 + head_error**2 + min(spacing, 0.02) ** 2 / 12
+    spacing = min(np.partition(distance, 6)[:7].sum() / 6, 0.02) if len(positions) > 6 else 0.0
+    variance = _OWN_HEAD_ERROR**2 + head_error**2 + spacing**2 / 16
+    order = np.argsort(distance[candidates])
+    within = distance[candidates[order[np.searchsorted(np.cumsum(weight[order]), _QUANTILE)]]]
+    radius = np.hypot(_TO_RADIUS * within, _GAUSSIAN_RADIUS * np.sqrt(variance))
+
     chosen, weight = _thinned(weight)
-    sources = positions[candidates[chosen]]
-    reach = 4 * np.sqrt(variance)
-    near = np.flatnonzero(KDTree(sources).query(positions, distance_upper_bound=reach)[0] < reach)
-    kernel = np.exp(cdist(sources, positions[near], "sqeuclidean") / (-2 * variance))
+    centres = candidates[chosen]
+    near = np.flatnonzero(distance < distance[centres].max() + 4 * np.sqrt(variance))
     probability = np.zeros(len(positions))
-    probability[near] = (weight / kernel.sum(1)) @ kernel
-    wild = np.exp(
-        distance**2
-        / (-2 * (_WILD_ERROR**2 + variance + weight @ distance[candidates[chosen]] ** 2))
-    )
-    probability = (1 - _WILD_SHARE) * probability + _WILD_SHARE * wild / wild.sum()
-    order = np.argsort(distance)
-    radius = distance[order[np.searchsorted(np.cumsum(probability[order]), _COVERAGE)]]
-    return probability, float(np.sqrt(radius**2 + _CELL * min(spacing, 0.02) ** 2))
-
-
-_CELL = 0.5
+    for part in np.array_split(np.arange(len(centres)), 1 + len(centres) * len(near) // 1_000_000):
+        exponent = cdist(positions[centres[part]], positions[near], "sqeuclidean") / (2 * variance)
+        row, column = np.nonzero(exponent < 8)
+        kernel = np.exp(-exponent[row, column])
+        kernel *= (weight[part] / np.bincount(row, kernel))[row]
+        probability[near] += np.bincount(column, kernel, len(near))
+    wild = np.exp(distance**2 / (-2 * (_WILD_ERROR**2 + variance + within**2)))
+    return (1 - _WILD_SHARE) * probability + _WILD_SHARE * wild / wild.sum(), float(radius)
 
 
 def _thinned(weight: FloatArray) -> tuple[IntArray, FloatArray]:
     """Stand in for a diffuse posterior by a few hundred candidates, by systematic resampling."""
-    chosen = np.flatnonzero(weight > 1e-4 * weight.max())
+    chosen = np.flatnonzero(weight > 1e-3 * weight.max())
     if len(chosen) <= _MOST_CENTRES:
         return chosen, weight[chosen] / weight[chosen].sum()
     quantiles = (np.arange(_MOST_CENTRES) + 0.5) / _MOST_CENTRES
