@@ -99,7 +99,8 @@ def test_lapps_names_outliers_that_mislead_the_lasso(sphere_forward, sphere_info
     fit = mne_sparse.fit_sources(evoked, sphere_forward, cov, method="lapps")
     assert fit.outlier_channels == faulty
     assert metrics.earth_movers_distance(truth, fit.stc, sphere_forward) == 0
-    plain = mne_sparse.lasso(evoked, sphere_forward, cov, verbose="error")
+    with pytest.warns(RuntimeWarning, match="One channel explains more"):
+        plain = mne_sparse.lasso(evoked, sphere_forward, cov)
     assert not metrics.earth_movers_distance(truth, plain, sphere_forward) < 20
 
 

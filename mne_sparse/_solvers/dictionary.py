@@ -80,6 +80,11 @@ class Dictionary:
         return replace(self, atoms=np.tensordot(matrix, self.atoms, 1))
 
 
+def channel_fields(whitener: FloatArray) -> FloatArray:
+    """Return the whitened field of an offset in each channel, with norm 1 or else 0."""
+    return whitener / np.maximum(np.linalg.norm(whitener, axis=0), np.finfo(float).tiny)
+
+
 def side_by_side(atoms: FloatArray, support: IntArray) -> FloatArray:
     """Return the columns of some blocks, shape (rank, len(support) * n_orient)."""
     return atoms.take(support, axis=2).transpose(0, 2, 1).reshape(len(atoms), -1)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri
 
-from .dictionary import Dictionary
+from .dictionary import Dictionary, channel_fields
 from .group_lasso import BlockFit, group_lasso
 from .task import chi2_threshold
 from .types import BoolArray, FloatArray, IntArray
@@ -26,7 +26,7 @@ def with_channels(dictionary: Dictionary, whitener: FloatArray) -> Dictionary:
     rank, n_channels = whitener.shape
     width = dictionary.n_orient
     atoms = np.zeros((rank, width, n_channels))
-    atoms[:, 0] = whitener / np.maximum(np.linalg.norm(whitener, axis=0), np.finfo(float).tiny)
+    atoms[:, 0] = channel_fields(whitener)
     nothing = np.zeros((n_channels, width, width))
     return Dictionary(
         np.concatenate([dictionary.atoms, atoms], axis=2),

@@ -12,7 +12,7 @@ from scipy.special import chdtri
 
 from .completion import whitener_without
 from .components import signal_components
-from .dictionary import Dictionary
+from .dictionary import Dictionary, block_norms, channel_fields, correlate
 from .subsets import Subsets, Support, backward_elimination
 from .types import FloatArray, IntArray, Problem, Solution, Source
 
@@ -27,6 +27,16 @@ MEDIAN_MARGIN = 2.0
 #: The multiples of the automatic penalty among which an information criterion chooses.
 ALPHAS = (16.0, 8.0, 4.0, 2.0, 1.0, 0.5)
 
+LOUD_RESIDUAL = (
+    "The residual is well above the noise covariance, and the penalty was raised to match. Look "
+    "for faulty channels, a wrong nave, or activity that is not sparse."
+)
+TOO_MANY = "There are too many sources to tell apart. Raise alpha, or shorten the window."
+LOUD_CHANNEL = (
+    "One channel explains more of the data than any source does, and this method turns a faulty "
+    "channel into false sources. Mark it in info['bads'], or use robust_l0 or lapps."
+)
+
 
 def multiple_of(alpha: float | str) -> float:
     """Return the factor on the automatic penalty; 1 for ``"auto"``."""
@@ -36,6 +46,15 @@ def multiple_of(alpha: float | str) -> float:
 def chi2_threshold(dof: int, n_candidates: int) -> float:
     """Return the fall in misfit that unit noise rarely gives any of a number of candidates."""
     return float(chdtri(dof, FALSE_ALARM_RATE / n_candidates))
+
+
+def channel_warning(problem: Problem, data: FloatArray) -> tuple[str, ...]:
+    """Return a warning if a single channel stands out from the noise and from every source."""
+    by_channel = np.sum((channel_fields(problem.whitener).T @ data) ** 2, axis=1)
+    if by_channel.max() < 2 * chi2_threshold(data.shape[1], len(by_channel)):
+        return ()
+    by_source = block_norms(correlate(Dictionary.from_problem(problem).atoms, data).T) ** 2
+    return (LOUD_CHANNEL,) if by_channel.max() > by_source.max() else ()
 
 
 def noise_level(subsets: Subsets, support: Support) -> float:
@@ -151,7 +170,7 @@ class Task:
         converged : bool
             Whether the search converged.
         outliers : ndarray of int | None
-            Channels to leave out.
+            Channels to leave out. None if the method does not look for any.
         shrinkage : ndarray | None
             A ridge for each location. None leaves only the weak prior of the dictionary.
         **settings
@@ -159,6 +178,8 @@ class Task:
         """
         problem, width = self.problem, self.dictionary.n_orient
         active = np.array(list(support), int)
+        components = self.data * np.sqrt(self.noise)
+        warnings = channel_warning(problem, components) if outliers is None else ()
         outliers = np.zeros(0, int) if outliers is None else outliers
         whitener = whitener_without(problem.whitener, outliers)
         data, to_moments = whitener @ problem.sensor_data, self.dictionary.to_moments[active]
@@ -173,7 +194,8 @@ class Task:
         operator = to_moments @ inverse.reshape(-1, width, whitener.shape[1])
         # The best source is dropped last, even if a neighbour shares its work.
         dropped = [active[i] for i, _ in backward_elimination(gram, gain.T @ data, len(active))]
-        crowded = shrinkage is None and len(active) >= self.subsets.max_size
+        if shrinkage is None and len(active) >= max(self.subsets.max_size, 3):
+            warnings += (TOO_MANY,)
         return Solution(
             active=active,
             moments=operator @ problem.sensor_data,
@@ -182,18 +204,6 @@ class Task:
             outliers=outliers,
             operator=operator.reshape(-1, whitener.shape[1]),
             settings={"n_components": self.data.shape[1], "noise_scale": self.noise, **settings},
-            notes=self._notes(crowded),
+            notes=(LOUD_RESIDUAL,) if self.noise > 2 else (),
+            warnings=warnings,
         )
-
-    def _notes(self, crowded: bool) -> tuple[str, ...]:
-        notes = []
-        if self.noise > 2:
-            notes.append(
-                "The residual is well above the noise covariance, and the penalty was raised to "
-                "match. Look for faulty channels, a wrong nave, or activity that is not sparse."
-            )
-        if crowded:
-            notes.append(
-                "There are too many sources to be resolved. Raise alpha, or shorten the window."
-            )
-        return tuple(notes)

@@ -8,7 +8,7 @@ from scipy.linalg.lapack import dtrtri
 
 from .components import signal_components
 from .dictionary import block_norms, correlate
-from .task import chi2_threshold, multiple_of
+from .task import channel_warning, chi2_threshold, multiple_of
 from .types import FloatArray, IntArray, Problem, Solution, Source
 from .zone_bases import ZoneBases
 
@@ -44,7 +44,11 @@ def solve(
         sizes = block_norms(coefs) * np.array([bases.patterns[z][0, 0] for z in model.zones])
     order = np.argsort(-sizes)
     order = order[sizes[order] >= threshold * sizes.max(initial=0)]
-    return _solution(problem, bases, model, order, {"noise_scale": model.noise, "penalty": price})
+    return replace(
+        _solution(problem, bases, model, order),
+        settings={"noise_scale": model.noise, "penalty": price},
+        warnings=channel_warning(problem, data),
+    )
 
 
 @dataclass(frozen=True)
@@ -135,9 +139,7 @@ def prune(model: Model, price: float, max_iter: int, tol: float) -> Model:
     return model
 
 
-def _solution(
-    problem: Problem, bases: ZoneBases, model: Model, order: IntArray, settings: dict[str, float]
-) -> Solution:
+def _solution(problem: Problem, bases: ZoneBases, model: Model, order: IntArray) -> Solution:
     """Spread the posterior mean of some of the model's zones, best first, over their members."""
     n_channels = len(problem.sensor_data)
     inverse = correlate(model.blocks, model.root.T @ (model.root @ problem.whitener)).T
@@ -157,5 +159,4 @@ def _solution(
         converged=model.converged,
         sources=tuple(sources),
         operator=operator.reshape(-1, n_channels),
-        settings=settings,
     )
