@@ -23,7 +23,7 @@ from ._problem.space import Space
 from ._recordings import condition_name, distinct, file_labels, read_recording, split_conditions
 from ._result.fit import SparseFit
 from ._result.record import Record
-from ._solvers.types import BoolArray, IntArray
+from ._solvers.types import FloatArray, IntArray
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,9 +70,9 @@ class Cohort:
         condition = next(iter(self.group_map), "") if condition is None else condition
         if condition not in self.group_map:
             raise ValueError(f"There is no map of {condition!r}. Choose from {[*self.group_map]}.")
-        label = f"Subjects with activity within {MAP_RADIUS_MM} mm (%)"
-        percent = 100 * self.group_map[condition].data[:, 0]
-        scene = Scene(_map_space(), percent, None, np.zeros(0, int), label, graded=True)
+        label = f"Mean moment within {MAP_RADIUS_MM} mm (nA·m)"
+        moments = 1e9 * self.group_map[condition].data[:, 0]
+        scene = Scene(_map_space(), moments, None, np.zeros(0, int), label, graded=True)
         return plot_brain(Brain.choose(scene, None), condition, fig, show)
 
     def __repr__(self) -> str:
@@ -85,7 +85,7 @@ class Summary:
 
     zones: "pd.DataFrame"
     sources: "pd.DataFrame"
-    near_activity: BoolArray | None
+    nearby_moment: FloatArray | None
     assumptions: list[str]
 
 
@@ -122,8 +122,8 @@ def fit_cohort(
         ``sources`` : pandas.DataFrame
             Every fit's :meth:`SparseFit.to_data_frame`, after ``subject`` and ``condition``.
         ``group_map`` : dict of mne.SourceEstimate
-            For each condition, the share of subjects (0 to 1) with activity within 15 mm of each
-            ico4 vertex of fsaverage. It counts the subjects whose MNI coordinates are known.
+            For each condition and ico4 vertex of fsaverage, the peak moments within 15 mm, added
+            up and averaged over the subjects whose MNI coordinates are known, in A·m.
         ``failures`` : dict of str
             Why each subject that has no result failed.
         ``assumptions`` : dict of list of str
@@ -153,7 +153,7 @@ def fit_cohort(
     if unplaced := [
         str(name)
         for name, own in summaries.items()
-        if any(summary.near_activity is None or summary.zones.empty for summary in own.values())
+        if any(summary.nearby_moment is None or summary.zones.empty for summary in own.values())
     ]:
         Notes().warn(
             f"Subjects {listed(unplaced)} have no MNI coordinates or no zones, so the group map or "
@@ -245,26 +245,25 @@ def summarise(fit: SparseFit) -> Summary:
     peak_time = np.where(size.any(axis=1), record.times[size.argmax(axis=1)], np.nan)
     values = (record.zone_names, record.atlas, 1e9 * size.max(axis=1), peak_time, record.gof)
     zones = pd.DataFrame(dict(zip(_ZONE_COLUMNS, values, strict=True)))
-    return Summary(zones, fit.to_data_frame(), _near_activity(record), fit.assumptions)
+    return Summary(zones, fit.to_data_frame(), _nearby_moment(record), fit.assumptions)
 
 
-def _near_activity(record: Record) -> BoolArray | None:
-    """Mark the map's vertices near an active location of their own hemisphere."""
+def _nearby_moment(record: Record) -> FloatArray | None:
+    """Add up, for each vertex of the map, the peak moments near it in its own hemisphere."""
     if np.isnan(record.mni).any():
         return None
     space, active = record.space, record.active
-    strength = np.linalg.norm(record.vectors, axis=1).max(axis=1)
-    dense = len(active) > len(space.positions) / 4
-    active = active[strength > (strength.max() / 2 if dense else 0)]
-    left = np.where(
-        active < space.n_cortical, active < len(space.vertices[0]), record.mni[active, 0] < 0
-    )
-    vertices = 1e3 * _map_space().positions.reshape(2, -1, 3)
-    distances = [
-        KDTree(record.mni[active[own]]).query(side)[0]
-        for side, own in zip(vertices, (left, ~left), strict=True)
-    ]
-    return np.concatenate(distances) <= MAP_RADIUS_MM
+    mni, peaks = record.mni[active], np.linalg.norm(record.vectors, axis=1).max(axis=1)
+    left = np.where(active < space.n_cortical, active < len(space.vertices[0]), mni[:, 0] < 0)
+    totals = []
+    for side, own in zip(
+        1e3 * _map_space().positions.reshape(2, -1, 3), (left, ~left), strict=True
+    ):
+        moments = peaks[own]
+        totals += [
+            moments[near].sum() for near in KDTree(mni[own]).query_ball_point(side, MAP_RADIUS_MM)
+        ]
+    return np.array(totals)
 
 
 def _map_space() -> Space:
@@ -287,17 +286,17 @@ def gather(summaries: Mapping[Any, Mapping[str, Summary]], failures: dict[Any, s
         keys = [key for key, table in zip(fits, tables, strict=True) for _ in range(len(table))]
         return pd.concat([pd.DataFrame(keys, columns=["subject", "condition"]), joined], axis=1)
 
-    counts: dict[str, Any] = {}
+    totals: dict[str, Any] = {}
     n_subjects: Counter[str] = Counter()
     for (_, condition), summary in fits.items():
-        if summary.near_activity is not None:
-            counts[condition] = counts.get(condition, 0) + summary.near_activity.astype(int)
+        if summary.nearby_moment is not None:
+            totals[condition] = totals.get(condition, 0) + summary.nearby_moment
             n_subjects[condition] += 1
     group_map = {
         condition: mne.SourceEstimate(
-            count[:, None] / n_subjects[condition], _map_space().vertices, 0, 1, "fsaverage"
+            total[:, None] / n_subjects[condition], _map_space().vertices, 0, 1, "fsaverage"
         )
-        for condition, count in counts.items()
+        for condition, total in totals.items()
     }
     return Cohort(
         table=join([summary.zones for summary in fits.values()], _ZONE_COLUMNS),

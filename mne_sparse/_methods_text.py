@@ -2,7 +2,7 @@
 
 from ._result.fit import SparseFit
 
-# Each is cited in the text by what precedes its title.
+# A work is how the text cites it, and the rest of its reference.
 _MNE = (
     "Gramfort et al., 2013",
     "MEG and EEG data analysis with MNE-Python. doi:10.3389/fnins.2013.00267",
@@ -23,7 +23,11 @@ _ATLASES = {
     ),
 }
 _METHODS = {
-    "lpiss": ("Xu et al., 2007", "Lp norm iterative sparse solution for EEG source localization."),
+    "lpiss": (
+        "Xu et al., 2007",
+        "Lp norm iterative sparse solution for EEG source localization. "
+        "doi:10.1109/TBME.2006.886640",
+    ),
     "smoothed_l0": ("Xu et al., 2009", "Solving of L0 norm constrained EEG inverse problem."),
     "three_sco": (
         "Xu et al., 2010",
@@ -33,12 +37,23 @@ _METHODS = {
     "lapps": (
         "Bore et al., 2019",
         "Sparse EEG source localization using LAPPS: least absolute l-P (0<p<1) penalized "
-        "solution.",
+        "solution. doi:10.1109/TBME.2018.2881092",
     ),
     "zone_sbl": (
-        "Saha et al., 2015",
+        "Saha et al., 2017",
         "EEG source localization using a sparsity prior based on Brodmann areas.",
     ),
+    "focuss": (
+        "Gorodnitsky and Rao, 1997",
+        "Sparse signal reconstruction from limited data using FOCUSS: a re-weighted minimum norm "
+        "algorithm. doi:10.1109/78.558475",
+    ),
+    "loreta": (
+        "Pascual-Marqui et al., 1994",
+        "Low resolution electromagnetic tomography: a new method for localizing electrical "
+        "activity in the brain.",
+    ),
+    "lasso": ("Tibshirani, 1996", "Regression shrinkage and selection via the lasso."),
 }
 _NOISE = {
     "covariance": "The noise covariance was given, and divided by the number of trials.",

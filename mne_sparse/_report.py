@@ -29,7 +29,7 @@ _FORMATS = {
     "moment_nam": "{:.1f}",
 }
 _LEGEND = (
-    "x_m, y_m, z_m: head frame, metres. mni_*: MNI305, mm. peak_time: seconds. moment_nam: nA·m. "
+    "Positions: MNI305 in mm, or else the head frame in m. peak_time: seconds. moment_nam: nA·m. "
     "radius_mm: the ball that holds the source with 95% probability. extent_mm: patch radius."
 )
 
@@ -86,12 +86,12 @@ def write_report(
             figure = _figure((11, 5.2))
             cohort.plot(condition, fig=figure)
             _save(figure, scratch / "group.webp")
-            caption = f"The share of files with activity within {MAP_RADIUS_MM} mm, on fsaverage."
+            caption = f"The peak moments within {MAP_RADIUS_MM} mm, averaged over the files."
             where = dict(section="Group maps", tags="group")
             report.add_image(scratch / "group.webp", condition, caption=caption, **where)
 
     for number, (file, own) in enumerate(pages.items(), 1):
-        where = dict(section=f"{number}. {file}", tags="fit")
+        where = dict(section=f"File {number}: {file}", tags="fit")
         for condition, page in own.items():
             report.add_image(page.picture, condition, **where)
             report.add_html(page.table, f"Sources of {condition}", **where)
@@ -118,7 +118,10 @@ def _source_table(table: "pd.DataFrame") -> str:
         return "<p>No source stands out from the noise.</p>"
     formatters = {column: form.format for column, form in _FORMATS.items()}
     more = f" The first {_MAX_ROWS} of {len(table)} rows are shown." * (len(table) > _MAX_ROWS)
-    html = _table(table.head(_MAX_ROWS), formatters=formatters)
+    table = table.head(_MAX_ROWS).dropna(axis="columns", how="all")
+    if "mni_x" in table:
+        table = table.drop(columns=["x_m", "y_m", "z_m"])
+    html = _table(table, formatters=formatters)
     return f'{html}<p class="small text-muted">{_LEGEND}{more}</p>'
 
 

@@ -42,10 +42,10 @@ def test_table_has_every_subject_condition_and_zone(cohort):
     assert table.loc["a", "tone", "cuneus-rh"]["moment_nam"] == 0
 
 
-def test_group_map_counts_subjects(cohort):
-    shares = cohort.group_map["tone"].data[:, 0]
-    assert shares[[LEFT, RIGHT]] == pytest.approx([2 / 3, 1 / 3])
-    assert np.mean(shares > 0) < 0.1
+def test_group_map_averages_the_subjects(cohort):
+    nam = 1e9 * cohort.group_map["tone"].data[:, 0]
+    assert nam[[LEFT, RIGHT]] == pytest.approx([20 * 2 / 3, 20 / 3], rel=0.25)
+    assert np.mean(nam > 0) < 0.1
     assert cohort.plot(show=False).get_suptitle() == "tone"
 
 
@@ -72,10 +72,11 @@ def test_epochs_give_a_condition_for_each_event(subjects):
     events = np.column_stack([100 * np.arange(20), np.zeros(20, int), np.repeat([1, 2], 10)])
     data = events[:, 2, None, None] * evoked.data + noise
     epochs = mne.EpochsArray(data, evoked.info, events, evoked.tmin, {"soft": 1, "loud": 2})
-    peaks = (
-        fit_cohort([epochs], tmin=0.04, tmax=0.12).table.groupby("condition")["moment_nam"].max()
-    )
-    assert peaks["loud"] / peaks["soft"] == pytest.approx(2, rel=0.15)
+    result = fit_cohort([epochs], tmin=0.04, tmax=0.12)
+    peaks = result.table.groupby("condition")["moment_nam"].max()
+    maps = {name: stc.data.max() for name, stc in result.group_map.items()}
+    for sizes in (peaks, maps):
+        assert sizes["loud"] / sizes["soft"] == pytest.approx(2, rel=0.15)
 
 
 def test_a_killed_worker_costs_no_other_result():

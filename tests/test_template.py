@@ -216,6 +216,13 @@ def test_idealised_caps_go_by_their_names(cap):
     assert_array_equal(placed(info), placed(named(info.ch_names)))
 
 
+def test_an_extra_electrode_does_not_move_an_idealised_cap():
+    info = named([*CLEAN, "Oz"]).set_montage("colin27_1020")
+    info.rename_channels({"Oz": "extra"})
+    assert_array_equal(placed(info)[:-1], placed(named(CLEAN)))
+    assert mm_from_sites(info, [*CLEAN, "Oz"])[-1] < 15
+
+
 def test_a_numbered_cap_goes_by_its_positions():
     info = with_cap("biosemi128")
     positions = place_electrodes(info).positions

@@ -174,9 +174,9 @@ def _place_by_position(
 ) -> None:
     """Fit the given positions to the scalp, but for idealised ones that have a site's name."""
     points = stack(trusted, list(trusted))
-    by_site = {sites.get(name, name): xyz for name, xyz in trusted.items()}
+    by_site = {sites[name]: xyz for name, xyz in trusted.items() if name in sites}
     cap = matching_cap(trusted)
-    if cap or is_spherical(points) or matching_cap(by_site):
+    if cap or is_spherical(points) or (len(by_site) >= MIN_POSITIONS and matching_cap(by_site)):
         given = {name: xyz for name, xyz in given.items() if name not in sites}
         if not given:
             return
