@@ -98,12 +98,12 @@ def common_channels(
         notes.add(f"Left out {len(marked)} channel(s) marked as bad: {listed(marked)}.")
     kept = {name: kind for name, kind in recorded.items() if name not in bads}
     for holder, names in holders.items():
-        if missing := [name for name in kept if name not in names]:
+        if missing := [name for name in kept if name not in names and not notes.left_out(name)]:
             notes.warn(
                 f"Left out {len(missing)} channel(s) missing from {holder}: {listed(missing)}. "
                 "Add them there to use them, or drop them from evoked."
             )
-            kept = {name: kind for name, kind in kept.items() if name in names}
+        kept = {name: kind for name, kind in kept.items() if name in names}
     if len(kept) < MIN_RANK:
         raise ValueError(
             f"Too few channels: {len(kept)} are good and in all inputs, and locating a dipole "

@@ -47,7 +47,9 @@ def _territories(hemi: dict, pairs: IntArray) -> tuple[IntArray, IntArray, Float
     # A forward cut down to a label must not inherit the rest of the hemisphere.
     spacing = np.sqrt(hemi["np"] / max(len(vertex), _n_grid(hemi)))
     for _ in range(int(np.ceil(0.7 * spacing))):
-        start, end = pairs[:, (label[pairs[0]] >= 0) & (label[pairs[1]] < 0)]
+        if label.min() >= 0:
+            break
+        start, end = pairs.compress((label[pairs[0]] >= 0) & (label[pairs[1]] < 0), axis=1)
         found.append((end, label[start], 1 / np.bincount(end)[end] if len(end) else np.zeros(0)))
         label[end] = label[start]
     vertex, owner, share = (np.concatenate(x) for x in zip(*found, strict=True))
@@ -74,5 +76,5 @@ def _neighbours(hemi: dict, pairs: IntArray, vertex: IntArray, owner: IntArray) 
     a, b = label[pairs]
     touch = (a >= 0) & (b > a)
     size = len(hemi["vertno"])
-    links = sparse.csr_array((np.ones(touch.sum()), (a[touch], b[touch])), shape=(size, size))
-    return np.column_stack(links.tocoo().coords)
+    keys = np.sort(a[touch] * size + b[touch])
+    return np.column_stack(np.divmod(keys[np.diff(keys, prepend=-1) > 0], size))

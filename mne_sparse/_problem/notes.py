@@ -22,6 +22,11 @@ class Notes:
                 logger.info(line)
                 self.lines.append(line)
 
+    def left_out(self, channel: str) -> bool:
+        """Tell whether the user already knows that a channel was left out, and why."""
+        lists = (line.rpartition(": ")[2] for line in self.lines if line.startswith("Left out, "))
+        return any(channel in names.removesuffix(".").split(", ") for names in lists)
+
     def warn(self, line: str) -> None:
         """Warn, from the user's own line of code, of what may make the result wrong."""
         if line in self.lines:

@@ -1,7 +1,6 @@
 """The HDF5 file of a fit. doc/file_format.rst describes it; nothing in it is pickled."""
 
 import json
-import os
 import tempfile
 from os import PathLike
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 import mne
 import numpy as np
 
+from .._files import replacing
 from .._problem.space import Space
 from .._solvers.types import Source
 from .record import Record
@@ -44,8 +44,8 @@ def write_record(record: Record, fname: str | PathLike[str], overwrite: bool) ->
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists. Pass overwrite=True to replace it.")
     arrays, values = _flatten(record)
-    with tempfile.TemporaryDirectory(prefix=".mne-sparse-", dir=path.parent) as folder:
-        partial, info = Path(folder, "fit.h5"), Path(folder, "fit-info.fif")
+    with replacing(path) as partial:
+        info = partial.with_name(f"{partial.name}-info.fif")
         mne.io.write_info(info, record.measured.info)
         arrays["info"] = np.frombuffer(info.read_bytes(), np.uint8)
         arrays["values"] = np.frombuffer(json.dumps(values).encode(), np.uint8)
@@ -54,9 +54,6 @@ def write_record(record: Record, fname: str | PathLike[str], overwrite: bool) ->
             for name, array in arrays.items():
                 checked = dict(compression="gzip", fletcher32=True) if array.size else {}
                 file.create_dataset(name, data=array, **checked)
-        with partial.open("rb+") as written:
-            os.fsync(written.fileno())
-        partial.replace(path)
 
 
 def read_record(fname: str | PathLike[str]) -> Record:

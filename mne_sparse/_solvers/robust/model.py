@@ -125,7 +125,7 @@ class Model:
         """
         columns = [np.zeros((len(self.scale), 0))] + [self.pattern(a)[:, None] for a in others]
         for atom in dipoles(others):
-            if like is not None and len(atom.wave) == len(like.wave):
+            if like is not None and len(atom.wave) == len(like.wave) > 0:
                 shared = min((atom.wave @ like.wave) ** 2, 1.0)
                 basis, variance = atom.slack
                 columns.append(basis * np.sqrt(shared * variance / (1 + (1 - shared) * variance)))

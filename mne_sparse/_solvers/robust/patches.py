@@ -17,9 +17,10 @@ from .scan import Context, Scan
 
 # Geodesic radii in metres, equally likely.
 _RADII = np.array([0.007, 0.010, 0.013, 0.017, 0.021, 0.025, 0.030, 0.036])
+_COARSE_RADII = _RADII[[2, 4, 6]]
 # Folding puts a disc's equivalent dipole up to this far from its centre.
-_REACH = 0.028
-_N_COARSE, _N_BEST, _N_FINE = 70, 3, 50
+_REACH = 0.025
+_N_COARSE, _N_BEST, _N_FINE = 50, 3, 40
 # Dipoles that stand in for one disc are this close, and share this much of their waveform.
 _PART_DISTANCE, _PART_SHARE = 0.06, 0.5
 # Nats by which a disc must beat the points, or a point the discs wider than _SMALL, to be told.
@@ -40,71 +41,76 @@ class Patch:
     evidence: FloatArray  # Of each of ``centres``, over all radii.
 
 
-class Sheet:
-    """Makes and scans the discs around a point."""
+def _graph(positions: FloatArray, edges: IntArray) -> tuple[sparse.csr_array, float]:
+    """Return the lengths of the edges, both ways, and their median."""
+    a, b = edges.T
+    offsets = positions[a] - positions[b]
+    lengths = np.sqrt(np.einsum("ni,ni->n", offsets, offsets))
+    both = np.r_[lengths, lengths], (np.r_[a, b], np.r_[b, a])
+    return sparse.csr_array(both, shape=(len(positions),) * 2), float(np.median(lengths))
 
-    def __init__(self, model: Model, cortex: Cortex) -> None:
-        self._model, self._cortex = model, cortex
-        self._positions = model.head.problem.positions[: len(cortex.weight)]
-        a, b = cortex.edges.T
-        lengths = np.linalg.norm(self._positions[a] - self._positions[b], axis=1)
-        self._spacing = float(np.median(lengths))
-        both = np.r_[lengths, lengths], (np.r_[a, b], np.r_[b, a])
-        self._graph = sparse.csr_array(both, shape=(len(self._positions),) * 2)
 
-    def _discs(self, centres: IntArray) -> tuple[IntArray, FloatArray]:
-        """Return the locations reached, and their shares (n_reached, n_radii, n_centres)."""
-        limit = _RADII[-1] + self._spacing / 2
+class Discs:
+    """The discs whose equivalent dipole could lie at a point."""
+
+    def __init__(self, model: Model, cortex: Cortex, point: FloatArray) -> None:
+        self._model, problem = model, model.head.problem
+        positions = problem.positions[: len(cortex.weight)]
+        graph, self._spacing = problem.memo("cortex graph", lambda: _graph(positions, cortex.edges))
+        distance = np.linalg.norm(positions - point, axis=1)
+        reach = distance.min() + _REACH
+        # Folding makes a disc reach less far through space than along the cortex.
+        self._locations = np.flatnonzero(distance < reach + 0.75 * _RADII[-1])
+        self._graph = graph[self._locations][:, self._locations]
+        self._coarse = _spread(
+            positions[self._locations], np.flatnonzero(distance[self._locations] < reach), _N_COARSE
+        )
+        self._flux = flux = cortex.flux[self._locations]
+        if problem.orient_scale is not None:
+            flux = flux / problem.orient_scale[self._locations]
+        self._gain = model.head.gain.take(self._locations, axis=2)
+        self._fields = np.einsum("rdn,dn->rn", self._gain, np.ascontiguousarray(flux.T, np.float32))
+
+    def _shares(self, centres: IntArray, radii: FloatArray) -> FloatArray:
+        """Return how much of each location is in each disc, shape (n_radii, n_centres, n)."""
+        limit = radii[-1] + self._spacing / 2
         distance = sparse.csgraph.dijkstra(self._graph, indices=centres, limit=limit)
-        reached = np.flatnonzero(distance.min(0) < limit)
-        steps = (distance[:, reached].T / self._spacing).astype(np.float32)
-        edges = (_RADII / self._spacing + 0.5).astype(np.float32)
-        shares = edges[:, None] - steps[:, None]
-        return reached, np.clip(shares, 0, 1, out=shares)
+        edges = (radii / self._spacing + 0.5).astype(np.float32)
+        shares = edges[:, None, None] - (distance / self._spacing).astype(np.float32)
+        return np.clip(shares, 0, 1, out=shares)
 
-    def _pool(self, centres: IntArray) -> Pool:
-        head = self._model.head
-        reached, shares = self._discs(centres)
-        flux = self._cortex.flux[reached]
-        if head.problem.orient_scale is not None:
-            flux = flux / head.problem.orient_scale[reached]
-        fields = np.einsum("rdn,dn->rn", head.gain.take(reached, axis=2), flux.T.astype(np.float32))
-        fields = (fields @ shares.reshape(len(reached), -1)).astype(float)
+    def _pool(self, centres: IntArray, radii: FloatArray) -> Pool:
+        shares = self._shares(centres, radii).reshape(-1, len(self._locations))
+        fields = (self._fields @ shares.T).astype(float)
         # A disc's prior amplitude is that of a dipole of the same strength at its centre.
-        strength = np.sqrt(np.sum(head.gain.take(centres, axis=2) ** 2, axis=(0, 1)))
-        fields *= np.tile(strength, len(_RADII)) / (np.linalg.norm(fields, axis=0) + 1e-30)
-        return Pool(np.tile(centres, len(_RADII)), fields[:, None])
+        strength = np.sqrt(np.sum(self._gain[:, :, centres] ** 2, axis=(0, 1)))
+        fields *= np.tile(strength, len(radii)) / (np.linalg.norm(fields, axis=0) + 1e-30)
+        return Pool(np.tile(self._locations[centres], len(radii)), fields[:, None])
 
-    def _near(self, point: FloatArray, reach: float) -> IntArray:
-        return np.flatnonzero(np.sum((self._positions - point) ** 2, axis=1) < reach**2)
-
-    def scan(self, point: FloatArray, context: Context) -> tuple[Pool, Scan] | None:
-        """Scan discs on a coarse set of centres, then on those around the best."""
-        near = self._near(point, _REACH)
-        if not len(near):
-            return None
-        coarse = _spread(self._positions, near, _N_COARSE)
-        pool = self._pool(coarse)
-        evidence = self._model.scan(pool, context).evidence.reshape(len(_RADII), -1).max(0)
-        best = coarse[np.argsort(-evidence)[:_N_BEST]]
+    def scan(self, context: Context) -> tuple[Pool, Scan]:
+        """Scan a few sizes on a coarse set of centres, then every size around the best."""
+        pool = self._pool(self._coarse, _COARSE_RADII)
+        evidence = self._model.scan(pool, context).evidence.reshape(len(_COARSE_RADII), -1)
+        best = self._coarse[np.argsort(-evidence.max(0))[:_N_BEST]]
         distance = sparse.csgraph.dijkstra(self._graph, indices=best, limit=_REACH, min_only=True)
         fine = np.argsort(distance, kind="stable")[:_N_FINE]
-        pool = self._pool(np.sort(fine[np.isfinite(distance[fine])]))
+        pool = self._pool(np.sort(fine[np.isfinite(distance[fine])]), _RADII)
         return pool, self._model.scan(pool, context)
 
-    def patch(self, pool: Pool, scan: Scan) -> Patch:
+    def best(self, pool: Pool, scan: Scan) -> Patch:
         """Return the best disc of a scan."""
         evidence = scan.evidence.reshape(len(_RADII), -1)
         size, centre = np.unravel_index(evidence.argmax(), evidence.shape)
-        reached, shares = self._discs(pool.locations[[centre]])
-        share = shares[:, size, 0]
-        members = reached[share > 0]
+        centres = pool.locations[: evidence.shape[1]]
+        share = self._shares(np.searchsorted(self._locations, centres[[centre]]), _RADII[[size]])[
+            0, 0
+        ]
         weight = np.exp(evidence - evidence.max())
         return Patch(
-            members,
-            share[share > 0, None] * self._cortex.flux[members],
+            self._locations[share > 0],
+            (share[:, None] * self._flux)[share > 0],
             float(_RADII @ weight.sum(1) / weight.sum()),
-            pool.locations[: evidence.shape[1]],
+            centres,
             np.logaddexp.reduce(evidence, axis=0),
         )
 
@@ -132,7 +138,6 @@ def grow_patches(
     strong = [d for d in dipoles(atoms) if d.power > _LEAST_POWER and d.location < n_cortical]
     if not strong or not len(cortex.edges):
         return atoms, sizes
-    sheet = Sheet(model, cortex)
     for point in sorted(strong, key=surplus, reverse=True):
         if point not in atoms:
             continue
@@ -147,9 +152,8 @@ def grow_patches(
             others = [atom for atom in atoms if atom not in group]
             context = model.context(others, point)
             middle = np.average(positions[[d.location for d in group]], 0, [d.power for d in group])
-            if (found := sheet.scan(middle, context)) is None:
-                continue
-            pool, scan = found
+            discs = Discs(model, cortex, middle)
+            pool, scan = discs.scan(context)
             n_discs = model.head.n_locations * len(_RADII)
             disc = model.dipole(pool, scan, others, evidence=log_mean(scan.evidence, n_discs))
             if len(group) > 1:
@@ -163,6 +167,6 @@ def grow_patches(
                 if log_mean(wide, model.head.n_locations * len(wide)) < as_point - _MARGIN:
                     sizes[point] = None
             if wins:
-                atoms, sizes[disc] = [*others, disc], sheet.patch(pool, scan)
+                atoms, sizes[disc] = [*others, disc], discs.best(pool, scan)
                 break
     return atoms, sizes

@@ -32,8 +32,15 @@ class Context:
     def given(cls, patterns: FloatArray, data: FloatArray, dof: float) -> "Context":
         """Set C = I + patterns patternsᵀ."""
         values, vectors = np.linalg.eigh(patterns.T @ patterns)
-        explained = patterns @ (vectors / np.sqrt(1 + np.maximum(values, 0)))
+        matters = values > 1e-3
+        explained = patterns @ (vectors[:, matters] / np.sqrt(1 + values[matters]))
         return cls(explained, data - explained @ (explained.T @ data), dof)
+
+    def along(self, wave: FloatArray) -> "Context":
+        """Return the context of an atom whose waveform is known, which is quicker to scan."""
+        if len(wave) != self.data.shape[1]:
+            return self
+        return Context(self.explained, self.data @ wave[:, None], 1)
 
 
 @dataclass(frozen=True)
@@ -70,10 +77,16 @@ class Scan:
             blocks.precision - algebra.gram(products[:n_others])
         )
         self._matches = products[n_others:]
-        half = np.einsum("ijn,jkn->ikn", self.root, algebra.gram(self._matches))
-        self._fit = np.einsum("ikn,lkn->iln", half, self.root)
-        self.power = np.maximum(algebra.top_eigenvalue(self._fit), 0)
+        if len(self._matches) == 1:
+            self.power = np.sum(np.einsum("ijn,jn->in", self.root, self._matches[0]) ** 2, axis=0)
+        else:
+            self.power = np.maximum(algebra.top_eigenvalue(self._fit), 0)
         self.free_evidence = waveform_evidence(self.power, context.dof) - log_volume
+
+    @cached_property
+    def _fit(self) -> FloatArray:
+        half = np.einsum("ijn,jkn->ikn", self.root, algebra.gram(self._matches))
+        return np.einsum("ikn,lkn->iln", half, self.root)
 
     @cached_property
     def moments(self) -> FloatArray:

@@ -1,5 +1,7 @@
 """The search for the best set of atoms: add one, re-place the others, try removals."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .head import Head
@@ -35,7 +37,10 @@ class Search:
             # The best rejected candidate is left out of the noise too, lest it hide itself.
             self.model = self.model_given(self._hopeful)
             self._tried.clear()
-            self.atoms = self._settle(self.atoms, set(range(n_atoms)))
+            stale = [
+                replace(a, wave=a.wave[:0]) if isinstance(a, Dipole) else a for a in self.atoms
+            ]
+            self.atoms = self._settle(stale, set(range(n_atoms)))
             self._hopeful = self._climb(thorough=True)
             if len(self.atoms) == n_atoms:
                 break
@@ -57,7 +62,7 @@ class Search:
         context = model.context(others, like)
         fault = model.fault(context)
         if anywhere:
-            pool = model.shortlist(context)
+            pool = model.shortlist(context if like is None else context.along(like.wave))
         elif like is not None:
             pool = like.pool
         else:

@@ -19,6 +19,8 @@ TEMPLATE_ERROR = 0.008
 # Data this many times above the covariance hold a response, even if no few dipoles fit it.
 # The best dipole is then reported if it explains this share of them.
 _CLEAR_RESPONSE, _CLEAR_SHARE = 3.0, 0.2
+# A patch's centre is known to no better than this share of its radius, per axis.
+_CENTRE_ERROR = 0.15
 _WIDE_POOL = 1500
 
 
@@ -113,6 +115,7 @@ def _describe(
                 patch.radius,
             )
             candidates, evidence = patch.centres, patch.evidence
+            off_centre = _CENTRE_ERROR * size
         else:
             others = [other for other in atoms if other is not atom]
             point, evidence = _median_point(model, atom, others)
@@ -125,9 +128,10 @@ def _describe(
             if problem.orient_scale is not None:
                 moments = moments * problem.orient_scale[members]
             candidates, size = point.pool.locations, 0.0 if atom in sizes else np.nan
+            off_centre = 0.0
         weight = uncertainty.posterior(evidence, surplus(atom))
         probability, radius = uncertainty.spread(
-            problem.positions, candidates, weight, location, head_error
+            problem.positions, candidates, weight, location, np.hypot(head_error, off_centre)
         )
         found.append(
             _Found(Source(location, members, radius, size, probability), moments, surplus(atom))
