@@ -30,6 +30,8 @@ html_theme_options = {"header_links_before_dropdown": 5}
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 numpydoc_xref_param_type = True
+# By default these three link to other projects' labels, which an offline build cannot resolve.
+numpydoc_xref_aliases = {name: f"``{name}``" for name in ("bool", "array-like", "array_like")}
 bibtex_bibfiles = ["references.bib"]
 bibtex_reference_style = "author_year"
 

@@ -77,7 +77,7 @@ def lpiss(
     init : "lasso" | "loreta"
         Weights of the first pass: flat, or the LORETA estimate as in the paper.
     swaps : bool
-        Whether to restart from nearby supports (a source moved, dropped or added) for as long as
+        Whether to restart from nearby supports (sources moved, dropped or added) for as long as
         the objective falls. False stops at the first local minimum, as the paper does.
     %(loose)s
     %(depth)s
@@ -169,7 +169,7 @@ def smoothed_l0(
     cutoff : float
         The cut-off :math:`x_0`, as a share of the source with the largest whitened field.
     swaps : bool
-        Whether to restart from nearby supports (a source moved, dropped or added) for as long as
+        Whether to restart from nearby supports (sources moved, dropped or added) for as long as
         the objective falls. False stops at the first local minimum, as the paper does.
     %(loose)s
     %(depth)s

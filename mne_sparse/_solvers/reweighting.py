@@ -3,8 +3,11 @@
 from collections.abc import Callable, Iterator
 
 from .group_lasso import BlockFit
-from .subsets import Subsets, as_support
+from .subsets import Subsets, Support, as_support
 from .types import IntArray
+
+#: Larger supports take too long to grow again from each of their sources.
+MAX_REGROWN = 6
 
 
 def fixed_point(
@@ -19,13 +22,21 @@ def fixed_point(
 
 
 def neighbours(subsets: Subsets, locations: IntArray) -> Iterator[BlockFit]:
-    """Yield least-squares fits with the sources moved, then with one fewer, then with one more."""
+    """Yield least-squares fits on promising supports, nearest first.
+
+    The sources are moved; one is dropped; one is added; all but one are placed afresh.
+    """
     support = as_support(locations)
     yield subsets.fit(subsets.swap(support))
     for dropped in support:
         yield subsets.fit(subsets.swap(tuple(j for j in support if j != dropped)))
     if len(support) < subsets.max_size and subsets.best_addition(support)[1] > 0:
         yield subsets.fit(subsets.grow(support))
+    for kept in support if len(support) <= MAX_REGROWN else ():
+        regrown: Support = (kept,)
+        while len(regrown) < len(support):
+            regrown = subsets.grow(regrown)
+            yield subsets.fit(regrown)
 
 
 def relocate(
