@@ -6,6 +6,8 @@ from importlib.metadata import version as installed_version
 
 import mne
 from docutils import nodes
+from docutils.utils.math.latex2mathml import tex2mathml
+from numpydoc.xref import DEFAULT_LINKS
 
 project = "mne-sparse"
 author = "The mne-sparse developers"
@@ -25,13 +27,15 @@ exclude_patterns = ["_build", "_templates"]
 html_theme = "pydata_sphinx_theme"
 html_title = project
 html_show_sourcelink = False
-html_theme_options = {"header_links_before_dropdown": 5}
+html_theme_options = {"header_links_before_dropdown": 7, "secondary_sidebar_items": []}
+html_math_renderer = "mathml"
 
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 numpydoc_xref_param_type = True
-# By default these three link to other projects' labels, which an offline build cannot resolve.
-numpydoc_xref_aliases = {name: f"``{name}``" for name in ("bool", "array-like", "array_like")}
+# Undo numpydoc's links to Python and NumPy, which need intersphinx.
+numpydoc_xref_aliases = {name: name for name in DEFAULT_LINKS}
+numpydoc_xref_ignore = {"of", "shape"}
 bibtex_bibfiles = ["references.bib"]
 bibtex_reference_style = "author_year"
 
@@ -62,5 +66,14 @@ def link_to_mne(app, env, node, content):
     return nodes.reference("", "", content, internal=False, refuri=address)
 
 
+def write_mathml(translator, node):
+    """Write an equation as MathML, which a browser shows without fetching MathJax."""
+    is_block = isinstance(node, nodes.math_block)
+    mathml = tex2mathml(node.astext(), as_block=is_block)
+    translator.body.append(f"<p>{mathml}</p>" if is_block else mathml)
+    raise nodes.SkipNode
+
+
 def setup(app):
+    app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
     app.connect("missing-reference", link_to_mne)

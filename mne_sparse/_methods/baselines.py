@@ -171,7 +171,7 @@ def lasso(
     r"""Find sparse sources by the lasso, or minimum L1 norm.
 
     The method of :footcite:t:`Tibshirani1996` minimises
-    :math:`\tfrac12 \|Y - A X\|^2 + \lambda \sum_j \|X_j\|`, here with each source's orientations
+    :math:`\frac{1}{2} \|Y - A X\|^2 + \lambda \sum_j \|X_j\|`, here with each source's orientations
     and samples in one group. See :doc:`/methods/baselines`.
 
     Parameters

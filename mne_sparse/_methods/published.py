@@ -59,7 +59,7 @@ def lpiss(
 
     The method of :footcite:t:`XuEtAl2007` repeats
 
-    .. math:: q = \arg\min_q \tfrac12 \|Y - A W q\|^2 + \lambda \sum_j \|q_j\|^p, \qquad X = W q,
+    .. math:: q = \arg\min_q \frac{1}{2} \|Y - A W q\|^2 + \lambda \sum_j \|q_j\|^p, \qquad X = W q,
 
     where :math:`W` holds the sizes of the previous sources. See :doc:`/methods/lpiss`.
 
@@ -150,7 +150,7 @@ def smoothed_l0(
 
     The method of :footcite:t:`XuEtAl2009` minimises, by Levenberg-Marquardt,
 
-    .. math:: \tfrac12 \|Y - A X\|^2 + \lambda \sum_j G(\|X_j\| / x_0), \qquad
+    .. math:: \frac{1}{2} \|Y - A X\|^2 + \lambda \sum_j G(\|X_j\| / x_0), \qquad
               G(u) = \frac{u^{2n}}{1 + u^{2n}}.
 
     See :doc:`/methods/smoothed_l0`.
