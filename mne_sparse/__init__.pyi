@@ -6,7 +6,11 @@ from ._cohort import fit_cohort
 from ._methods.baselines import focuss, lasso, loreta
 from ._methods.default import robust_l0
 from ._methods.fit_sources import fit_sources
-from ._methods.published import lapps, lpiss, smoothed_l0, three_sco, zone_sbl
+from ._methods.published.lapps import lapps
+from ._methods.published.lpiss import lpiss
+from ._methods.published.smoothed_l0 import smoothed_l0
+from ._methods.published.three_sco import three_sco
+from ._methods.published.zone_sbl import zone_sbl
 from ._result.fit import SparseFit, read_fit
 from ._viz.sources import plot_sources
 

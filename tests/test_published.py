@@ -179,3 +179,23 @@ def test_another_head_than_the_model(arena, method, loose):
     case = arena.make_case("two", 0)
     stc = getattr(mne_sparse, method)(case.evoked, case.forward, case.noise_cov, loose=loose)
     assert arena.score(case, *arena.points(stc, case.forward)) < 20
+
+
+@pytest.fixture(scope="module")
+def mixed_forward(sphere_info):
+    """The template's cortex and a few deep grid points, in a sphere."""
+    cortex = mne_sparse.make_template_forward(sphere_info, spacing="ico3")["src"]
+    grid = mne.setup_volume_source_space(pos=10.0, sphere=(0, 0.01, 0.05, 0.02), mindist=0)
+    grid[0].update(type="vol", coord_frame=cortex[0]["coord_frame"], subject_his_id="fsaverage")
+    sphere = mne.make_sphere_model((0, 0.01, 0.045), 0.11)
+    return mne.make_forward_solution(sphere_info, None, cortex + grid, sphere)
+
+
+@pytest.mark.parametrize("method", ALL)
+def test_mixed_source_space(mixed_forward, sphere_info, method):
+    truth = simulate_sources(mixed_forward, [[0.01, 0.01, 0.05]])
+    evoked, cov, _ = simulate_evoked(truth, mixed_forward, sphere_info, snr=50)
+    stc = getattr(mne_sparse, method)(evoked, mixed_forward, cov, loose=0.5)
+    assert isinstance(stc, mne.MixedSourceEstimate) and len(truth.vertices[2]) == 1
+    limit = 1 if method in PUBLISHED else 30
+    assert metrics.localization_error(truth, stc, mixed_forward) < limit

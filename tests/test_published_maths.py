@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation
 
-from mne_sparse._solvers import focuss, lapps, lasso, loreta, lpiss, smoothed_l0, three_sco
+from mne_sparse._methods.fit_sources import METHODS, PROBLEM_OPTIONS, RUN_OPTIONS
+from mne_sparse._solvers import focuss, loreta, lpiss, smoothed_l0, three_sco
 from mne_sparse._solvers.components import signal_components
 from mne_sparse._solvers.dictionary import Dictionary, block_norms, correlate
 from mne_sparse._solvers.group_lasso import BlockFit, group_lasso
@@ -20,7 +21,15 @@ from mne_sparse._solvers.subsets import Subsets
 from mne_sparse._solvers.task import Task
 from mne_sparse._solvers.types import Problem
 
-SOLVERS = [lpiss, smoothed_l0, lapps, three_sco, focuss, loreta, lasso]
+SOLVERS = ["lpiss", "smoothed_l0", "lapps", "three_sco", "focuss", "loreta", "lasso"]
+
+
+def solve(name, problem, **options):
+    """Call a method's solver with the defaults of its public function."""
+    own = {
+        k: v for k, v in METHODS[name].defaults.items() if k not in PROBLEM_OPTIONS | RUN_OPTIONS
+    }
+    return METHODS[name].solve(problem, **own | options)
 
 
 def make_problem(seed=0, n_orient=1, n_times=1, shape=(24, 40), size=40.0, sources=(3, 17)):
@@ -61,15 +70,15 @@ def test_blocks_are_orthonormal_and_map_back_to_the_gain():
 def test_loose_orientation_tends_to_the_normal():
     problem = make_problem(n_orient=3)
     problem = replace(problem, orient_scale=np.tile([1e-4, 1e-4, 1], (40, 1)))
-    solution = lasso.solve(problem)
+    solution = solve("lasso", problem)
     assert np.abs(solution.moments[:, :2]).max() < 1e-3 * np.abs(solution.moments[:, 2]).max()
 
 
 def test_depth_weighting_lets_a_weak_location_compete():
     problem = make_problem(sources=(3,), size=25.0)
     problem.sensor_gain[:, 3] /= 20
-    assert 3 in lasso.solve(problem, depth=1.0).active
-    assert 3 not in lasso.solve(problem, depth=None).active
+    assert 3 in solve("lasso", problem, depth=1.0).active
+    assert 3 not in solve("lasso", problem, depth=None).active
 
 
 @pytest.mark.parametrize("n_orient, n_times, size", [(1, 1, 40), (3, 4, 40), (1, 1, 1e5)])
@@ -117,7 +126,7 @@ def test_noise_level_follows_a_covariance_that_is_too_small():
     assert Task.prepare(problem).noise < 1.4
     wrong = replace(problem, whitener=10 * problem.whitener, _memo={})
     assert Task.prepare(wrong).noise == pytest.approx(100, rel=0.4)
-    assert_array_equal(lpiss.solve(wrong).active, lpiss.solve(problem).active)
+    assert_array_equal(solve("lpiss", wrong).active, solve("lpiss", problem).active)
 
 
 def test_lpiss_with_flat_weights_is_the_lasso():
@@ -176,8 +185,8 @@ def test_butterworth_counts_entries_above_the_cutoff():
 def test_smoothed_l0_ignores_sources_below_its_cutoff():
     problem = make_problem(sources=(3,), size=1000.0)
     problem.sensor_data[:, 0] += 70 * problem.sensor_gain[:, 20]
-    assert_array_equal(smoothed_l0.solve(problem).active, [3, 20])
-    assert_array_equal(smoothed_l0.solve(problem, cutoff=0.3).active, [3])
+    assert_array_equal(solve("smoothed_l0", problem).active, [3, 20])
+    assert_array_equal(solve("smoothed_l0", problem, cutoff=0.3).active, [3])
 
 
 @pytest.mark.parametrize("weight", [0.3, 2.0])
@@ -230,7 +239,7 @@ def test_lapps_solvers_descend_to_the_same_minimum():
 @pytest.mark.parametrize("seed", range(6))
 def test_three_sco_equals_exhaustive_search(seed):
     problem = make_problem(seed, shape=(12, 18), size=15.0, sources=(3, 4, 11))
-    solution, task = three_sco.solve(problem), Task.prepare(problem)
+    solution, task = solve("three_sco", problem), Task.prepare(problem)
     supports = [s for size in range(5) for s in combinations(range(18), size)]
     best = min(supports, key=lambda s: task.subsets.cost(s, task.price))
     assert tuple(solution.active) == best
@@ -251,8 +260,8 @@ def test_swarm_codes_stay_in_range_and_follow_the_best():
 def test_three_sco_noise_factor_drops_weak_sources():
     problem = make_problem(sources=(3,), size=200.0)
     problem.sensor_data[:, 0] += 20 * problem.sensor_gain[:, 20]
-    assert_array_equal(three_sco.solve(problem).active, [3, 20])
-    assert_array_equal(three_sco.solve(problem, noise_factor=0.3).active, [3])
+    assert_array_equal(solve("three_sco", problem).active, [3, 20])
+    assert_array_equal(solve("three_sco", problem, noise_factor=0.3).active, [3])
 
 
 def test_focuss_step_without_ridge_is_the_weighted_pseudo_inverse():
@@ -265,7 +274,7 @@ def test_focuss_step_without_ridge_is_the_weighted_pseudo_inverse():
 
 def test_loreta_is_stationary_for_its_objective():
     problem = make_problem()
-    x = loreta.solve(problem).moments[:, 0, 0]
+    x = solve("loreta", problem).moments[:, 0, 0]
     rough = loreta.laplacian(loreta.adjacency(problem)) * np.linalg.norm(problem.gain, axis=0)
     pull = problem.gain.T @ (problem.data[:, 0] - problem.gain @ x)
     push = rough.T @ (rough @ x)
@@ -291,7 +300,7 @@ def test_independent_of_units_and_axes(solver):
         whitener=1e6 * problem.whitener,
         _memo={},
     )
-    first, second = solver.solve(problem), solver.solve(other)
+    first, second = solve(solver, problem), solve(solver, other)
     assert {3, 17} <= set(first.active)
     assert_array_equal(first.active, second.active)
     assert_allclose(1e9 * turn @ second.moments, first.moments, atol=1e-2)
@@ -302,5 +311,5 @@ def test_independent_of_units_and_axes(solver):
 def test_zero_data_and_silent_locations_give_no_moment(solver, n_times):
     problem = make_problem(n_orient=3, n_times=n_times)
     problem.sensor_gain[:, :3] = 0
-    assert np.isfinite(solver.solve(problem).moments).all()
-    assert not solver.solve(replace(problem, sensor_data=0 * problem.sensor_data)).moments.any()
+    assert np.isfinite(solve(solver, problem).moments).all()
+    assert not solve(solver, replace(problem, sensor_data=0 * problem.sensor_data)).moments.any()

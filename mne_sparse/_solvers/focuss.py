@@ -14,9 +14,7 @@ from .types import FloatArray, IntArray, Problem, Solution
 NEGLIGIBLE = 1e-4
 
 
-def solve(
-    problem: Problem, *, alpha: float | str = "auto", max_iter: int = 300, tol: float = 1e-4
-) -> Solution:
+def solve(problem: Problem, *, alpha: float | str, max_iter: int, tol: float) -> Solution:
     """Solve a problem; :func:`mne_sparse.focuss` describes the options."""
     task = Task.prepare(problem)
     atoms, multiple = task.dictionary.atoms, multiple_of(alpha)

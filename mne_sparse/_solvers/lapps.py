@@ -27,14 +27,14 @@ START_SHARE = 0.6
 def solve(
     problem: Problem,
     *,
-    alpha: float | str = "auto",
-    eta: float | None = None,
-    p: float = 0.5,
-    epsilon: float = 1.5,
-    solver: str = "active_set",
-    depth: float | None = 1.0,
-    max_iter: int = 5000,
-    tol: float = 1e-4,
+    alpha: float | str,
+    eta: float | None,
+    p: float,
+    epsilon: float,
+    solver: str,
+    depth: float | None,
+    max_iter: int,
+    tol: float,
 ) -> Solution:
     """Solve a problem; :func:`mne_sparse.lapps` describes the options."""
     if eta is not None and alpha != "auto":

@@ -13,12 +13,7 @@ FIRST_PASS_FLOOR = 1e-3
 
 
 def solve(
-    problem: Problem,
-    *,
-    alpha: float | str = "auto",
-    depth: float | None = 1.0,
-    max_iter: int = 200,
-    tol: float = 1e-6,
+    problem: Problem, *, alpha: float | str, depth: float | None, max_iter: int, tol: float
 ) -> Solution:
     """Solve a problem; :func:`mne_sparse.lasso` describes the options."""
     task = Task.prepare(problem, depth)

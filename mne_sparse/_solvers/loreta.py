@@ -20,7 +20,7 @@ N_NEIGHBOURS = 6
 PEAK_SHARE, MAX_PEAKS = 0.5, 10
 
 
-def solve(problem: Problem, *, alpha: float | str = "auto", depth: float | None = 1.0) -> Solution:
+def solve(problem: Problem, *, alpha: float | str, depth: float | None) -> Solution:
     """Solve a problem; :func:`mne_sparse.loreta` describes the options."""
     kernel = Kernel.from_problem(problem, depth)
     data = signal_components(problem)

@@ -15,13 +15,13 @@ from .types import FloatArray, Problem, Solution
 def solve(
     problem: Problem,
     *,
-    alpha: float | str = "auto",
-    p: float = 1.0,
-    init: str = "lasso",
-    swaps: bool = True,
-    depth: float | None = 1.0,
-    max_iter: int = 200,
-    tol: float = 1e-4,
+    alpha: float | str,
+    p: float,
+    init: str,
+    swaps: bool,
+    depth: float | None,
+    max_iter: int,
+    tol: float,
 ) -> Solution:
     """Solve a problem; :func:`mne_sparse.lpiss` describes the options."""
     task = Task.prepare(problem, depth)

@@ -20,13 +20,13 @@ FIRST_CUTOFF = 0.5
 def solve(
     problem: Problem,
     *,
-    alpha: float | str = "auto",
-    order: int = 2,
-    cutoff: float = 0.03,
-    swaps: bool = True,
-    depth: float | None = 1.0,
-    max_iter: int = 200,
-    tol: float = 1e-6,
+    alpha: float | str,
+    order: int,
+    cutoff: float,
+    swaps: bool,
+    depth: float | None,
+    max_iter: int,
+    tol: float,
 ) -> Solution:
     """Solve a problem; :func:`mne_sparse.smoothed_l0` describes the options."""
     task = Task.prepare(problem, depth)

@@ -23,14 +23,14 @@ PRICE_FLOOR = 1e-3
 def solve(
     problem: Problem,
     *,
-    alpha: float | str = "auto",
-    n_particles: int = 30,
-    max_iter: int = 100,
-    patience: int = 4,
-    inertia: tuple[float, float] = (0.9, 0.5),
-    activation: float = 0.8,
-    noise_factor: float = 0.0,
-    rng: int | np.random.Generator | None = 0,
+    alpha: float | str,
+    n_particles: int,
+    max_iter: int,
+    patience: int,
+    inertia: tuple[float, float],
+    activation: float,
+    noise_factor: float,
+    rng: int | np.random.Generator | None,
 ) -> Solution:
     """Solve a problem; :func:`mne_sparse.three_sco` describes the options."""
     task = Task.prepare(problem)

@@ -20,12 +20,12 @@ def solve(
     problem: Problem,
     *,
     zones: IntArray,
-    alpha: float | str = "auto",
-    basis: str = "svd",
-    n_components: int = 12,
-    threshold: float = 0.2,
-    max_iter: int = 2000,
-    tol: float = 1e-4,
+    alpha: float | str,
+    basis: str,
+    n_components: int,
+    threshold: float,
+    max_iter: int,
+    tol: float,
 ) -> Solution:
     """Solve a problem; :func:`mne_sparse.zone_sbl` describes the options."""
     if basis == "cartesian" and problem.orient_scale is not None:
