@@ -15,7 +15,7 @@ from .patches import Patch, grow_patches
 from .search import Search
 
 # Metres per axis by which the template displaces a real head's sources (benchmarks/template.py).
-TEMPLATE_ERROR = 0.008
+TEMPLATE_ERROR = 0.012
 # Data this many times above the covariance hold a response, even if no few dipoles fit it.
 # The best dipole is then reported if it explains this share of them.
 _CLEAR_RESPONSE, _CLEAR_SHARE = 3.0, 0.2

@@ -1,0 +1,1 @@
+"""Simulated EEG with known sources, from another head than the solvers are given."""
