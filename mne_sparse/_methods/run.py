@@ -170,6 +170,6 @@ def _comment(name: str, solution: Solution, prepared: Prepared, notes: Notes) ->
         notes.warn(f"{name} did not converge, so its sources may be wrong. Raise max_iter.")
     if not len(solution.active):
         notes.warn(
-            "No source stands out from the noise, so the estimate is empty. Check the window, "
-            "the covariance and evoked.nave, or lower alpha to accept weaker evidence."
+            "No source stands out from the noise, so the estimate is empty. Try a window around "
+            "one peak, check the covariance and evoked.nave, or lower alpha."
         )

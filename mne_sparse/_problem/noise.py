@@ -45,10 +45,14 @@ class NoiseModel:
     def _variances(self, share: float) -> FloatArray:
         return 1 - share + share * self._brain
 
-    def from_samples(self, samples: FloatArray) -> FloatArray:
-        """Return the covariance of consecutive noise samples, shrunk by cross-validation."""
-        inner, outward = self._inward(samples)
-        folds = np.array_split(inner, _N_FOLDS, axis=1)
+    def from_samples(self, parts: list[FloatArray]) -> FloatArray:
+        """Return the covariance of each condition's noise samples, shrunk by cross-validation.
+
+        A fold takes the same stretch of every condition, since one may be made of the others.
+        """
+        inner, outward = self._inward(np.hstack(parts))
+        fold_of = np.concatenate([_N_FOLDS * np.arange(p.shape[1]) // p.shape[1] for p in parts])
+        folds = [inner[:, fold_of == fold] for fold in range(_N_FOLDS)]
         sums = [fold @ fold.T for fold in folds]
         total, n_samples = sum(sums), inner.shape[1]
         best = (np.inf, inner)

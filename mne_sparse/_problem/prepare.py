@@ -89,7 +89,7 @@ def prepare(
     else:
         samples, noise = _noise_samples(recordings, conditions, names, projector, baseline, notes)
         model = NoiseModel(gain, projector, types)
-        cov = model.from_signal(data) if samples is None else model.from_samples(samples)
+        cov = model.from_samples(samples) if samples else model.from_signal(data)
     diagonal = noise_cov is None or noise_cov["diag"]
     whitener = make_whitener(
         cov, projector, types, rank_limits(rank, recordings[0].info, names, diagonal)
@@ -215,7 +215,7 @@ def _noise_samples(
     projector: FloatArray,
     baseline: Any,
     notes: Notes,
-) -> tuple[FloatArray | None, str]:
+) -> tuple[list[FloatArray], str]:
     """Collect projected noise at the level of the first condition, and say where it is from."""
     parts, origin = [], "data"
     for recording, condition in zip(recordings, conditions, strict=True):
@@ -245,9 +245,9 @@ def _noise_samples(
             )
         parts.append(part)
     if parts and any(part.any() for part in parts):
-        return np.hstack(parts), origin
+        return parts, origin
     notes.add(
         "No covariance was given and there is no noisy baseline: the noise was guessed from the "
         "fitted data, in the spatial patterns that sources hardly reach."
     )
-    return None, "data"
+    return [], "data"

@@ -17,18 +17,18 @@ _POOL = 200
 _PRIOR = 1.3
 # Prior odds in nats against a first source, and against each further one: once there is a
 # response, another source is no surprise. Position, orientation and waveform are paid for apart.
-_FIRST_PRICE, _NEXT_PRICE = 0.0, -1.5
+_FIRST_PRICE, _NEXT_PRICE = 1.0, -1.5
 # The same against any faulty channel, and more against a source when the noise is only a guess.
 _FAULT_PRICE, _GUESS_PRICE = 6.0, 6.0
 # Noise with a peaked spectrum comes from rhythms and artefacts, which are dipolar themselves:
 # nats against a first source per e-fold by which the peak exceeds that of a flat spectrum.
-_COLOUR_PRICE, _FLAT = 3.5, 1.5
+_COLOUR_PRICE, _FLAT = 3.0, 1.5
 # A residual above the covariance is not Gaussian noise: nats per e-fold of the excess.
 _MISFIT_PRICE = 2.0
 # Head-model error can imitate a source, or a fault, with this share of its waveform's power.
 _GHOST_SOURCE, _GHOST_FAULT = 0.03, 0.02
 # Next to another source the share is larger: that source is off the grid, or not quite a point.
-_GHOST_TWIN, _TWIN_DISTANCE = 0.3, 0.012
+_GHOST_TWIN, _TWIN_DISTANCE = 0.8, 0.02
 # The θ of ``sharpening`` for a skull conductivity that is wrong by a factor of two.
 _SKULL_ERROR = 0.07
 # A source may shift by about this much, in metres, while another is being placed.
@@ -137,10 +137,21 @@ class Model:
         """Return the log posterior of a set of atoms; minus infinity if one is not worth its cost."""
         if any(surplus(atom) <= 0 for atom in atoms):
             return -np.inf
-        explained = self.context(atoms).explained.T @ self.scaled.data
         # Where there are several sources, none has paid for being the first.
         first = self._alpha * (self._first_price - _NEXT_PRICE) * (len(dipoles(atoms)) > 1)
-        return float(np.sum(explained**2) / 2 - sum(atom.cost for atom in atoms) - first)
+        return self._explained(atoms) / 2 - sum(atom.cost for atom in atoms) - first
+
+    def ranked(self, atoms: Sequence[Atom]) -> list[Dipole]:
+        """Order the sources so that each adds most to those before it."""
+        before, left = [a for a in atoms if isinstance(a, Fault)], dipoles(atoms)
+        order = list[Dipole]()
+        while left:
+            order.append(max(left, key=lambda d: self._explained([*before, *order, d])))
+            left.remove(order[-1])
+        return order
+
+    def _explained(self, atoms: Sequence[Atom]) -> float:
+        return float(np.sum((self.context(atoms).explained.T @ self.scaled.data) ** 2))
 
     def shortlist(self, context: Context, size: int = 0) -> Pool:
         """Scan the whole brain and return the best candidates."""
@@ -172,7 +183,7 @@ class Model:
         gaps = [positions[d.location] - positions[pool.locations[index]] for d in dipoles(others)]
         cost = power / 2 - evidence + self._doubt + (_NEXT_PRICE if gaps else self._first_price)
         if gaps:
-            nearness = np.exp(-np.sum(np.square(gaps), axis=1).min() / (2 * _TWIN_DISTANCE**2))
+            nearness = np.exp(-((np.linalg.norm(gaps, axis=1).min() / _TWIN_DISTANCE) ** 4))
             cost = max(cost, (_GHOST_SOURCE + _GHOST_TWIN * nearness) / 2 * self._power_along(wave))
         direction, slack = moment / np.linalg.norm(moment), self._slack(pool, scan, index)
         return Dipole(pool, index, direction, power, self._alpha * cost, wave, slack)

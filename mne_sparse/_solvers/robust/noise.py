@@ -21,8 +21,6 @@ _MAX_COLUMNS = 16
 _FIRST_ERROR, _LEAST_ERROR = 0.15, 0.01
 # Fewer cosines do not show the shape of a spectrum.
 _MIN_SPECTRUM = 8
-# Choosing a position and an orientation gains about this much noise variance.
-_SEARCH_DOF = 20
 
 
 @dataclass(frozen=True)
@@ -95,18 +93,11 @@ class Noise:
             data, _without(faults, data), row_scale[:, 0], dof, misfit, _colour(variance[band])
         )
 
-    def excess(self, channels: list[int]) -> float:
-        """Return the variance of the data, less some faulty channels, over the covariance's."""
-        return float(np.mean(_without(_basis(self.whitener[:, channels]), self._cosines) ** 2))
-
-    def share(self, source: FloatArray, channels: list[int]) -> tuple[float, float]:
-        """Return a pattern's share of the data, and what the best one would have of pure noise."""
-        basis = _basis(np.column_stack([self.whitener[:, channels], source]))
-        power = np.sum(_without(basis[:, :-1], self._cosines) ** 2, axis=0)
-        n_rows = len(basis) - len(channels)
-        dof = self._spectrum(power / n_rows, n_rows, basis[:, :-1])[1].sum()
-        by_chance = (dof + _SEARCH_DOF) / (dof * n_rows)
-        return float(np.sum((basis[:, -1] @ self._cosines) ** 2) / power.sum()), float(by_chance)
+    def as_given(self, channels: list[int]) -> tuple[FloatArray, int]:
+        """Return the whitened data less some faulty channels, and its number of cosines in band."""
+        faults = _basis(self.whitener[:, channels])
+        data = _without(faults, self._cosines)
+        return data, int(self._spectrum(np.mean(data**2, axis=0), len(data), faults)[1].sum())
 
     def _spectrum(
         self, power: FloatArray, n_rows: int, faults: FloatArray

@@ -35,7 +35,7 @@ class Search:
         for _ in range(_ROUNDS):
             n_atoms = len(self.atoms)
             # The best rejected candidate is left out of the noise too, lest it hide itself.
-            self.model = self.model_given(self._hopeful)
+            self.model = self._model_given(self._hopeful)
             self._tried.clear()
             stale = [
                 replace(a, wave=a.wave[:0]) if isinstance(a, Dipole) else a for a in self.atoms
@@ -45,16 +45,10 @@ class Search:
             if len(self.atoms) == n_atoms:
                 break
 
-    def model_given(self, atoms: list[Atom]) -> Model:
+    def _model_given(self, atoms: list[Atom]) -> Model:
         """Return the model whose noise is what some atoms leave."""
         sources = np.reshape([d.pattern for d in dipoles(atoms)], (-1, len(self._head.gain))).T
         return Model(self._head, self._noise.given(sources, channels(atoms)), self._alpha)
-
-    def best_source(self) -> Dipole:
-        """Return the best further source, whether or not it is worth its cost."""
-        context = self.model.context(self.atoms)
-        pool = self.model.shortlist(context)
-        return self.model.dipole(pool, self.model.scan(pool, context), self.atoms)
 
     def _place(self, others: list[Atom], old: Atom | None, anywhere: bool) -> Atom:
         """Return the best atom given the others: a source or a fault, near ``old`` or anywhere."""

@@ -13,12 +13,10 @@ from .model import Atom, Dipole, Model, channels, dipoles, surplus
 from .noise import Noise
 from .patches import Patch, grow_patches
 from .search import Search
+from .stand_in import STAND_IN_ERROR, stand_in
 
 # Metres per axis by which the template displaces a real head's sources (benchmarks/template.py).
 TEMPLATE_ERROR = 0.012
-# Data this many times above the covariance hold a response, even if no few dipoles fit it.
-# The best dipole is then reported if it explains this share of them.
-_CLEAR_RESPONSE, _CLEAR_SHARE = 3.0, 0.2
 # A patch's centre is known to no better than this share of its radius, per axis.
 _CENTRE_ERROR = 0.15
 _WIDE_POOL = 1500
@@ -48,23 +46,26 @@ def solve(
         use_normals = not (problem.is_template or head_error)
     noise = Noise(problem)
     head = Head(problem, noise.whitener, use_normals)
-    search = Search(head, noise, 1.0 if isinstance(alpha, str) else alpha, max_iter)
+    strength = 1.0 if isinstance(alpha, str) else alpha
+    search = Search(head, noise, strength, max_iter)
     model, atoms, notes, warnings = search.model, search.atoms, [], []
+    error = head_error
     if search.is_full:
         notes.append(
             "The model is as large as these channels allow, so more sources may be active. A "
             "shorter window usually holds fewer."
         )
-    if not dipoles(atoms) and (only := _stand_in(search, noise, alpha)) is not None:
-        atoms = [*atoms, only]
+    if not dipoles(atoms) and (only := stand_in(head, noise, atoms, strength)) is not None:
+        model, atoms, extent = only[0], [*atoms, only[1]], False
+        error = float(np.hypot(head_error, STAND_IN_ERROR))
         warnings.append(
             "The response is well above the noise, but a few dipoles do not describe it. The one "
-            "reported is the best single stand-in for activity that is probably widespread."
+            "reported is the best single stand-in for activity that is probably widespread. A shorter window may separate its parts."
         )
     sizes: dict[Dipole, Patch | None] = {}
     if extent and use_normals and dipoles(atoms) and (cortex := problem.cortex()) is not None:
         atoms, sizes = grow_patches(model, atoms, cortex)
-    found = _describe(model, atoms, sizes, head_error)
+    found = _describe(model, atoms, sizes, error)
     outliers = np.array(sorted(channels(atoms)), int)
     active, operator = _operator(problem, whitener_without(model.whitener, outliers), found)
     return Solution(
@@ -78,7 +79,7 @@ def solve(
         settings={
             "head_error": head_error,
             "use_normals": use_normals,
-            "noise_ratio": model.scaled.misfit,
+            "noise_ratio": search.model.scaled.misfit,
             "log_odds": [f.surplus for f in found],
         },
         notes=tuple(notes),
@@ -86,27 +87,12 @@ def solve(
     )
 
 
-def _stand_in(search: Search, noise: Noise, alpha: float | str) -> Dipole | None:
-    """Return the best dipole if the data hold a response that the search took for noise."""
-    problem, faults = search.model.head.problem, channels(search.atoms)
-    needed = _CLEAR_RESPONSE * (1.0 if isinstance(alpha, str) else alpha)
-    if problem.noise_is_guess or noise.excess(faults) < needed * np.fmax(problem.baseline_ratio, 1):
-        return None
-    best = search.best_source()
-    share, by_chance = noise.share(best.pattern, faults)
-    if (
-        np.isnan(problem.baseline_ratio) and share < 2 * by_chance
-    ):  # The covariance may be too small.
-        return None
-    return best if share > _CLEAR_SHARE else None
-
-
 def _describe(
     model: Model, atoms: list[Atom], sizes: dict[Dipole, Patch | None], head_error: float
 ) -> list[_Found]:
     """Settle each source on the median of its posterior, best supported first."""
     problem, found, atoms = model.head.problem, list[_Found](), list(atoms)
-    for atom in sorted(dipoles(atoms), key=surplus, reverse=True):
+    for atom in model.ranked(atoms):
         if (patch := sizes.get(atom)) is not None:
             location, members, moments, size = (
                 atom.location,
