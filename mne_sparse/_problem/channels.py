@@ -122,9 +122,9 @@ def _check_geometry(
         grades = [i.compensation_grade or 0 for i in (info, forward["info"])]
         if grades[0] != grades[1]:
             raise ValueError(
-                f"evoked has CTF compensation grade {grades[0]} but forward has {grades[1]}. Call "
-                f"evoked.apply_gradient_compensation({grades[1]}), or recompute forward from "
-                "evoked.info. The covariance must have that grade too."
+                f"evoked has CTF compensation grade {grades[0]} but forward has {grades[1]}. Recompute "
+                f"forward from evoked.info, or call raw.apply_gradient_compensation({grades[1]}) "
+                "before averaging. The covariance must have the same grade."
             )
         heads = [i.get("dev_head_t") for i in (info, forward["info"])]
         if None not in heads:

@@ -73,7 +73,7 @@ def _check_matches(record: Record, info: mne.Info, names: list[str]) -> None:
         if (info.compensation_grade or 0) != grade:
             raise ValueError(
                 f"The fit was made at CTF compensation grade {grade}. Call "
-                f"inst.apply_gradient_compensation({grade})."
+                f"raw.apply_gradient_compensation({grade}) on the recording that inst comes from."
             )
     known = {proj["desc"] for proj in fitted["projs"]}
     extra = [

@@ -19,7 +19,8 @@ from .record import Record
 def _in_head(prepared: Prepared, solution: Solution) -> tuple[FloatArray, FloatArray]:
     """Return the moments as head-frame vectors, and the axis of each, shared by the conditions."""
     axes = prepared.oriented.axes[solution.active]
-    vectors = axes.transpose(0, 2, 1) @ solution.moments
+    weights = np.repeat([c.weight for c in prepared.conditions], prepared.problem.segments)
+    vectors = axes.transpose(0, 2, 1) @ solution.moments / weights
     return vectors, axes[:, 0] if axes.shape[1] == 1 else main_orientations(vectors)
 
 
@@ -96,7 +97,7 @@ def make_records(
             Record(
                 space=prepared.space,
                 active=solution.active,
-                vectors=vectors[:, :, condition.columns] / condition.weight,
+                vectors=vectors[:, :, condition.columns],
                 main=main,
                 operator=axes.transpose(0, 2, 1) @ operator,
                 sources=sources,

@@ -86,7 +86,7 @@ def temporal_modes(problem: Problem) -> FloatArray:
 def weak_mode_power(data: FloatArray, whitener: FloatArray) -> tuple[FloatArray, int, list[int]]:
     """Measure each column's power in the half of the spatial modes that sources hardly reach.
 
-    Channels that hold several times their share of it are projected out. Returns the mean
+    Channels that hold several times their share of it, and of the noise, are projected out. Returns the mean
     power, the number of rows behind it, and those channels.
     """
     data, channels = data[len(data) // 2 :], whitener[len(data) // 2 :]
@@ -97,7 +97,8 @@ def weak_mode_power(data: FloatArray, whitener: FloatArray) -> tuple[FloatArray,
             left > 1e-6 * norms, left, np.inf
         )
         loudest = int(power.argmax())
-        if power[loudest] <= min(5 / (len(data) - len(loud)), 0.4) * np.sum(data**2):
+        share = min(5 / (len(data) - len(loud)), 0.4)
+        if power[loudest] <= max(share * np.sum(data**2), 3 * data.shape[1]):
             break
         pattern = channels[:, [loudest]] / np.sqrt(left[loudest])
         data, channels = (x - pattern @ (pattern.T @ x) for x in (data, channels))

@@ -191,7 +191,7 @@ class Model:
     def fault(self, context: Context) -> Fault:
         """Return the channel that is most likely to be faulty."""
         evidence, waves = channel_evidence(self.whitener, context)
-        channel = int(evidence.argmax())
+        channel = int(np.sum(waves**2, axis=1).argmax())
         power = float(waves[channel] @ waves[channel])
         cost = power / 2 - evidence[channel] + _FAULT_PRICE + np.log(len(evidence))
         ghost = _GHOST_FAULT / 2 * self._power_along(waves[channel]) / (power or 1)

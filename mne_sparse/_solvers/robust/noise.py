@@ -15,6 +15,11 @@ from ..types import BoolArray, FloatArray, Problem
 
 # Candidate ratios of unforeseen brain background to the noise of the covariance.
 _BRAIN_RATIOS = np.r_[0, np.geomspace(0.03, 100, 40)][:, None]
+# The least share of the covariance that is not brain background.
+_LEAST_WHITE = 0.02
+# A covariance of the wrong shape, such as a diagonal one, is raised by that background up to so
+# many times; the rest is taken from its own white part.
+_MOST_ADDED = 4.0
 # More waveforms than a sparse model can have sources.
 _MAX_COLUMNS = 16
 # Relative error of a lead field: a realistic one until the misfit is known, and the least.
@@ -54,21 +59,24 @@ class Noise:
         self.whitener, self._reach = spatial_modes(problem)
         self._parts = segments(problem)
         self._cosines = to_cosines(self.whitener @ problem.sensor_data, self._parts)
-        self._floor = 1e-3 if problem.noise_is_guess else 1.0
+        self.floor = 1e-3 if problem.noise_is_guess else 1.0
 
     def first_guess(self) -> tuple[Scaled, list[int]]:
         """Scale the data before any source is known, and name the suspiciously loud channels."""
         power, n_rows, loud = weak_mode_power(self._cosines, self.whitener)
         faults = _basis(self.whitener[:, loud])
-        variance, band = self._spectrum(power, n_rows, faults)
+        variance, band = self._spectrum(power, n_rows, faults, self.floor)
         data = self._cosines[:, band] / np.sqrt(variance[band])
         data, dof = _principal(data, band.sum(), faults, None)
         return Scaled(
             data, _without(faults, data), np.ones(len(data)), dof, 1.0, _colour(variance[band])
         ), loud
 
-    def given(self, sources: FloatArray, channels: list[int]) -> Scaled:
-        """Scale the data by what some whitened source patterns and faulty channels leave."""
+    def given(self, sources: FloatArray, channels: list[int], floor: float) -> Scaled:
+        """Scale the data by what some whitened source patterns and faulty channels leave.
+
+        The noise is taken as at least ``floor`` times the covariance.
+        """
         faults = self.whitener[:, channels]
         patterns = np.hstack([faults, sources])
         n_rows = len(patterns) - patterns.shape[1]
@@ -76,15 +84,18 @@ class Noise:
         unscaled_faults = basis[:, : len(channels)]
         squares = _without(basis, self._cosines) ** 2
         misfit = float(squares.mean() * len(patterns) / n_rows)
-        variance, band = self._spectrum(squares.sum(0) / n_rows, n_rows, unscaled_faults)
+        variance, band = self._spectrum(squares.sum(0) / n_rows, n_rows, unscaled_faults, floor)
         power = np.mean(squares[:, band] / variance[band], axis=1)
+        least = _LEAST_WHITE * floor / max(misfit, floor)
         row_scale = (
-            self._row_variance(power, 1 - np.sum(basis**2, axis=1), band.sum())[:, None] ** -0.5
+            self._row_variance(power, 1 - np.sum(basis**2, axis=1), band.sum(), least)[:, None]
+            ** -0.5
         )
 
         basis, data = _basis(row_scale * patterns), row_scale * self._cosines
         power = np.sum(_without(basis, data) ** 2, axis=0) / n_rows
-        variance, band = self._spectrum(power, n_rows, unscaled_faults)
+        floor *= min(1, _MOST_ADDED / np.mean(row_scale**-2))
+        variance, band = self._spectrum(power, n_rows, unscaled_faults, floor)
         data = data / np.sqrt(variance)
         faults, signal = np.split(basis, [len(channels)], axis=1)
         weight = self._source_spectrum(signal.T @ data)[band]
@@ -97,19 +108,27 @@ class Noise:
         """Return the whitened data less some faulty channels, and its number of cosines in band."""
         faults = _basis(self.whitener[:, channels])
         data = _without(faults, self._cosines)
-        return data, int(self._spectrum(np.mean(data**2, axis=0), len(data), faults)[1].sum())
+        return data, int(
+            self._spectrum(np.mean(data**2, axis=0), len(data), faults, self.floor)[1].sum()
+        )
 
     def _spectrum(
-        self, power: FloatArray, n_rows: int, faults: FloatArray
+        self, power: FloatArray, n_rows: int, faults: FloatArray, floor: float
     ) -> tuple[FloatArray, BoolArray]:
         total = np.mean(_without(faults, self._cosines) ** 2, axis=0)
-        return noise_spectrum(power, total, n_rows, self._parts, self._floor)
+        return noise_spectrum(power, total, n_rows, self._parts, floor)
 
-    def _row_variance(self, power: FloatArray, freedom: FloatArray, dof: int) -> FloatArray:
-        """Fit brain background to the residual power of the rows; even odds that there is none."""
+    def _row_variance(
+        self, power: FloatArray, freedom: FloatArray, dof: int, least: float
+    ) -> FloatArray:
+        """Fit brain background to the residual power of the rows; even odds that there is none.
+
+        The noise under it is at least ``least``, so that rounding errors set no shape.
+        """
         shapes = 1 + _BRAIN_RATIOS * self._reach
-        level = np.sum(power / shapes, axis=1) / freedom.sum() + 1e-30
-        cost = dof / 2 * (freedom.sum() * np.log(level) + np.log(shapes) @ freedom)
+        mean = np.sum(power / shapes, axis=1) / freedom.sum()
+        level = np.maximum(mean, least)
+        cost = dof / 2 * (freedom.sum() * (np.log(level) + mean / level) + np.log(shapes) @ freedom)
         weight = np.exp(cost.min() - cost)
         weight[0] *= len(weight)
         shape = np.exp(weight @ np.log(shapes) / weight.sum())

@@ -15,6 +15,8 @@ _HOPE = 4.0
 # A source that can imitate this much of another atom's field may be in the wrong place for it.
 _RIVAL, _MOST_RIVALS = 0.3, 2
 MAX_SOURCES = 10
+# The noise that places the sources is at most this many times their residual.
+_CLEANER = 10.0
 
 
 def _key(atom: Atom) -> int:
@@ -35,20 +37,25 @@ class Search:
         for _ in range(_ROUNDS):
             n_atoms = len(self.atoms)
             # The best rejected candidate is left out of the noise too, lest it hide itself.
-            self.model = self._model_given(self._hopeful)
-            self._tried.clear()
-            stale = [
-                replace(a, wave=a.wave[:0]) if isinstance(a, Dipole) else a for a in self.atoms
-            ]
-            self.atoms = self._settle(stale, set(range(n_atoms)))
+            self._renew(self._hopeful, noise.floor)
             self._hopeful = self._climb(thorough=True)
             if len(self.atoms) == n_atoms:
                 break
+        # The covariance decides what is there. Data that are much cleaner still say where.
+        floor = max(_CLEANER * self.model.scaled.misfit, 1e-6)
+        if dipoles(self.atoms) and floor < noise.floor:
+            self._renew(self.atoms, floor)
 
-    def _model_given(self, atoms: list[Atom]) -> Model:
-        """Return the model whose noise is what some atoms leave."""
-        sources = np.reshape([d.pattern for d in dipoles(atoms)], (-1, len(self._head.gain))).T
-        return Model(self._head, self._noise.given(sources, channels(atoms)), self._alpha)
+    def _renew(self, fitted: list[Atom], floor: float) -> None:
+        """Take what some atoms leave as the noise, and re-place the current ones under it."""
+        sources = np.reshape([d.pattern for d in dipoles(fitted)], (-1, len(self._head.gain))).T
+        self.model = Model(
+            self._head, self._noise.given(sources, channels(fitted), floor), self._alpha
+        )
+        self._tried.clear()
+        # Their waveforms are in the terms of the old estimate.
+        stale = [replace(a, wave=a.wave[:0]) if isinstance(a, Dipole) else a for a in self.atoms]
+        self.atoms = self._settle(stale, set(range(len(stale))))
 
     def _place(self, others: list[Atom], old: Atom | None, anywhere: bool) -> Atom:
         """Return the best atom given the others: a source or a fault, near ``old`` or anywhere."""

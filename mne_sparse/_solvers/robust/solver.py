@@ -43,7 +43,7 @@ def solve(
     if isinstance(head_error, str):
         head_error = TEMPLATE_ERROR if problem.is_template else 0.0
     if isinstance(use_normals, str):
-        use_normals = not (problem.is_template or head_error)
+        use_normals = not head_error
     noise = Noise(problem)
     head = Head(problem, noise.whitener, use_normals)
     strength = 1.0 if isinstance(alpha, str) else alpha

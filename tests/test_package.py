@@ -1,0 +1,73 @@
+"""The package's shape: its public names, its layers, its imports and the README's example."""
+
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import mne_sparse
+
+ROOT = Path(__file__).resolve().parents[1]
+PACKAGE = Path(mne_sparse.__file__).parent
+# A module may import from its own layer and those before it.
+LAYERS = [
+    ["_solvers", "_files"],
+    ["_problem"],
+    ["_anatomy"],
+    ["simulation", "metrics"],
+    ["_viz"],
+    ["_result"],
+    ["_methods"],
+    ["_cohort", "_report"],
+    ["_cli"],
+]
+RELEASED = """SparseFit extract_zone_time_courses fit_cohort fit_sources focuss get_template_subjects_dir
+lapps lasso loreta lpiss make_template_forward metrics plot_sources read_fit read_zones robust_l0
+simulation smoothed_l0 three_sco zone_sbl"""
+
+
+def imports(path):
+    """Yield the absolute name of everything that a file imports."""
+    package = path.relative_to(PACKAGE.parent).parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) + 1 - node.level] if node.level else ()
+            module = node.module.split(".") if node.module else []
+            yield from ([*base, *module, alias.name] for alias in node.names)
+
+
+def test_public_names():
+    assert sorted(mne_sparse.__all__) == RELEASED.split()
+    assert all(hasattr(mne_sparse, name) for name in mne_sparse.__all__)
+
+
+def test_layers_and_no_private_mne():
+    layer = {name: i for i, names in enumerate(LAYERS) for name in names}
+    for path in PACKAGE.rglob("*.py"):
+        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for top, *rest in imports(path):
+            if top == "mne":
+                assert own != "_solvers" and not any(part.startswith("_") for part in rest), path
+            elif top == "mne_sparse" and rest and rest[0] in layer and own in layer:
+                assert layer[rest[0]] <= layer[own], path
+
+
+def test_importing_loads_no_plotting_or_table_library():
+    code = (
+        "import sys; from mne_sparse import fit_sources, robust_l0, lpiss;"
+        "print(*{'matplotlib', 'pandas', 'pyvista', 'nilearn'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+
+
+def test_readme_example_finds_its_sources(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
+    names = {}
+    exec(code, names)
+    truth, fit, src = names["truth"], names["fit"], names["forward"]["src"]
+    assert mne_sparse.metrics.earth_movers_distance(truth, fit.stc, src) < 10
+    assert (tmp_path / "fit.png").stat().st_size > 10_000

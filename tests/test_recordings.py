@@ -1,0 +1,90 @@
+"""The default method on real recordings, against MNE's dipole fits."""
+
+import mne
+import numpy as np
+import pytest
+
+import mne_sparse
+
+DIPOLE_FITS = {
+    ("Right visual", "meg"): (-13, -96, -10),
+    ("Left visual", "meg"): (16, -94, 0),
+    ("Right visual", "both"): (-14, -95, -9),
+    ("Left visual", "both"): (17, -93, 2),
+}
+
+
+def sample_sources(shared, condition, sensors, tmax):
+    case = shared.sample_case(condition, sensors)
+    fit = mne_sparse.fit_sources(*case, tmin=0.08, tmax=tmax, subjects_dir=shared.SUBJECTS_DIR)
+    return fit.to_data_frame()[["mni_x", "mni_y", "mni_z"]].to_numpy()
+
+
+@pytest.mark.parametrize(("condition", "sensors"), DIPOLE_FITS)
+def test_visual_p100(shared, condition, sensors):
+    best = sample_sources(shared, condition, sensors, 0.14)[0]
+    assert np.linalg.norm(best - DIPOLE_FITS[condition, sensors]) < 15
+
+
+@pytest.mark.parametrize(("condition", "side"), [("Right visual", -1), ("Left visual", 1)])
+def test_visual_p100_from_eeg_is_contralateral_and_occipital(shared, condition, side):
+    x, y, _ = sample_sources(shared, condition, "eeg", 0.14)[0]
+    assert side * x > 0 and y < -75
+
+
+def test_auditory_n100_is_in_both_temporal_lobes(shared):
+    sources = sample_sources(shared, "Right Auditory", "meg", 0.11)
+    for heschl in [(-50, -22, 8), (50, -22, 8)]:
+        assert np.linalg.norm(sources - heschl, axis=1).min() < 25
+
+
+@pytest.mark.parametrize(
+    ("window", "with_cov"), [((0.03, 0.046), True), ((0.042, 0.042), True), ((0.03, 0.046), False)]
+)
+def test_a_strong_somatosensory_source_is_not_split(shared, window, with_cov):
+    evoked, forward, cov = shared.somatosensory_case()
+    fit = mne_sparse.fit_sources(
+        evoked, forward, cov if with_cov else None, tmin=window[0], tmax=window[1]
+    )
+    sources = 1e3 * fit.to_data_frame()[["x_m", "y_m", "z_m"]].to_numpy()
+    assert len(sources) <= 2
+    assert np.linalg.norm(sources[0] - (-57, 6, 97)) < 15
+
+
+@pytest.mark.parametrize("sensors", ["meg", "eeg", "both"])
+@pytest.mark.parametrize("condition", ["Right Auditory", "Left visual", "Right visual"])
+def test_sample_baseline_is_empty(shared, condition, sensors):
+    with pytest.warns(RuntimeWarning, match="estimate is empty"):
+        assert not len(mne_sparse.robust_l0(*shared.sample_case(condition, sensors), tmax=0).data)
+
+
+def test_a_diagonal_covariance_does_not_turn_a_baseline_into_sources(shared):
+    for case in [shared.somatosensory_case(), *map(shared.p3_case, (15, 16, 17))]:
+        with pytest.warns(RuntimeWarning, match="estimate is empty"):
+            assert not len(mne_sparse.robust_l0(*case, tmax=-0.008).data)
+
+
+@pytest.mark.parametrize("noise", ["covariance", "trials", "baseline"])
+def test_eeglab_baseline_is_empty(shared, noise):
+    epochs = shared.eeglab_epochs()
+    cov = mne.compute_covariance(epochs, tmax=0) if noise == "covariance" else None
+    with pytest.warns(RuntimeWarning, match="estimate is empty"):
+        fit = mne_sparse.fit_sources(
+            epochs if noise == "trials" else epochs.average(), None, cov, tmax=0
+        )
+    assert fit.settings["noise"] == noise and fit.to_data_frame().empty
+
+
+@pytest.mark.filterwarnings("ignore:The response is well above")
+@pytest.mark.parametrize("subject", [16, 17])
+def test_a_clear_p300_is_not_called_noise(shared, subject):
+    fit = mne_sparse.fit_sources(shared.p3_case(subject)[0], tmin=0.3, tmax=0.6)
+    assert fit.to_data_frame().mni_y[0] < -30
+
+
+@pytest.mark.filterwarnings("ignore:The response is well above")
+@pytest.mark.parametrize("patient", ["P2", "P3"])
+def test_a_seizure_has_a_source_at_the_resection(shared, patient):
+    *case, resection = shared.seizure_case(patient)
+    sources = mne_sparse.fit_sources(*case).to_data_frame()[["mni_x", "mni_y", "mni_z"]].to_numpy()
+    assert np.linalg.norm(sources[:, None] - resection, axis=2).min() < 25

@@ -1,0 +1,204 @@
+"""What the default method finds."""
+
+import mne
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import mne_sparse
+from mne_sparse import simulation
+
+pytestmark = pytest.mark.filterwarnings("ignore:No source stands out")
+TIMES = np.arange(40) / 250
+
+
+@pytest.fixture(scope="module")
+def cortex(sphere_info):
+    return mne_sparse.make_template_forward(sphere_info)
+
+
+def positions(fit):
+    return fit.to_data_frame()[["x_m", "y_m", "z_m"]].to_numpy()
+
+
+@pytest.mark.parametrize("locations", [[900], [500, 1000], [300, 800, 1150]])
+def test_counts_and_places_the_sources(simulate, sphere_info, sphere_forward, locations):
+    evoked, cov, moments = simulate(sphere_info, sphere_forward, locations, snr=30)
+    stc = mne_sparse.robust_l0(evoked, sphere_forward, cov, pick_ori="vector")
+    assert_array_equal(stc.vertices[0], sphere_forward["src"][0]["vertno"][locations])
+    assert_allclose(stc.data, moments, atol=1e-9)
+
+
+@pytest.mark.parametrize("with_cov", [True, False])
+@pytest.mark.parametrize("window", [dict(), dict(tmin=0.08, tmax=0.08)])
+def test_noiseless_dipole_comes_back_exactly(
+    simulate, sphere_info, sphere_forward, window, with_cov
+):
+    evoked, _, _ = simulate(sphere_info, sphere_forward, [900], snr=np.inf)
+    cov = mne.make_ad_hoc_cov(sphere_info) if with_cov else None
+    stc = mne_sparse.robust_l0(evoked, sphere_forward, cov, **window)
+    assert_array_equal(stc.vertices[0], sphere_forward["src"][0]["vertno"][[900]])
+    assert stc.data.max() == pytest.approx(20e-9, 0.01)
+
+
+@pytest.mark.parametrize("use_normals", [True, False])
+def test_noiseless_cortical_dipoles_under_a_generous_covariance(
+    simulate, sphere_info, cortex, use_normals
+):
+    for location in range(100, 5000, 600):
+        evoked, _, _ = simulate(sphere_info, cortex, [location], snr=np.inf, seed=location, nave=1)
+        fit = mne_sparse.fit_sources(
+            evoked, cortex, mne.make_ad_hoc_cov(sphere_info), use_normals=use_normals
+        )
+        assert_array_equal(positions(fit), cortex["source_rr"][[location]])
+        assert fit.stc.data.max() == pytest.approx(20e-9, 0.01) and not fit.outlier_channels
+
+
+@pytest.mark.parametrize("understated", [1, 10])
+def test_noise_gives_no_source(simulate, sphere_info, sphere_forward, understated):
+    alarms = 0
+    for seed in range(30):
+        evoked, cov, _ = simulate(sphere_info, sphere_forward, [], seed=seed)
+        evoked.nave *= understated
+        fit = mne_sparse.fit_sources(evoked.crop(0), sphere_forward, cov)
+        alarms += len(fit.stc.data) > 0 or bool(fit.outlier_channels)
+    assert alarms <= 1
+
+
+@pytest.mark.parametrize("with_cov", [True, False])
+def test_silence_gives_no_source(simulate, sphere_info, sphere_forward, with_cov):
+    evoked, cov, _ = simulate(sphere_info, sphere_forward, [])
+    evoked.data[:] = 0
+    with pytest.warns(RuntimeWarning, match="estimate is empty") as caught:
+        fit = mne_sparse.fit_sources(evoked, sphere_forward, cov if with_cov else None)
+    assert fit.gof == 0 and len(caught) == 1
+
+
+@pytest.mark.parametrize("factor", [0, -1, 8])
+def test_names_dead_flipped_and_loud_electrodes(simulate, sphere_info, sphere_forward, factor):
+    evoked, cov, moments = simulate(sphere_info, sphere_forward, [500, 1000])
+    strong = np.argsort(-np.abs(evoked.data).max(1))[[2, 9]]
+    evoked.data[strong] *= factor
+    fit = mne_sparse.fit_sources(evoked, sphere_forward, cov, pick_ori="vector")
+    assert set(fit.outlier_channels) == {evoked.ch_names[i] for i in strong}
+    assert_allclose(fit.stc.data, moments, atol=3e-9)
+    assert fit.gof > 85
+
+
+def test_a_flat_reference_is_not_accused(simulate, sphere_info, sphere_forward):
+    evoked, cov, _ = simulate(sphere_info, sphere_forward, [500, 1000])
+    fit = mne_sparse.fit_sources(evoked.set_eeg_reference(["Cz"]), sphere_forward, cov)
+    assert fit.outlier_channels == []
+
+
+def test_alpha_trades_sources_for_evidence(simulate, sphere_info, sphere_forward):
+    evoked, cov, _ = simulate(sphere_info, sphere_forward, [500, 1000], snr=3)
+    counts = [
+        len(mne_sparse.robust_l0(evoked, sphere_forward, cov, alpha=a).data)
+        for a in (0.3, "auto", 1000)
+    ]
+    assert counts[0] > counts[1] == 2 > counts[2] == 0
+
+
+@pytest.mark.parametrize("n_jobs", [None, 2])
+def test_sample_by_sample(simulate, sphere_info, sphere_forward, n_jobs):
+    evoked, cov, _ = simulate(sphere_info, sphere_forward, [900], snr=30)
+    window = dict(tmin=0.076, tmax=0.084)
+    stc = mne_sparse.robust_l0(
+        evoked, sphere_forward, cov, joint=False, n_jobs=n_jobs, pick_ori="vector", **window
+    )
+    one = mne_sparse.robust_l0(evoked, sphere_forward, cov, tmin=0.08, tmax=0.08, pick_ori="vector")
+    assert_allclose(stc.data[:, :, 1], one.data[:, :, 0], atol=1e-13)
+
+
+def test_widespread_activity_gets_one_flagged_stand_in(simulate, sphere_info, sphere_forward):
+    evoked, cov, _ = simulate(sphere_info, sphere_forward, [])
+    evoked.pick(evoked.ch_names[::3])
+    gain = sphere_forward["sol"]["data"][::3].reshape(22, -1, 3)
+    field = gain[:, 900, 2] + 1.0 * gain[:, 900, 2].std() * np.random.default_rng(
+        0
+    ).standard_normal(22)
+    evoked.data += 1e-7 * field[:, None] * (evoked.times > 0)
+    with pytest.warns(RuntimeWarning, match="a few dipoles do not describe it"):
+        table = mne_sparse.fit_sources(
+            evoked, sphere_forward, cov, tmin=0.1, tmax=0.1
+        ).to_data_frame()
+    assert len(table) == 1 and table.radius_mm[0] > 28
+
+
+def test_the_template_widens_the_radius_and_tells_no_size(simulate, sphere_info, cortex):
+    evoked, cov, _ = simulate(sphere_info, cortex, [1500], normal=True)
+    template, own = (
+        mne_sparse.fit_sources(evoked, cortex, cov, head_error=e).to_data_frame()
+        for e in ("auto", 0)
+    )
+    assert template.radius_mm[0] > 30 > 12 > own.radius_mm[0]
+    assert np.isnan(template.extent_mm[0]) and own.extent_mm[0] == 0
+    assert template.zone_probability[0] < own.zone_probability[0]
+
+
+@pytest.mark.parametrize("loose", [1, 0.2, 0])
+def test_a_patch_is_one_source_of_its_size(sphere_info, cortex, loose):
+    truth = simulation.simulate_sources(cortex, 1, times=TIMES, extent_mm=22, rng=3)
+    evoked, cov, _ = simulation.simulate_evoked(truth, cortex, sphere_info, snr=20)
+    fits = [
+        mne_sparse.fit_sources(evoked, cortex, cov, head_error=0, loose=loose, extent=e)
+        for e in (True, False)
+    ]
+    (size,) = fits[0].to_data_frame().extent_mm
+    assert size == pytest.approx(22, abs=4)
+    assert fits[1].to_data_frame().extent_mm.isna().all()
+    patch, point = (
+        mne_sparse.metrics.earth_movers_distance(truth, f.stc, cortex["src"]) for f in fits
+    )
+    assert patch < 0.3 * point
+
+
+def test_a_ball_cannot_be_told_from_a_point(sphere_info, sphere_forward):
+    """Which is why a volume's extent is NaN."""
+    points, gain = sphere_forward["source_rr"], sphere_forward["sol"]["data"][:, 2::3]
+    centre = np.linalg.norm(points - points.mean(0) - [0.025, 0, 0.025], axis=1).argmin()
+    ball = gain[:, np.linalg.norm(points - points[centre], axis=1) < 0.022].mean(1)
+    assert np.linalg.norm(ball - gain[:, centre]) < 0.03 * np.linalg.norm(ball)  # A lattice.
+    evoked = mne.EvokedArray(1e-7 * ball[:, None], sphere_info)
+    fit = mne_sparse.fit_sources(evoked, sphere_forward, mne.make_ad_hoc_cov(sphere_info))
+    assert_allclose(positions(fit), points[[centre]])
+    assert fit.to_data_frame().extent_mm.isna().all()
+
+
+def test_wrong_normals_cost_little(simulate, sphere_info, cortex):
+    errors = []
+    for seed, location in enumerate(range(200, 5000, 400)):
+        evoked, cov, _ = simulate(sphere_info, cortex, [location], seed=seed)
+        fits = [mne_sparse.fit_sources(evoked, cortex, cov, use_normals=u) for u in (True, False)]
+        errors.append(
+            [np.linalg.norm(positions(f)[0] - cortex["source_rr"][location]) for f in fits]
+        )
+    misled, free = np.mean(errors, axis=0)
+    assert misled < free + 0.002
+
+
+# The better of the design's two sketches, in mm.
+SKETCH = dict(
+    one=6.9, two=9.6, four=19.0, sync=12.8, weak=41.6, bad=12.7, instant=13.4, ch19=19.6, real=13.5
+)
+
+
+@pytest.mark.parametrize("scenario", SKETCH)
+def test_accuracy_with_a_wrong_head(arena, scenario):
+    scores, _ = arena.run(arena.solver("robust_l0"), scenario, range(20))
+    assert scores.mean() < 1.25 * SKETCH[scenario]
+
+
+def test_real_noise_gives_no_source(arena):
+    assert arena.run(arena.solver("robust_l0"), "realnull", range(40))[0].mean() <= 0.05
+
+
+def test_the_radius_holds_with_a_wrong_head(arena):
+    inside = []
+    for seed in range(30):
+        case = arena.make_case("two", seed)
+        fit = mne_sparse.fit_sources(case.evoked, case.forward, case.noise_cov)
+        errors = np.linalg.norm(positions(fit)[:, None] - case.centres, axis=2).min(1)
+        inside += list(1e3 * errors <= fit.to_data_frame().radius_mm)
+    assert np.mean(inside) >= 0.85
