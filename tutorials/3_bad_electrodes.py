@@ -40,9 +40,10 @@ ax.legend(title="Artefacts")
 # %%
 # Three methods
 # -------------
+# The lasso would warn that one channel outweighs every source; we silence that here.
 
 fits = {
-    method: mne_sparse.fit_sources(evoked, forward, noise_cov, method=method)
+    method: mne_sparse.fit_sources(evoked, forward, noise_cov, method=method, verbose="error")
     for method in ("lasso", "lapps", "robust_l0")
 }
 for method, fit in fits.items():
@@ -50,7 +51,7 @@ for method, fit in fits.items():
     print(f"{method:10} {error:3.0f} mm off; faulty: {', '.join(fit.outlier_channels) or 'none'}")
 
 # %%
-# The lasso puts its sources behind the forehead.
+# The lasso scatters false sources, the strongest of them behind the forehead.
 
 fig = mne_sparse.plot_sources(fits["lasso"].stc, forward, title="lasso")
 

@@ -33,14 +33,22 @@ def fit_simulated(mni_mm, head_error="auto", **sources):
     return mne_sparse.fit_sources(evoked, forward, noise_cov, head_error=head_error)
 
 
-fit = fit_simulated([[-45, -20, 50], [45, -65, 10]], amplitude=[40e-9, 12e-9])
-fit.to_data_frame()[["zone", "zone_probability", "moment_nam", "radius_mm"]].round(2)
+pair = dict(mni_mm=[[-45, -20, 50], [45, -65, 10]], amplitude=[40e-9, 8e-9])
+columns = ["zone", "zone_probability", "moment_nam", "radius_mm"]
+fit = fit_simulated(**pair)
+fit.to_data_frame()[columns].round(2)
 
 # %%
-# ``radius_mm`` is the ball that holds the true source with 95% probability. On the template it
-# includes the error of using an average head. A source near a border gets more than one name:
+# ``radius_mm`` is the ball that holds the true source with 95% probability. On the template, most
+# of it is the error of using an average head. We simulated on that very head, as if it were the
+# subject's own, and ``head_error=0`` says so. What remains is the effect of the noise:
 
-fit.zone_probabilities().round(2)
+fit_simulated(**pair, head_error=0).to_data_frame()[columns].round(2)
+
+# %%
+# A source near a border gets more than one name, and each source has a probability map.
+
+fit.zone_probabilities().query("probability > 0.1").round(2)
 
 # %%
 
@@ -49,12 +57,14 @@ fig = mne_sparse.plot_sources(fit.stc, forward, probability=fit.probability)
 # %%
 # Point or patch?
 # ---------------
-# Extent shows only in a strong response, and only if the forward has the subject's own cortex.
-# Here it has, because we simulate on the template, and ``head_error=0`` says so.
+# Extent shows only in a strong response, and only on the subject's own cortex. Even then it depends
+# on the folding: in some places a patch looks like a point, or its size cannot be told (NaN).
 
-for extent_mm in (0, 20):
-    patch = fit_simulated([[-45, -20, 50]], head_error=0, amplitude=150e-9, extent_mm=extent_mm)
-    print(f"True radius {extent_mm} mm, estimated", *patch.to_data_frame()["extent_mm"].round())
+for site, mni_mm in {"parietal": [55, -55, 25], "central": [-45, -20, 50]}.items():
+    for radius in (0, 10, 20):
+        patch = fit_simulated([mni_mm], head_error=0, amplitude=150e-9, extent_mm=radius)
+        found = patch.to_data_frame()["extent_mm"][0]
+        print(f"{site:8}  true radius {radius:2} mm, estimated {found:.0f}")
 
 # %%
 # Where it fails
@@ -64,8 +74,8 @@ for extent_mm in (0, 20):
 gaps, counts = [10, 20, 30, 45, 60, 80], []
 wave = np.sin(np.pi * times / times[-1])
 for gap in gaps:
-    pair = [[-30, -20 - gap / 2, 50], [-30, -20 + gap / 2, 50]]
-    found = fit_simulated(pair, waveforms=wave, orientations=[0, 0, 1], amplitude=12e-9)
+    near = [[-30, -20 - gap / 2, 50], [-30, -20 + gap / 2, 50]]
+    found = fit_simulated(near, waveforms=wave, orientations=[0, 0, 1], amplitude=12e-9)
     counts.append(len(found.to_data_frame()))
 
 fig, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
