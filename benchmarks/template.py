@@ -4,7 +4,7 @@
 
 Sources are simulated in the BEM of MNE's sample subject, under that subject's own 59 electrodes,
 at places that map onto the template's cortex. They are fitted with no forward, and compared in
-MNI coordinates. It needs the sample subject's files, from a folder ``shared`` beside the repository.
+MNI coordinates. It needs that subject's files, from a folder ``shared`` beside the repository.
 """
 
 import mne

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mne_sparse
 
-COLUMNS = "x_m y_m z_m mni_x mni_y mni_z hemi zone zone_probability atlas peak_time moment_nam radius_mm extent_mm"
+COLUMNS = """x_m y_m z_m mni_x mni_y mni_z hemi zone zone_probability atlas peak_time moment_nam
+radius_mm extent_mm"""
 LOCATIONS = [1500, 4000]
 
 

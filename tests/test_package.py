@@ -22,9 +22,9 @@ LAYERS = [
     ["_cohort", "_report"],
     ["_cli"],
 ]
-RELEASED = """SparseFit extract_zone_time_courses fit_cohort fit_sources focuss get_template_subjects_dir
-lapps lasso loreta lpiss make_template_forward metrics plot_sources read_fit read_zones robust_l0
-simulation smoothed_l0 three_sco zone_sbl"""
+RELEASED = """SparseFit extract_zone_time_courses fit_cohort fit_sources focuss
+get_template_subjects_dir lapps lasso loreta lpiss make_template_forward metrics plot_sources
+read_fit read_zones robust_l0 simulation smoothed_l0 three_sco zone_sbl"""
 
 
 def imports(path):

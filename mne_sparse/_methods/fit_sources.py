@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 from importlib.metadata import version
-from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import mne
@@ -31,7 +31,7 @@ def fit_sources(
     *,
     method: str | Callable[..., Any] = "robust_l0",
     zones: Any = None,
-    subjects_dir: str | PathLike[str] | None = None,
+    subjects_dir: str | Path | None = None,
     **options: Any,
 ) -> Any:
     """Find the sources of an evoked response, and name them.
@@ -67,7 +67,7 @@ def fit_sources(
     >>> fit.to_data_frame()  # doctest: +SKIP
     """
     many = isinstance(evoked, list | tuple)
-    recordings = list(evoked) if many else [evoked]
+    recordings: list[Any] = list(evoked) if many else [evoked]
     if not recordings:
         raise ValueError("The list of conditions is empty. Give at least one Evoked.")
     for recording in recordings:
@@ -129,6 +129,7 @@ def _choose(method: str | Callable[..., Any], options: dict[str, Any]) -> Method
     if unknown := [key for key in options if key not in chosen.defaults]:
         hint = " Read fit.residual instead." if "return_residual" in unknown else ""
         raise TypeError(
-            f"{method} has no option {', '.join(unknown)}. It takes {', '.join(chosen.defaults)}.{hint}"
+            f"{method} has no option {', '.join(unknown)}. It takes "
+            f"{', '.join(chosen.defaults)}.{hint}"
         )
     return chosen

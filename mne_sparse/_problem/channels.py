@@ -123,8 +123,9 @@ def _check_geometry(
         if grades[0] != grades[1]:
             raise ValueError(
                 f"evoked has CTF compensation grade {grades[0]} but forward has {grades[1]}. Recompute "
-                f"forward from evoked.info, or call raw.apply_gradient_compensation({grades[1]}) "
-                "before averaging. The covariance must have the same grade."
+                f"forward from evoked.info, or call "
+                f"raw.apply_gradient_compensation({grades[1]}) before averaging. The covariance "
+                "must have the same grade."
             )
         heads = [i.get("dev_head_t") for i in (info, forward["info"])]
         if None not in heads:

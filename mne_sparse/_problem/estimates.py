@@ -20,7 +20,7 @@ _CLASSES = {
 
 
 def main_orientations(vectors: FloatArray) -> FloatArray:
-    """Return the axis of each moving dipole (n, 3, n_times) that makes its largest swing positive."""
+    """Return the main axis of each moment (n, 3, n_times); its largest swing is positive."""
     axes = np.linalg.eigh(vectors @ vectors.transpose(0, 2, 1))[1][..., -1]
     signed = np.einsum("ni,nit->nt", axes, vectors)
     return axes * np.where(signed.max(1) >= -signed.min(1), 1, -1)[:, None]
@@ -46,7 +46,7 @@ def check_output(space: Space, pick_ori: str | None, full: bool, n_times: int) -
 def make_estimate(
     space: Space, active: IntArray, data: FloatArray, tmin: float, tstep: float, full: bool = False
 ) -> Estimate:
-    """Wrap the scalar (n_active, n_times) or vector (n_active, 3, n_times) data of some locations."""
+    """Wrap scalar (n_active, n_times) or vector (n_active, 3, n_times) data."""
     if full:
         rows, data = data, np.zeros((len(space.positions), *data.shape[1:]))
         data[active] = rows

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import mne
 import numpy as np
@@ -19,7 +19,7 @@ from .space import Space
 from .whitening import covariance_matrix, make_projector, make_whitener, rank_limits
 from .window import fit_window, noise_window, overshoot
 
-Recording = mne.Evoked | mne.BaseEpochs
+Recording: TypeAlias = mne.Evoked | mne.BaseEpochs
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ def complete(problem: Problem, solution: Solution) -> Solution:
 
 
 def _support(gain: FloatArray, inverse: FloatArray, moments: FloatArray) -> FloatArray:
-    """Return the power of each location that the others cannot explain, or all if they always can."""
+    """Return each location's power: that which the others cannot explain, if they are few."""
     n_active, n_orient, _ = moments.shape
     if gain.shape[1] <= len(gain) // 2:
         rows = inverse.reshape(n_active, n_orient, len(gain))

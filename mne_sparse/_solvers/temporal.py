@@ -86,8 +86,8 @@ def temporal_modes(problem: Problem) -> FloatArray:
 def weak_mode_power(data: FloatArray, whitener: FloatArray) -> tuple[FloatArray, int, list[int]]:
     """Measure each column's power in the half of the spatial modes that sources hardly reach.
 
-    Channels that hold several times their share of it, and of the noise, are projected out. Returns the mean
-    power, the number of rows behind it, and those channels.
+    Channels that hold several times their share of it, and of the noise, are projected out.
+    Returns the mean power, the number of rows behind it, and those channels.
     """
     data, channels = data[len(data) // 2 :], whitener[len(data) // 2 :]
     norms, loud = np.sum(channels**2, axis=0), list[int]()

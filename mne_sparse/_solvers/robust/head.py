@@ -33,8 +33,8 @@ class Head:
         # A unit of moment that keeps single precision far from overflow.
         unit = 1 / np.abs(self.whitener @ gain[:, :: max(1, gain.shape[1] // 100)]).max()
         by_axis = gain.reshape(len(gain), -1, problem.n_orient).transpose(0, 2, 1)
-        by_axis = np.ascontiguousarray(by_axis, np.float32).reshape(len(gain), -1)
-        gain = (unit * self.whitener).astype(np.float32) @ by_axis
+        columns = np.ascontiguousarray(by_axis, np.float32).reshape(len(gain), -1)
+        gain = (unit * self.whitener).astype(np.float32) @ columns
         gain = gain.reshape(len(gain), problem.n_orient, -1)
         if problem.orient_scale is not None:
             gain *= problem.orient_scale.T

@@ -26,7 +26,7 @@ _COLOUR_PRICE, _FLAT = 3.0, 1.5
 # A residual above the covariance is not Gaussian noise: nats per e-fold of the excess.
 _MISFIT_PRICE = 2.0
 # Head-model error can imitate a source, or a fault, with this share of its waveform's power.
-_GHOST_SOURCE, _GHOST_FAULT = 0.03, 0.02
+_GHOST_SOURCE, _GHOST_FAULT = 0.03, 0.03
 # Next to another source the share is larger: that source is off the grid, or not quite a point.
 _GHOST_TWIN, _TWIN_DISTANCE = 0.8, 0.02
 # The θ of ``sharpening`` for a skull conductivity that is wrong by a factor of two.
@@ -126,7 +126,7 @@ class Model:
         columns = [np.zeros((len(self.scale), 0))] + [self.pattern(a)[:, None] for a in others]
         for atom in dipoles(others):
             if like is not None and len(atom.wave) == len(like.wave) > 0:
-                shared = min((atom.wave @ like.wave) ** 2, 1.0)
+                shared = min(float(atom.wave @ like.wave) ** 2, 1.0)
                 basis, variance = atom.slack
                 columns.append(basis * np.sqrt(shared * variance / (1 + (1 - shared) * variance)))
         if like is not None:
@@ -134,7 +134,7 @@ class Model:
         return Context.given(np.hstack(columns), self.scaled.data, self.scaled.dof)
 
     def score(self, atoms: Sequence[Atom]) -> float:
-        """Return the log posterior of a set of atoms; minus infinity if one is not worth its cost."""
+        """Return the log posterior of some atoms; minus infinity if one is not worth its cost."""
         if any(surplus(atom) <= 0 for atom in atoms):
             return -np.inf
         # Where there are several sources, none has paid for being the first.
@@ -174,7 +174,7 @@ class Model:
         index: int | None = None,
         evidence: float | None = None,
     ) -> Dipole:
-        """Make a source of a candidate, by default the best, with the evidence of the whole scan."""
+        """Make a source of a candidate (default: the best), with the evidence of the scan."""
         index = int(scan.evidence.argmax()) if index is None else index
         if evidence is None:
             evidence = log_mean(scan.evidence, self.head.n_locations)

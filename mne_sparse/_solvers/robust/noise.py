@@ -80,13 +80,14 @@ class Noise:
         faults = self.whitener[:, channels]
         patterns = np.hstack([faults, sources])
         n_rows = len(patterns) - patterns.shape[1]
-        basis = _basis(patterns)
+        basis: FloatArray = _basis(patterns)
         unscaled_faults = basis[:, : len(channels)]
         squares = _without(basis, self._cosines) ** 2
         misfit = float(squares.mean() * len(patterns) / n_rows)
         variance, band = self._spectrum(squares.sum(0) / n_rows, n_rows, unscaled_faults, floor)
         power = np.mean(squares[:, band] / variance[band], axis=1)
-        least = _LEAST_WHITE * floor / max(misfit, floor)
+        # A residual far below the covariance says nothing against its shape.
+        least = (_LEAST_WHITE if misfit > floor / 8 else 1) * floor / max(misfit, floor)
         row_scale = (
             self._row_variance(power, 1 - np.sum(basis**2, axis=1), band.sum(), least)[:, None]
             ** -0.5
@@ -149,7 +150,7 @@ def _principal(
 ) -> tuple[FloatArray, float]:
     """Keep the principal waveforms, each scaled by the head-model error that comes with it."""
     if data.shape[1] > len(data):
-        data = np.linalg.qr(data.T, mode="r").T
+        data = np.linalg.qr(data.T).R.T
     clean = _without(faults, data)
     data = data @ np.linalg.eigh(clean.T @ clean)[1][:, ::-1]
     n_rows = len(data) - (faults if fitted is None else fitted).shape[1]

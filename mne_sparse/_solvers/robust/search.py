@@ -14,7 +14,7 @@ _ROUNDS, _SWEEPS = 4, 3
 _HOPE = 4.0
 # A source that can imitate this much of another atom's field may be in the wrong place for it.
 _RIVAL, _MOST_RIVALS = 0.3, 2
-MAX_SOURCES = 10
+_MAX_SOURCES = 10
 # The noise that places the sources is at most this many times their residual.
 _CLEANER = 10.0
 
@@ -33,18 +33,22 @@ class Search:
         scaled, loud = noise.first_guess()
         self.model = Model(head, scaled, alpha)
         self.atoms = self._settle([Fault(channel) for channel in loud], set())
-        self._hopeful = self._climb(thorough=False)
+
+    def run(self) -> "Search":
+        """Find ``atoms``, and leave in ``model`` the noise under which they were placed."""
+        noise, hopeful = self._noise, self._climb(thorough=False)
         for _ in range(_ROUNDS):
             n_atoms = len(self.atoms)
             # The best rejected candidate is left out of the noise too, lest it hide itself.
-            self._renew(self._hopeful, noise.floor)
-            self._hopeful = self._climb(thorough=True)
+            self._renew(hopeful, noise.floor)
+            hopeful = self._climb(thorough=True)
             if len(self.atoms) == n_atoms:
                 break
         # The covariance decides what is there. Data that are much cleaner still say where.
         floor = max(_CLEANER * self.model.scaled.misfit, 1e-6)
         if dipoles(self.atoms) and floor < noise.floor:
             self._renew(self.atoms, floor)
+        return self
 
     def _renew(self, fitted: list[Atom], floor: float) -> None:
         """Take what some atoms leave as the noise, and re-place the current ones under it."""
@@ -115,7 +119,7 @@ class Search:
         """Tell whether another source, at three rows each, leaves rows to measure the noise."""
         n_sources = len(dipoles(self.atoms))
         rows = len(self.atoms) + 2 * n_sources + 3
-        return n_sources < MAX_SOURCES and rows <= max(5 * len(self._head.gain) // 6, 3)
+        return n_sources < _MAX_SOURCES and rows <= max(5 * len(self._head.gain) // 6, 3)
 
     def _climb(self, thorough: bool) -> list[Atom]:
         """Improve ``atoms``. Return them with the best candidate that was not good enough."""

@@ -1,6 +1,6 @@
 """The steps of the default method, from a problem to a solution."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -47,7 +47,7 @@ def solve(
     noise = Noise(problem)
     head = Head(problem, noise.whitener, use_normals)
     strength = 1.0 if isinstance(alpha, str) else alpha
-    search = Search(head, noise, strength, max_iter)
+    search = Search(head, noise, strength, max_iter).run()
     model, atoms, notes, warnings = search.model, search.atoms, [], []
     error = head_error
     if search.is_full:
@@ -60,7 +60,8 @@ def solve(
         error = float(np.hypot(head_error, STAND_IN_ERROR))
         warnings.append(
             "The response is well above the noise, but a few dipoles do not describe it. The one "
-            "reported is the best single stand-in for activity that is probably widespread. A shorter window may separate its parts."
+            "reported is the best single stand-in for activity that is probably widespread. A "
+            "shorter window may separate its parts."
         )
     sizes: dict[Dipole, Patch | None] = {}
     if extent and use_normals and dipoles(atoms) and (cortex := problem.cortex()) is not None:

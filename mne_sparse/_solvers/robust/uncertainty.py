@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 from ..types import FloatArray, IntArray
 
 # Metres per axis by which even the subject's own head model displaces a source.
-_OWN_HEAD_ERROR = 0.0012
+_OWN_HEAD_ERROR = 0.0013
 # A source that only just beat its price was picked for its luck: its scan is up to twice too
 # sure. That fades over this many nats.
 _LUCK = 15.0
@@ -14,7 +14,7 @@ _LUCK = 15.0
 _WILD_SHARE, _WILD_ERROR = 0.02, 0.012
 # The 95% radius of a Gaussian is 2.8 deviations. That of the scan is extrapolated from its 80%
 # radius, because its last few per cent jump from fold to fold of the cortex.
-_GAUSSIAN_RADIUS, _QUANTILE, _TO_RADIUS = 2.8, 0.8, 1.25
+_GAUSSIAN_RADIUS, _QUANTILE, _TO_RADIUS = 2.8, 0.8, 1.15
 _MOST_CENTRES = 400
 
 
