@@ -157,6 +157,15 @@ def test_noise_without_a_covariance(case, start, origin):
     assert_array_equal(fit.stc.vertices[0], forward["src"][0]["vertno"][LOCATIONS])
 
 
+@pytest.mark.parametrize("start", [-0.1, 0.0])
+@pytest.mark.parametrize("volts", [1e-5, 1e-4, 1e-2])
+def test_a_loud_electrode_does_not_inflate_the_estimated_noise(case, start, volts):
+    evoked, forward = case[0].copy().crop(start), case[1]
+    evoked.data[3] += volts * np.sin(50 * evoked.times)
+    stc = mne_sparse.robust_l0(evoked, forward, tmin=0.02)
+    assert_array_equal(stc.vertices[0], forward["src"][0]["vertno"][LOCATIONS])
+
+
 def test_baseline_noise_has_the_right_level(simulate, sphere_info, sphere_forward):
     evoked, cov, _ = simulate(sphere_info, sphere_forward, [])
     whitener = prepare([evoked], sphere_forward, None, Notes(), tmin=0).problem.whitener

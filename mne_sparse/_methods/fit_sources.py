@@ -12,7 +12,7 @@ from .._anatomy.mni import mni_positions
 from .._anatomy.template import make_template_forward
 from .._anatomy.zones import map_zones
 from .._problem.channels import check_model_types, check_recording
-from .._problem.prepare import Recording
+from .._problem.conditions import Recording
 from .._problem.space import Space
 from .._result.build import make_records
 from .._result.fit import SparseFit

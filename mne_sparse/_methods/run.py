@@ -14,10 +14,11 @@ from mne.utils import logger
 from .._anatomy.template import is_template_forward, template_notes
 from .._anatomy.zones import ZoneMap, map_zones
 from .._problem.channels import check_model_types, check_recording
+from .._problem.conditions import Recording
 from .._problem.estimates import Estimate, check_output
 from .._problem.memory import check_memory
 from .._problem.notes import Notes, listed
-from .._problem.prepare import Prepared, Recording, prepare
+from .._problem.prepare import Prepared, prepare
 from .._result.build import make_stc, sensor_evokeds
 from .._solvers.per_sample import join_samples, solve_samples
 from .._solvers.types import Problem, Solution, Solver

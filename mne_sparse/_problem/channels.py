@@ -122,8 +122,8 @@ def _check_geometry(
         grades = [i.compensation_grade or 0 for i in (info, forward["info"])]
         if grades[0] != grades[1]:
             raise ValueError(
-                f"evoked has CTF compensation grade {grades[0]} but forward has {grades[1]}. Recompute "
-                f"forward from evoked.info, or call "
+                f"evoked has CTF compensation grade {grades[0]} but forward has {grades[1]}. "
+                "Recompute forward from evoked.info, or call "
                 f"raw.apply_gradient_compensation({grades[1]}) before averaging. The covariance "
                 "must have the same grade."
             )

@@ -15,6 +15,8 @@ from .._solvers.types import FloatArray
 _BRAIN_SHARES = (0.1, 0.8, 0.97)
 _SHRINKAGES = np.array([1.0, 0.8, 0.6, 0.4, 0.2, 0.1, 0.03, 0.01, 1e-3])[:, None]
 _N_FOLDS = 3
+# A channel louder than any blink, relative to the typical variance, is turned down to that.
+_LOUDEST = 400.0
 
 
 class NoiseModel:
@@ -39,8 +41,14 @@ class NoiseModel:
 
     def _inward(self, data: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the data in model coordinates, and the matrix that leads back."""
-        scale = self._by_type(np.mean(data**2, axis=1)) ** 0.5
-        return self._basis.T @ (data / scale[:, None]), scale[:, None] * self._basis
+        # The average reference spreads one loud electrode over all of them; the median does not.
+        data, eeg = data.copy(), self._types == "eeg"
+        if eeg.any():
+            data[eeg] -= np.median(data[eeg], axis=0)
+        power = np.mean(data**2, axis=1)
+        typical = self._by_type(power)
+        scaled = data / np.sqrt(np.maximum(typical, power / _LOUDEST))[:, None]
+        return self._basis.T @ scaled, np.sqrt(typical)[:, None] * self._basis
 
     def _variances(self, share: float) -> FloatArray:
         return 1 - share + share * self._brain
@@ -59,7 +67,8 @@ class NoiseModel:
         for share in _BRAIN_SHARES:
             std = np.sqrt(self._variances(share))
             norm = np.outer(std, std)
-            level = np.trace(total / norm) / (n_samples * len(std))
+            # The typical channel has variance 1, however loud a few others are.
+            level = min(np.trace(total / norm) / (n_samples * len(std)), 2.0)
             cost = np.full(len(_SHRINKAGES), 2 * n_samples * np.log(std).sum())
             for fold, held_out in zip(folds, sums, strict=True):
                 n_held = fold.shape[1]

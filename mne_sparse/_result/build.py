@@ -9,8 +9,9 @@ import numpy as np
 
 from .._anatomy.time_courses import agreeing_signs
 from .._anatomy.zones import ZoneMap
+from .._problem.conditions import Condition
 from .._problem.estimates import Estimate, main_orientations, make_estimate, project
-from .._problem.prepare import Condition, Prepared
+from .._problem.prepare import Prepared
 from .._solvers.completion import complete, whitener_without
 from .._solvers.types import FloatArray, Solution
 from .record import Record

@@ -15,6 +15,8 @@ from ..types import BoolArray, FloatArray, Problem
 
 # Candidate ratios of unforeseen brain background to the noise of the covariance.
 _BRAIN_RATIOS = np.r_[0, np.geomspace(0.03, 100, 40)][:, None]
+# A residual below this share of the covariance says nothing against its shape.
+_CLEAN = 0.1
 # The least share of the covariance that is not brain background.
 _LEAST_WHITE = 0.02
 # A covariance of the wrong shape, such as a diagonal one, is raised by that background up to so
@@ -66,8 +68,9 @@ class Noise:
         power, n_rows, loud = weak_mode_power(self._cosines, self.whitener)
         faults = _basis(self.whitener[:, loud])
         variance, band = self._spectrum(power, n_rows, faults, self.floor)
-        data = self._cosines[:, band] / np.sqrt(variance[band])
-        data, dof = _principal(data, band.sum(), faults, None)
+        data, dof = _principal(
+            self._cosines[:, band] / np.sqrt(variance[band]), band.sum(), faults, None
+        )
         return Scaled(
             data, _without(faults, data), np.ones(len(data)), dof, 1.0, _colour(variance[band])
         ), loud
@@ -80,20 +83,19 @@ class Noise:
         faults = self.whitener[:, channels]
         patterns = np.hstack([faults, sources])
         n_rows = len(patterns) - patterns.shape[1]
-        basis: FloatArray = _basis(patterns)
+        basis = _basis(patterns)
         unscaled_faults = basis[:, : len(channels)]
         squares = _without(basis, self._cosines) ** 2
         misfit = float(squares.mean() * len(patterns) / n_rows)
-        variance, band = self._spectrum(squares.sum(0) / n_rows, n_rows, unscaled_faults, floor)
-        power = np.mean(squares[:, band] / variance[band], axis=1)
-        # A residual far below the covariance says nothing against its shape.
-        least = (_LEAST_WHITE if misfit > floor / 8 else 1) * floor / max(misfit, floor)
-        row_scale = (
-            self._row_variance(power, 1 - np.sum(basis**2, axis=1), band.sum(), least)[:, None]
-            ** -0.5
-        )
+        row_scale: FloatArray = np.ones((len(patterns), 1))
+        if misfit > _CLEAN * self.floor:
+            variance, band = self._spectrum(squares.sum(0) / n_rows, n_rows, unscaled_faults, floor)
+            power = np.mean(squares[:, band] / variance[band], axis=1)
+            freedom, least = 1 - np.sum(basis**2, axis=1), _LEAST_WHITE * floor / max(misfit, floor)
+            row_scale[:, 0] = self._row_variance(power, freedom, band.sum(), least) ** -0.5
 
-        basis, data = _basis(row_scale * patterns), row_scale * self._cosines
+        basis = _basis(row_scale * patterns)
+        data: FloatArray = row_scale * self._cosines
         power = np.sum(_without(basis, data) ** 2, axis=0) / n_rows
         floor *= min(1, _MOST_ADDED / np.mean(row_scale**-2))
         variance, band = self._spectrum(power, n_rows, unscaled_faults, floor)
