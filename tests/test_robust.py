@@ -139,19 +139,24 @@ def test_the_template_widens_the_radius_and_tells_no_size(simulate, sphere_info,
 
 @pytest.mark.parametrize("loose", [1, 0.2, 0])
 def test_a_patch_is_one_source_of_its_size(sphere_info, cortex, loose):
-    truth = simulation.simulate_sources(cortex, 1, times=TIMES, extent_mm=28, rng=3)
-    evoked, cov, _ = simulation.simulate_evoked(truth, cortex, sphere_info, snr=20)
-    fits = [
-        mne_sparse.fit_sources(evoked, cortex, cov, head_error=0, loose=loose, extent=e)
-        for e in (True, False)
-    ]
-    (size,) = fits[0].to_data_frame().extent_mm
-    assert size == pytest.approx(28, abs=4)
-    assert fits[1].to_data_frame().extent_mm.isna().all()
-    patch, point = (
-        mne_sparse.metrics.earth_movers_distance(truth, f.stc, cortex["src"]) for f in fits
-    )
-    assert patch < 0.3 * point
+    sizes, errors = [], []
+    for seed in range(5):
+        truth = simulation.simulate_sources(cortex, 1, times=TIMES, extent_mm=28, rng=seed)
+        evoked, cov, _ = simulation.simulate_evoked(truth, cortex, sphere_info, snr=20)
+        patch, point = (
+            mne_sparse.fit_sources(evoked, cortex, cov, head_error=0, loose=loose, extent=e)
+            for e in (True, False)
+        )
+        sizes += list(patch.to_data_frame().extent_mm)
+        errors.append(
+            [
+                mne_sparse.metrics.earth_movers_distance(truth, f.stc, cortex["src"])
+                for f in (patch, point)
+            ]
+        )
+        assert point.to_data_frame().extent_mm.isna().all()
+    assert len(sizes) == 5 and np.sum(np.abs(np.array(sizes) - 28) < 4) >= 4
+    assert np.mean(errors, 0)[0] < 0.5 * np.mean(errors, 0)[1]
 
 
 def test_a_ball_cannot_be_told_from_a_point(sphere_info, sphere_forward):

@@ -61,13 +61,13 @@ class Noise:
         self.whitener, self._reach = spatial_modes(problem)
         self._parts = segments(problem)
         self._cosines = to_cosines(self.whitener @ problem.sensor_data, self._parts)
-        self.floor = 1e-3 if problem.noise_is_guess else 1.0
+        self._floor = 1e-3 if problem.noise_is_guess else 1.0
 
     def first_guess(self) -> tuple[Scaled, list[int]]:
         """Scale the data before any source is known, and name the suspiciously loud channels."""
         power, n_rows, loud = weak_mode_power(self._cosines, self.whitener)
         faults = _basis(self.whitener[:, loud])
-        variance, band = self._spectrum(power, n_rows, faults, self.floor)
+        variance, band = self._spectrum(power, n_rows, faults, self._floor)
         data, dof = _principal(
             self._cosines[:, band] / np.sqrt(variance[band]), band.sum(), faults, None
         )
@@ -75,10 +75,10 @@ class Noise:
             data, _without(faults, data), np.ones(len(data)), dof, 1.0, _colour(variance[band])
         ), loud
 
-    def given(self, sources: FloatArray, channels: list[int], floor: float) -> Scaled:
+    def given(self, sources: FloatArray, channels: list[int], sharp: bool) -> Scaled:
         """Scale the data by what some whitened source patterns and faulty channels leave.
 
-        The noise is taken as at least ``floor`` times the covariance.
+        The noise is at least the covariance; with ``sharp``, at most ten times the residual.
         """
         faults = self.whitener[:, channels]
         patterns = np.hstack([faults, sources])
@@ -87,8 +87,9 @@ class Noise:
         unscaled_faults = basis[:, : len(channels)]
         squares = _without(basis, self._cosines) ** 2
         misfit = float(squares.mean() * len(patterns) / n_rows)
+        floor = min(self._floor, max(misfit / _CLEAN, 1e-6)) if sharp else self._floor
         row_scale: FloatArray = np.ones((len(patterns), 1))
-        if misfit > _CLEAN * self.floor:
+        if not self.is_clean(misfit):
             variance, band = self._spectrum(squares.sum(0) / n_rows, n_rows, unscaled_faults, floor)
             power = np.mean(squares[:, band] / variance[band], axis=1)
             freedom, least = 1 - np.sum(basis**2, axis=1), _LEAST_WHITE * floor / max(misfit, floor)
@@ -107,12 +108,16 @@ class Noise:
             data, _without(faults, data), row_scale[:, 0], dof, misfit, _colour(variance[band])
         )
 
+    def is_clean(self, misfit: float) -> bool:
+        """Tell whether a residual is far below the covariance."""
+        return misfit < _CLEAN * self._floor
+
     def as_given(self, channels: list[int]) -> tuple[FloatArray, int]:
         """Return the whitened data less some faulty channels, and its number of cosines in band."""
         faults = _basis(self.whitener[:, channels])
         data = _without(faults, self._cosines)
         return data, int(
-            self._spectrum(np.mean(data**2, axis=0), len(data), faults, self.floor)[1].sum()
+            self._spectrum(np.mean(data**2, axis=0), len(data), faults, self._floor)[1].sum()
         )
 
     def _spectrum(

@@ -15,8 +15,6 @@ _HOPE = 4.0
 # A source that can imitate this much of another atom's field may be in the wrong place for it.
 _RIVAL, _MOST_RIVALS = 0.3, 2
 _MAX_SOURCES = 10
-# The noise that places the sources is at most this many times their residual.
-_CLEANER = 10.0
 
 
 def _key(atom: Atom) -> int:
@@ -36,25 +34,25 @@ class Search:
 
     def run(self) -> "Search":
         """Find ``atoms``, and leave in ``model`` the noise under which they were placed."""
-        noise, hopeful = self._noise, self._climb(thorough=False)
+        hopeful = self._climb(thorough=False)
         for _ in range(_ROUNDS):
             n_atoms = len(self.atoms)
             # The best rejected candidate is left out of the noise too, lest it hide itself.
-            self._renew(hopeful, noise.floor)
+            self._renew(hopeful)
             hopeful = self._climb(thorough=True)
             if len(self.atoms) == n_atoms:
                 break
         # The covariance decides what is there. Data that are much cleaner still say where.
-        floor = max(_CLEANER * self.model.scaled.misfit, 1e-6)
-        if dipoles(self.atoms) and floor < noise.floor:
-            self._renew(self.atoms, floor)
+        for _ in range(2):
+            if dipoles(self.atoms) and self._noise.is_clean(self.model.scaled.misfit):
+                self._renew(self.atoms, sharp=True)
         return self
 
-    def _renew(self, fitted: list[Atom], floor: float) -> None:
+    def _renew(self, fitted: list[Atom], sharp: bool = False) -> None:
         """Take what some atoms leave as the noise, and re-place the current ones under it."""
         sources = np.reshape([d.pattern for d in dipoles(fitted)], (-1, len(self._head.gain))).T
         self.model = Model(
-            self._head, self._noise.given(sources, channels(fitted), floor), self._alpha
+            self._head, self._noise.given(sources, channels(fitted), sharp), self._alpha
         )
         self._tried.clear()
         # Their waveforms are in the terms of the old estimate.
