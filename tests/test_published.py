@@ -176,9 +176,11 @@ def test_right_visual_response_is_left_occipital(shared, method):
 
 @pytest.mark.parametrize("method, loose", [("lpiss", "auto"), ("smoothed_l0", 0.2), ("lapps", 0)])
 def test_another_head_than_the_model(arena, method, loose):
-    case = arena.make_case("two", 0)
-    stc = getattr(mne_sparse, method)(case.evoked, case.forward, case.noise_cov, loose=loose)
-    assert arena.score(case, *arena.points(stc, case.forward)) < 20
+    errors = []
+    for case in (arena.make_case("two", seed) for seed in range(4)):
+        stc = getattr(mne_sparse, method)(case.evoked, case.forward, case.noise_cov, loose=loose)
+        errors.append(arena.score(case, *arena.points(stc, case.forward)))
+    assert np.mean(errors) < 15
 
 
 @pytest.fixture(scope="module")

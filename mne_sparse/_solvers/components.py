@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from .dictionary import Dictionary
+from .subsets import Subsets, Support
 from .temporal import temporal_modes
 from .types import FloatArray, Problem
 
@@ -28,14 +30,27 @@ def signal_components(problem: Problem) -> FloatArray:
     fields, values, count, n_modes = _decompose(data @ temporal_modes(problem))
     if count:
         # With few channels the signal leaks into the noise spectrum. Measure that again without it.
-        found = fields[:, :count]
-        rest = problem.sensor_data - np.linalg.lstsq(problem.whitener, found)[0] @ (found.T @ data)
-        modes = temporal_modes(replace(problem, sensor_data=rest))
+        modes = temporal_modes(_without_sources(problem, fields[:, :count] * values[:count]))
         fields, values, count, n_modes = _decompose(data @ modes)
     rank, spare, values = len(data), n_modes - 1, values[: max(count, 1)]
     excess = np.maximum(values**2, _edge(rank, n_modes)) - rank - spare
     signal = (excess + np.sqrt(excess**2 - 4 * rank * spare)) / 2
     return fields[:, : len(values)] * values / (1 + spare / signal)
+
+
+def _without_sources(problem: Problem, components: FloatArray) -> Problem:
+    """Subtract one dipole for each component from the data.
+
+    Subtracting the components themselves would take the noise of their cosines along.
+    """
+    dictionary = Dictionary.from_problem(problem)
+    subsets, support = Subsets(dictionary, components), Support()
+    for _ in range(min(components.shape[1], (subsets.max_size + 1) // 2)):
+        support = subsets.grow(support)
+    gain = dictionary.columns(np.array(support))
+    fitted = gain @ np.linalg.lstsq(gain, problem.data, rcond=1e-3)[0]
+    rest = problem.sensor_data - np.linalg.lstsq(problem.whitener, fitted)[0]
+    return replace(problem, sensor_data=rest)
 
 
 def _edge(rank: int, n_modes: int) -> float:

@@ -192,6 +192,7 @@ class Task:
         gram = gain.T @ gain + ridge
         inverse = np.linalg.solve(gram, gain.T @ whitener)
         operator = to_moments @ inverse.reshape(-1, width, whitener.shape[1])
+        residual = data - gain @ (inverse @ problem.sensor_data)
         # The best source is dropped last, even if a neighbour shares its work.
         dropped = [active[i] for i, _ in backward_elimination(gram, gain.T @ data, len(active))]
         if shrinkage is None and len(active) >= max(self.subsets.max_size, 3):
@@ -204,6 +205,6 @@ class Task:
             outliers=outliers,
             operator=operator.reshape(-1, whitener.shape[1]),
             settings={"n_components": self.data.shape[1], "noise_scale": self.noise, **settings},
-            notes=(LOUD_RESIDUAL,) if self.noise > 2 else (),
+            notes=(LOUD_RESIDUAL,) if min(self.noise, np.mean(residual**2)) > 2 else (),
             warnings=warnings,
         )
