@@ -17,8 +17,8 @@ from scipy.spatial import KDTree
 from ._anatomy import fsaverage
 from ._anatomy.time_courses import sum_by_zone
 from ._methods.fit_sources import fit_sources
+from ._problem.conditions import Recording
 from ._problem.notes import Notes, listed
-from ._problem.prepare import Recording
 from ._problem.space import Space
 from ._recordings import condition_name, distinct, file_labels, read_recording, split_conditions
 from ._result.fit import SparseFit

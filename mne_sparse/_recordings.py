@@ -11,7 +11,7 @@ from typing import TypeAlias
 import mne
 import numpy as np
 
-from ._problem.prepare import Recording
+from ._problem.conditions import Recording
 
 Contents: TypeAlias = list[mne.Evoked] | mne.BaseEpochs | mne.io.BaseRaw
 

@@ -141,7 +141,7 @@ def test_the_template_widens_the_radius_and_tells_no_size(simulate, sphere_info,
 def test_a_patch_is_one_source_of_its_size(sphere_info, cortex, loose):
     sizes, errors = [], []
     for seed in range(5):
-        truth = simulation.simulate_sources(cortex, 1, times=TIMES, extent_mm=28, rng=seed)
+        truth = simulation.simulate_sources(cortex, 1, times=TIMES, extent_mm=30, rng=seed)
         evoked, cov, _ = simulation.simulate_evoked(truth, cortex, sphere_info, snr=20)
         patch, point = (
             mne_sparse.fit_sources(evoked, cortex, cov, head_error=0, loose=loose, extent=e)
@@ -155,7 +155,7 @@ def test_a_patch_is_one_source_of_its_size(sphere_info, cortex, loose):
             ]
         )
         assert point.to_data_frame().extent_mm.isna().all()
-    assert len(sizes) == 5 and np.sum(np.abs(np.array(sizes) - 28) < 4) >= 4
+    assert len(sizes) == 5 and np.sum(np.abs(np.array(sizes) - 30) < 4) >= 4
     assert np.mean(errors, 0)[0] < 0.5 * np.mean(errors, 0)[1]
 
 
@@ -193,6 +193,16 @@ SKETCH = dict(
 def test_accuracy_with_a_wrong_head(arena, scenario):
     scores, _ = arena.run(arena.solver("robust_l0"), scenario, range(20))
     assert scores.mean() < 1.25 * SKETCH[scenario]
+
+
+def test_sizes_are_ranked_with_a_wrong_head(arena, monkeypatch):
+    sizes = {}
+    for radius in (0, 30):
+        monkeypatch.setitem(arena.SCENARIOS, "disc", arena.Scenario(1, snr_db=20, patch_mm=radius))
+        cases = [arena.make_case("disc", seed) for seed in range(10)]
+        fits = [mne_sparse.fit_sources(c.evoked, c.forward, c.noise_cov) for c in cases]
+        sizes[radius] = np.array([fit.to_data_frame().extent_mm[0] for fit in fits])
+    assert np.sum(sizes[0] == 0) >= 9 and np.sum(sizes[30] > 20) >= 7
 
 
 def test_real_noise_gives_no_source(arena):

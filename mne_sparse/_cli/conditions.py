@@ -8,8 +8,8 @@ from typing import Any
 import mne
 import numpy as np
 
+from .._problem.conditions import Recording
 from .._problem.notes import Notes, listed
-from .._problem.prepare import Recording
 from .._recordings import condition_name, read_recording, split_conditions
 from .._solvers.types import IntArray
 from .montage import Montage, apply_montage

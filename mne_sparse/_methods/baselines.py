@@ -2,7 +2,7 @@
 
 import mne
 
-from .._problem.prepare import Recording
+from .._problem.conditions import Recording
 from .._solvers import focuss as focuss_solver
 from .._solvers import lasso as lasso_solver
 from .._solvers import loreta as loreta_solver

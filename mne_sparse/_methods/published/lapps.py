@@ -2,7 +2,7 @@
 
 import mne
 
-from ..._problem.prepare import Recording
+from ..._problem.conditions import Recording
 from ..._solvers.lapps import solve
 from ..options import in_range, one_of
 from ..run import Estimate, estimate, method

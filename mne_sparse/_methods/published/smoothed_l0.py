@@ -2,7 +2,7 @@
 
 import mne
 
-from ..._problem.prepare import Recording
+from ..._problem.conditions import Recording
 from ..._solvers.smoothed_l0 import solve
 from ..options import BOOLEAN, at_least, in_range
 from ..run import Estimate, estimate, method

@@ -26,7 +26,7 @@ _COLOUR_PRICE, _FLAT = 3.0, 1.5
 # A residual above the covariance is not Gaussian noise: nats per e-fold of the excess.
 _MISFIT_PRICE = 2.0
 # Head-model error can imitate a source, or a fault, with this share of its waveform's power.
-_GHOST_SOURCE, _GHOST_FAULT = 0.03, 0.03
+_GHOST_SOURCE, _GHOST_FAULT = 0.03, 0.06
 # Next to another source the share is larger: that source is off the grid, or not quite a point.
 _GHOST_TWIN, _TWIN_DISTANCE = 0.8, 0.02
 # The θ of ``sharpening`` for a skull conductivity that is wrong by a factor of two.
@@ -195,7 +195,7 @@ class Model:
         power = float(waves[channel] @ waves[channel])
         cost = power / 2 - evidence[channel] + _FAULT_PRICE + np.log(len(evidence))
         ghost = _GHOST_FAULT / 2 * self._power_along(waves[channel]) / (power or 1)
-        return Fault(channel, power, float(cost + ghost))
+        return Fault(channel, power, float(max(cost, ghost)))
 
     def _power_along(self, wave: FloatArray) -> float:
         return float(np.sum((self.scaled.clean @ wave) ** 2))
@@ -204,7 +204,8 @@ class Model:
         """Return the column by which a wrong skull changes the shape of a source's field."""
         unit = field / (np.linalg.norm(field) or 1)
         change = self.scale * (self.head.sharpening @ (unit / self.scale))
-        return _SKULL_ERROR * np.sqrt(power) * (change - unit * (unit @ change))[:, None]
+        error = 0.0 if self.scaled.is_clean else _SKULL_ERROR  # A wrong skull leaves a residual.
+        return error * np.sqrt(power) * (change - unit * (unit @ change))[:, None]
 
     def _slack(self, pool: Pool, scan: Scan, index: int) -> tuple[FloatArray, FloatArray]:
         positions, gain = self.head.problem.positions[pool.locations], scan.blocks.gain

@@ -40,6 +40,7 @@ class Scaled:
     dof: float  # The number of independent samples behind the columns.
     misfit: float  # The residual's variance, relative to the covariance's.
     colour: float  # The peak of the noise spectrum over its median in the band; NaN if unknown.
+    is_clean: bool = False  # The residual is far below the covariance.
 
 
 def _basis(patterns: FloatArray) -> FloatArray:
@@ -89,7 +90,7 @@ class Noise:
         misfit = float(squares.mean() * len(patterns) / n_rows)
         floor = min(self._floor, max(misfit / _CLEAN, 1e-6)) if sharp else self._floor
         row_scale: FloatArray = np.ones((len(patterns), 1))
-        if not self.is_clean(misfit):
+        if not (is_clean := misfit < _CLEAN * self._floor):
             variance, band = self._spectrum(squares.sum(0) / n_rows, n_rows, unscaled_faults, floor)
             power = np.mean(squares[:, band] / variance[band], axis=1)
             freedom, least = 1 - np.sum(basis**2, axis=1), _LEAST_WHITE * floor / max(misfit, floor)
@@ -105,12 +106,14 @@ class Noise:
         weight = self._source_spectrum(signal.T @ data)[band]
         data, dof = _principal(data[:, band] * np.sqrt(weight), weight.sum(), faults, basis)
         return Scaled(
-            data, _without(faults, data), row_scale[:, 0], dof, misfit, _colour(variance[band])
+            data,
+            _without(faults, data),
+            row_scale[:, 0],
+            dof,
+            misfit,
+            _colour(variance[band]),
+            is_clean,
         )
-
-    def is_clean(self, misfit: float) -> bool:
-        """Tell whether a residual is far below the covariance."""
-        return misfit < _CLEAN * self._floor
 
     def as_given(self, channels: list[int]) -> tuple[FloatArray, int]:
         """Return the whitened data less some faulty channels, and its number of cosines in band."""

@@ -44,7 +44,7 @@ class Search:
                 break
         # The covariance decides what is there. Data that are much cleaner still say where.
         for _ in range(2):
-            if dipoles(self.atoms) and self._noise.is_clean(self.model.scaled.misfit):
+            if dipoles(self.atoms) and self.model.scaled.is_clean:
                 self._renew(self.atoms, sharp=True)
         return self
 

@@ -14,7 +14,7 @@ _LUCK = 15.0
 _WILD_SHARE, _WILD_ERROR = 0.02, 0.012
 # The 95% radius of a Gaussian is 2.8 deviations. That of the scan is extrapolated from its 80%
 # radius, because its last few per cent jump from fold to fold of the cortex.
-_GAUSSIAN_RADIUS, _QUANTILE, _TO_RADIUS = 2.8, 0.8, 1.15
+_GAUSSIAN_RADIUS, _QUANTILE, _TO_RADIUS = 2.8, 0.8, 1.2
 _MOST_CENTRES = 400
 
 
