@@ -147,7 +147,7 @@ def test_a_patch_is_one_source_of_its_size(sphere_info, cortex, loose):
             mne_sparse.fit_sources(evoked, cortex, cov, head_error=0, loose=loose, extent=e)
             for e in (True, False)
         )
-        sizes += list(patch.to_data_frame().extent_mm)
+        sizes.append(list(patch.to_data_frame().extent_mm))
         errors.append(
             [
                 mne_sparse.metrics.earth_movers_distance(truth, f.stc, cortex["src"])
@@ -155,7 +155,7 @@ def test_a_patch_is_one_source_of_its_size(sphere_info, cortex, loose):
             ]
         )
         assert point.to_data_frame().extent_mm.isna().all()
-    assert len(sizes) == 5 and np.sum(np.abs(np.array(sizes) - 30) < 4) >= 4
+    assert sum(size == pytest.approx([30], abs=4) for size in sizes) >= 4
     assert np.mean(errors, 0)[0] < 0.5 * np.mean(errors, 0)[1]
 
 
