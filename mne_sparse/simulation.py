@@ -209,7 +209,7 @@ def simulate_evoked(
     noise = std[:, None] * (
         np.linalg.cholesky(correlation) @ generator.standard_normal(signal.shape)
     )
-    faulty = _faulty(info, eeg, n_outliers, outlier_site, generator)
+    faulty = _faulty(info, forward, eeg, n_outliers, outlier_site, generator)
     if len(faulty):
         peak = np.abs(signal[eeg] if signal.any() else noise[eeg]).max()
         noise[faulty] += peak * _artefacts(truth.times, len(faulty), generator)
@@ -338,15 +338,19 @@ def _project(truth: Estimate, forward: mne.Forward, space: Space, gain: FloatArr
 
 
 def _faulty(
-    info: mne.Info, eeg: IntArray, count: int, site: str, rng: np.random.Generator
+    info: mne.Info,
+    forward: mne.Forward,
+    eeg: IntArray,
+    count: int,
+    site: str,
+    rng: np.random.Generator,
 ) -> IntArray:
     """Draw the electrodes that carry an outlier."""
     if not isinstance(count, int | np.integer) or not 0 <= count <= len(eeg):
         raise ValueError(f"n_outliers must be from 0 to the {len(eeg)} electrodes, got {count}.")
     if site == "frontal" and count:
-        forwards = np.array([info["chs"][i]["loc"][1] for i in eeg])
-        if not np.nan_to_num(forwards).any():
-            raise ValueError("Frontal outliers need electrode positions. Call info.set_montage.")
+        front = {ch["ch_name"]: ch["loc"][1] for ch in forward["info"]["chs"]}
+        forwards = np.array([front[info.ch_names[i]] for i in eeg])
         eeg = eeg[np.argsort(-forwards)[: max(count, round(_FRONTAL_SHARE * len(eeg)))]]
     return np.sort(rng.choice(eeg, count, replace=False))
 
