@@ -1,5 +1,7 @@
 """The papers' baselines that MNE lacks."""
 
+from typing import Any
+
 import mne
 
 from .._problem.conditions import Recording
@@ -27,6 +29,7 @@ def focuss(
     rank: str | dict[str, int] | None = None,
     max_iter: int = 2000,
     tol: float = 1e-4,
+    rng: Any = 0,
     n_jobs: int | None = None,
     return_residual: bool = False,
     verbose: bool | str | int | None = None,
@@ -53,6 +56,7 @@ def focuss(
     %(rank)s
     %(max_iter)s
     %(tol)s
+    %(rng)s
     %(n_jobs)s
     %(return_residual)s
     %(verbose)s
@@ -94,6 +98,7 @@ def loreta(
     full: bool = False,
     joint: bool = True,
     rank: str | dict[str, int] | None = None,
+    rng: Any = 0,
     n_jobs: int | None = None,
     return_residual: bool = False,
     verbose: bool | str | int | None = None,
@@ -121,6 +126,7 @@ def loreta(
     %(full)s
     %(joint)s
     %(rank)s
+    %(rng)s
     %(n_jobs)s
     %(return_residual)s
     %(verbose)s
@@ -164,6 +170,7 @@ def lasso(
     rank: str | dict[str, int] | None = None,
     max_iter: int = 200,
     tol: float = 1e-6,
+    rng: Any = 0,
     n_jobs: int | None = None,
     return_residual: bool = False,
     verbose: bool | str | int | None = None,
@@ -192,6 +199,7 @@ def lasso(
     %(max_iter)s
     tol : float
         Relative violation of the optimality conditions at which the iterations stop.
+    %(rng)s
     %(n_jobs)s
     %(return_residual)s
     %(verbose)s

@@ -108,7 +108,7 @@ def run(
     running = {key: own.pop(key, default) for key, default in RUN_OPTIONS.items()}
     notes = Notes(quiet=running["verbose"] is not None and logger.level > logging.WARNING)
     if template := is_template_forward(forward):
-        notes.add(*template_notes(forward))
+        notes.lines += template_notes(forward)  # They were logged when it was made.
     prepared = prepare(recordings, forward, noise_cov, notes, is_template=template, **shaping)
     problem = prepared.problem
     n_times = problem.sensor_data.shape[1]
@@ -128,6 +128,8 @@ def run(
         zones = map_zones(own["zones"], prepared.space, own.pop("subjects_dir", None))
         notes.add(*zones.notes)
         own["zones"] = zones.index
+    if "rng" in chosen.defaults and "rng" not in inspect.signature(chosen.solve).parameters:
+        del own["rng"]  # Every method takes a seed, so that they can be swapped.
     solver = partial(chosen.solve, **own)
     solution = (
         solver(problem) if running["joint"] else _each_sample(solver, problem, running["n_jobs"])

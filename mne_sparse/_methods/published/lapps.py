@@ -1,5 +1,7 @@
 """LAPPS, on MNE's objects."""
 
+from typing import Any
+
 import mne
 
 from ..._problem.conditions import Recording
@@ -39,6 +41,7 @@ def lapps(
     rank: str | dict[str, int] | None = None,
     max_iter: int = 5000,
     tol: float = 1e-4,
+    rng: Any = 0,
     n_jobs: int | None = None,
     return_residual: bool = False,
     verbose: bool | str | int | None = None,
@@ -82,6 +85,7 @@ def lapps(
     %(rank)s
     %(max_iter)s
     %(tol)s
+    %(rng)s
     %(n_jobs)s
     %(return_residual)s
     %(verbose)s

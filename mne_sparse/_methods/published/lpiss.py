@@ -1,5 +1,7 @@
 """LPISS, on MNE's objects."""
 
+from typing import Any
+
 import mne
 
 from ..._problem.conditions import Recording
@@ -32,6 +34,7 @@ def lpiss(
     rank: str | dict[str, int] | None = None,
     max_iter: int = 1000,
     tol: float = 1e-4,
+    rng: Any = 0,
     n_jobs: int | None = None,
     return_residual: bool = False,
     verbose: bool | str | int | None = None,
@@ -68,6 +71,7 @@ def lpiss(
     %(rank)s
     %(max_iter)s
     %(tol)s
+    %(rng)s
     %(n_jobs)s
     %(return_residual)s
     %(verbose)s

@@ -1,5 +1,7 @@
 """Smoothed L0, on MNE's objects."""
 
+from typing import Any
+
 import mne
 
 from ..._problem.conditions import Recording
@@ -32,6 +34,7 @@ def smoothed_l0(
     rank: str | dict[str, int] | None = None,
     max_iter: int = 1000,
     tol: float = 1e-6,
+    rng: Any = 0,
     n_jobs: int | None = None,
     return_residual: bool = False,
     verbose: bool | str | int | None = None,
@@ -69,6 +72,7 @@ def smoothed_l0(
     %(rank)s
     %(max_iter)s
     %(tol)s
+    %(rng)s
     %(n_jobs)s
     %(return_residual)s
     %(verbose)s

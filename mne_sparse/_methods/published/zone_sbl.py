@@ -41,6 +41,7 @@ def zone_sbl(
     rank: str | dict[str, int] | None = None,
     max_iter: int = 2000,
     tol: float = 1e-4,
+    rng: Any = 0,
     n_jobs: int | None = None,
     return_residual: bool = False,
     verbose: bool | str | int | None = None,
@@ -83,6 +84,7 @@ def zone_sbl(
     %(max_iter)s
     tol : float
         Change of twice the log likelihood, per temporal component, at which the updates stop.
+    %(rng)s
     %(n_jobs)s
     %(return_residual)s
     %(verbose)s

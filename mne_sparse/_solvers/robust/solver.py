@@ -1,7 +1,6 @@
 """The steps of the default method, from a problem to a solution."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -37,9 +36,8 @@ def solve(
     use_normals: bool | str = "auto",
     extent: bool = True,
     max_iter: int = 100,
-    rng: Any = None,
 ) -> Solution:
-    """Find the sources, their sizes and their errors. Nothing is random: ``rng`` is unused."""
+    """Find the sources, their sizes and their errors."""
     if isinstance(head_error, str):
         head_error = TEMPLATE_ERROR if problem.is_template else 0.0
     if isinstance(use_normals, str):
