@@ -47,7 +47,7 @@ DOCS = {
     "tol": """tol : float
     Relative change at which the iterations stop.""",
     "rng": """rng : int | numpy.random.Generator | None
-    Seed, for the methods that draw random numbers. The same input and seed give the same output.""",
+    Seed, for the methods that draw random numbers. The same seed gives the same output.""",
     "n_jobs": """n_jobs : int | None
     Processes for the samples when ``joint=False``; -1 uses every core.""",
     "return_residual": """return_residual : bool
