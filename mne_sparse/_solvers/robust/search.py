@@ -12,6 +12,8 @@ from .noise import Noise
 _ROUNDS, _SWEEPS = 4, 3
 # Nats that a candidate may fall short by and still gain from re-placing the others.
 _HOPE = 4.0
+# Nats that trading one atom for another must gain; less is the same model placed again.
+_SWAP_GAIN = 0.5
 # A source that can imitate this much of another atom's field may be in the wrong place for it.
 _RIVAL, _MOST_RIVALS = 0.3, 2
 _MAX_SOURCES = 10
@@ -46,6 +48,7 @@ class Search:
         for _ in range(2):
             if dipoles(self.atoms) and self.model.scaled.is_clean:
                 self._renew(self.atoms, sharp=True)
+                self.atoms = [atom for atom in self.atoms if surplus(atom) > 0]
         return self
 
     def _renew(self, fitted: list[Atom], sharp: bool = False) -> None:
@@ -147,14 +150,11 @@ class Search:
                 if surplus(new) < -_HOPE:
                     return grown
                 if self.atoms:
-                    grown = self._settle(
-                        grown,
-                        self._rivals(new, self.atoms),
-                    )
+                    grown = self._settle(grown, self._rivals(new, self.atoms))
                 if self.model.score(grown) > score:
                     better = grown
                 elif thorough and not state <= set(map(_key, grown)):
-                    better = self._without_one(grown, score + 0.5)
+                    better = self._without_one(grown, score + _SWAP_GAIN)
                 if better is None:
                     return grown
             self.atoms = better
