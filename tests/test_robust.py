@@ -205,6 +205,17 @@ def test_sizes_are_ranked_with_a_wrong_head(arena, monkeypatch):
     assert np.sum(sizes[0] == 0) >= 9 and np.sum(sizes[30] > 20) >= 7
 
 
+def test_dead_electrodes_are_named_wherever_they_are(arena):
+    named = []
+    for seed in range(15):
+        case = arena.make_case("two", seed)
+        dead = np.random.default_rng(seed).choice(64, 3, replace=False)
+        case.evoked.data[dead] = 0
+        fit = mne_sparse.fit_sources(case.evoked, case.forward, case.noise_cov)
+        named += [case.evoked.ch_names[i] in fit.outlier_channels for i in dead]
+    assert np.mean(named) >= 0.9
+
+
 def test_real_noise_gives_no_source(arena):
     assert arena.run(arena.solver("robust_l0"), "realnull", range(40))[0].mean() <= 0.05
 

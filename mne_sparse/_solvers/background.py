@@ -29,9 +29,14 @@ def sharpening(problem: Problem, whitener: FloatArray) -> FloatArray:
     power, modes = np.linalg.eigh((problem.projector @ _brain(problem) @ problem.projector.T)[eeg])
     seen = power > 1e-9 * power[-1]
     change[eeg] = -(modes[:, seen] * np.log(power[seen] / power[-1])) @ modes[:, seen].T
+    return whitener @ change @ unwhitener(problem, whitener)
+
+
+def unwhitener(problem: Problem, whitener: FloatArray) -> FloatArray:
+    """Return the map from whitened data back to projected, average-referenced channels."""
     scaled = whitener * problem.noise_std
     inverse = problem.noise_std[:, None] * np.linalg.solve(scaled @ scaled.T, scaled).T
-    return whitener @ change @ inverse
+    return problem.projector @ inverse
 
 
 def spatial_modes(problem: Problem) -> tuple[FloatArray, FloatArray]:

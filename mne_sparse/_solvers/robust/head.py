@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..background import sharpening
+from ..background import sharpening, unwhitener
 from ..types import FloatArray, IntArray, Problem
 
 
@@ -25,6 +25,7 @@ class Head:
         self.n_locations = len(problem.positions)
         self.gain, self.row_power, self._unit = problem.memo("robust gain", self._whiten)
         self.sharpening = problem.memo("sharpening", lambda: sharpening(problem, whitener))
+        self.unwhitener = problem.memo("unwhitener", lambda: unwhitener(problem, whitener))
         self._scatter = problem.memo("robust scatter", self._normals) if use_normals else None
 
     def _whiten(self) -> tuple[FloatArray, FloatArray, float]:

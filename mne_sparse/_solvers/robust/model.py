@@ -27,6 +27,10 @@ _COLOUR_PRICE, _FLAT = 3.0, 1.5
 _MISFIT_PRICE = 2.0
 # Head-model error can imitate a source, or a fault, with this share of its waveform's power.
 _GHOST_SOURCE, _GHOST_FAULT = 0.03, 0.06
+# It seldom flattens a channel exactly: the share for a dead one, relative to a fault's.
+_GHOST_DEAD = 0.3
+# What the average reference leaves in a dead channel, relative to a live one's noise.
+_DEAD_NOISE = 0.25
 # Next to another source the share is larger: that source is off the grid, or not quite a point.
 _GHOST_TWIN, _TWIN_DISTANCE = 0.8, 0.02
 # The θ of ``sharpening`` for a skull conductivity that is wrong by a factor of two.
@@ -191,11 +195,23 @@ class Model:
     def fault(self, context: Context) -> Fault:
         """Return the channel that is most likely to be faulty."""
         evidence, waves = channel_evidence(self.whitener, context)
-        channel = int(np.sum(waves**2, axis=1).argmax())
-        power = float(waves[channel] @ waves[channel])
-        cost = power / 2 - evidence[channel] + _FAULT_PRICE + np.log(len(evidence))
-        ghost = _GHOST_FAULT / 2 * self._power_along(waves[channel]) / (power or 1)
-        return Fault(channel, power, float(max(cost, ghost)))
+        power = np.einsum("ij,ij->i", waves, waves)
+        # A dead channel's misfit has no free waveform to pay for: it is minus the prediction.
+        free, dead = power / 2 - evidence, self._recorded / (2 * _DEAD_NOISE**2)
+        # The last term settles ties by the data, not by the order of the channels.
+        channel = int(np.argmax(power / 2 - np.minimum(free, dead) + 1e-6 * power))
+        ghost = _GHOST_FAULT / 2 * self._power_along(waves[channel]) / (power[channel] or 1)
+        price = _FAULT_PRICE + np.log(len(power))
+        cost = min(
+            max(free[channel] + price, ghost), max(dead[channel] + price, _GHOST_DEAD * ghost)
+        )
+        return Fault(channel, float(power[channel]), float(cost))
+
+    @cached_property
+    def _recorded(self) -> FloatArray:
+        """Each channel's own power, in units of the noise that the other channels leave it."""
+        channels = (self.head.unwhitener / self.scaled.row_scale) @ self.scaled.data
+        return np.sum(channels**2, axis=1) * np.sum(self.whitener**2, axis=0)
 
     def _power_along(self, wave: FloatArray) -> float:
         return float(np.sum((self.scaled.clean @ wave) ** 2))
