@@ -1,6 +1,7 @@
 """The mathematics of the published methods, on arrays."""
 
 from dataclasses import replace
+from inspect import signature
 from itertools import combinations, pairwise
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation
 
-from mne_sparse._methods.fit_sources import METHODS, PROBLEM_OPTIONS, RUN_OPTIONS
+from mne_sparse._methods.fit_sources import METHODS
 from mne_sparse._solvers import focuss, loreta, lpiss, smoothed_l0, three_sco
 from mne_sparse._solvers.components import signal_components
 from mne_sparse._solvers.dictionary import Dictionary, block_norms, correlate
@@ -26,10 +27,9 @@ SOLVERS = ["lpiss", "smoothed_l0", "lapps", "three_sco", "focuss", "loreta", "la
 
 def solve(name, problem, **options):
     """Call a method's solver with the defaults of its public function."""
-    own = {
-        k: v for k, v in METHODS[name].defaults.items() if k not in PROBLEM_OPTIONS | RUN_OPTIONS
-    }
-    return METHODS[name].solve(problem, **own | options)
+    method = METHODS[name]
+    own = {k: v for k, v in method.defaults.items() if k in signature(method.solve).parameters}
+    return method.solve(problem, **own | options)
 
 
 def make_problem(seed=0, n_orient=1, n_times=1, shape=(24, 40), size=40.0, sources=(3, 17)):
