@@ -51,9 +51,12 @@ _METHODS = {
     "loreta": (
         "Pascual-Marqui et al., 1994",
         "Low resolution electromagnetic tomography: a new method for localizing electrical "
-        "activity in the brain.",
+        "activity in the brain. doi:10.1016/0167-8760(84)90014-X",
     ),
-    "lasso": ("Tibshirani, 1996", "Regression shrinkage and selection via the lasso."),
+    "lasso": (
+        "Tibshirani, 1996",
+        "Regression shrinkage and selection via the lasso. doi:10.1111/j.2517-6161.1996.tb02080.x",
+    ),
 }
 _NOISE = {
     "covariance": "The noise covariance was given, and divided by the number of trials.",
