@@ -91,6 +91,23 @@ def test_a_flat_reference_is_not_accused(simulate, sphere_info, sphere_forward):
     assert fit.outlier_channels == []
 
 
+@pytest.mark.parametrize("n_times", [150, 1000])
+def test_a_long_window_on_a_dense_cap_accuses_only_the_noisy_electrode(n_times):
+    montage = mne.channels.make_standard_montage("biosemi256")
+    info = mne.create_info(montage.ch_names, 250, "eeg").set_montage(montage)
+    sphere = mne.make_sphere_model((0, 0, 0.04), 0.095)
+    forward = mne.make_forward_solution(
+        info, None, mne.setup_volume_source_space(pos=20, sphere=sphere), sphere
+    )
+    field = 1e-8 * forward["sol"]["data"][:, 600]
+    cov = mne.make_ad_hoc_cov(info, std=dict(eeg=field.std() / 3))
+    for seed in range(4):
+        noise = np.random.default_rng(seed).normal(0, field.std() / 3, (256, n_times))
+        noise[5] *= 3
+        evoked = mne.EvokedArray(np.outer(field, np.hanning(n_times)) + noise, info)
+        assert mne_sparse.fit_sources(evoked, forward, cov).outlier_channels == ["A6"]
+
+
 def test_alpha_trades_sources_for_evidence(simulate, sphere_info, sphere_forward):
     evoked, cov, _ = simulate(sphere_info, sphere_forward, [500, 1000], snr=3)
     counts = [

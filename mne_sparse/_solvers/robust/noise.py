@@ -169,7 +169,10 @@ def _principal(
     n_kept = min(_MAX_COLUMNS, n_rows)
     if dof > n_kept:
         leading, rest = np.split(data, [n_kept], axis=1)
-        data = np.hstack([leading, rest @ _basis(rest.T @ faults)])
+        # A suspect channel keeps its own waveform, less the noise that any channel has there.
+        own = rest @ _basis(rest.T @ faults)
+        excess = 1 - (dof - n_kept) / (np.sum((faults.T @ own) ** 2, axis=0) + 1e-30)
+        data = np.hstack([leading, own * np.sqrt(np.maximum(excess, 0))])
         kept, dof = _leading_noise(n_rows, dof, n_kept), n_kept
     power = np.sum(_without(faults, data) ** 2, axis=0)
     if fitted is None:
