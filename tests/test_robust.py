@@ -95,7 +95,7 @@ def test_a_flat_reference_is_not_accused(simulate, sphere_info, sphere_forward):
 def test_a_long_window_on_a_dense_cap_accuses_only_the_noisy_electrode(n_times):
     montage = mne.channels.make_standard_montage("biosemi256")
     info = mne.create_info(montage.ch_names, 250, "eeg").set_montage(montage)
-    sphere = mne.make_sphere_model((0, 0, 0.04), 0.095)
+    sphere = mne.make_sphere_model((0.001, 0.002, 0.04), 0.095)
     forward = mne.make_forward_solution(
         info, None, mne.setup_volume_source_space(pos=20, sphere=sphere), sphere
     )
