@@ -25,6 +25,8 @@ _N_COARSE, _N_BEST, _N_FINE = 50, 3, 40
 _PART_DISTANCE, _PART_SHARE = 0.06, 0.5
 # Nats by which a disc must beat the points, or a point the discs wider than _SMALL, to be told.
 _MARGIN = 3.0
+# A disc needs less where no other source leaves a misfit that it could imitate.
+_LONE_MARGIN = 1.0
 _SMALL = 0.015
 # Below this power no size can be told: a disc and its dipole differ by a few per cent of it.
 _LEAST_POWER = 100.0
@@ -162,7 +164,8 @@ def grow_patches(
                 as_point = log_mean(
                     model.scan(point.pool, context).evidence, model.head.n_locations
                 )
-                wins = log_mean(scan.evidence, n_discs) > as_point + _MARGIN
+                margin = _MARGIN if dipoles(others) else _LONE_MARGIN
+                wins = log_mean(scan.evidence, n_discs) > as_point + margin
                 wide = scan.evidence.reshape(len(_RADII), -1)[_RADII > _SMALL]
                 if log_mean(wide, model.head.n_locations * len(wide)) < as_point - _MARGIN:
                     sizes[point] = None
