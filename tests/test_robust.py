@@ -91,6 +91,13 @@ def test_a_flat_reference_is_not_accused(simulate, sphere_info, sphere_forward):
     assert fit.outlier_channels == []
 
 
+def test_a_flat_channel_that_fits_is_not_accused(simulate, sphere_info, sphere_forward):
+    for seed in range(5):
+        evoked, cov, _ = simulate(sphere_info, sphere_forward, [], seed=seed)
+        evoked.data[evoked.ch_names.index("Cz")] = 0
+        assert mne_sparse.fit_sources(evoked, sphere_forward, cov).outlier_channels == []
+
+
 @pytest.mark.parametrize("n_times", [150, 1000])
 def test_a_long_window_on_a_dense_cap_accuses_only_the_noisy_electrode(n_times):
     montage = mne.channels.make_standard_montage("biosemi256")
@@ -230,7 +237,7 @@ def test_dead_electrodes_are_named_wherever_they_are(arena):
         case.evoked.data[dead] = 0
         fit = mne_sparse.fit_sources(case.evoked, case.forward, case.noise_cov)
         named += [case.evoked.ch_names[i] in fit.outlier_channels for i in dead]
-    assert np.mean(named) >= 0.9
+    assert np.mean(named) >= 0.95
 
 
 def test_real_noise_gives_no_source(arena):

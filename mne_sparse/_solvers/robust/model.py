@@ -31,6 +31,10 @@ _GHOST_SOURCE, _GHOST_FAULT = 0.03, 0.06
 _GHOST_DEAD = 0.3
 # What the average reference leaves in a dead channel, relative to a live one's noise.
 _DEAD_NOISE = 0.25
+# Nats by which it must still misfit, so that a channel is not accused for being flat.
+_DEAD_MISFIT = 3.0
+# Where the residual is under this share of the covariance, all channels look silent.
+_TRUSTED = 0.5
 # Next to another source the share is larger: that source is off the grid, or not quite a point.
 _GHOST_TWIN, _TWIN_DISTANCE = 0.8, 0.02
 # The θ of ``sharpening`` for a skull conductivity that is wrong by a factor of two.
@@ -198,10 +202,12 @@ class Model:
         power = np.einsum("ij,ij->i", waves, waves)
         # A dead channel's misfit has no free waveform to pay for: it is minus the prediction.
         free, dead = power / 2 - evidence, self._recorded / (2 * _DEAD_NOISE**2)
+        price = _FAULT_PRICE + np.log(len(power))
+        if self.scaled.misfit > _TRUSTED:  # Its silence is evidence too, but never enough alone.
+            dead = dead + max(context.dof * np.log(_DEAD_NOISE), _DEAD_MISFIT - price)
         # The last term settles ties by the data, not by the order of the channels.
         channel = int(np.argmax(power / 2 - np.minimum(free, dead) + 1e-6 * power))
         ghost = _GHOST_FAULT / 2 * self._power_along(waves[channel]) / (power[channel] or 1)
-        price = _FAULT_PRICE + np.log(len(power))
         cost = min(
             max(free[channel] + price, ghost), max(dead[channel] + price, _GHOST_DEAD * ghost)
         )
