@@ -25,9 +25,9 @@ _N_COARSE, _N_BEST, _N_FINE = 50, 3, 40
 _PART_DISTANCE, _PART_SHARE = 0.06, 0.5
 # Nats by which a disc must beat the points, or a point the discs wider than _SMALL, to be told.
 _MARGIN = 3.0
-# A disc needs less where no other source leaves a misfit that it could imitate.
-_LONE_MARGIN = 1.0
 _SMALL = 0.015
+# A disc needs fewer nats where no other source leaves a misfit that it could imitate.
+_LONE_MARGIN = 1.0
 # Below this power no size can be told: a disc and its dipole differ by a few per cent of it.
 _LEAST_POWER = 100.0
 
