@@ -2,7 +2,7 @@ from . import metrics, simulation
 from ._anatomy.template import get_template_subjects_dir, make_template_forward
 from ._anatomy.time_courses import extract_zone_time_courses
 from ._anatomy.zones import read_zones
-from ._cohort import fit_cohort
+from ._group.cohort import fit_cohort
 from ._methods.baselines import focuss, lasso, loreta
 from ._methods.default import robust_l0
 from ._methods.fit_sources import fit_sources

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
-from ._anatomy.spaces import locate, space_of
+from ._anatomy.source_grids import locate, space_of
 from ._problem.estimates import Estimate
 from ._solvers.types import FloatArray
 

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ._anatomy.spaces import locate
+from ._anatomy.source_grids import locate
 from ._problem.cortex import make_cortex
 from ._problem.estimates import Estimate, make_estimate
 from ._problem.space import Space
-from ._solvers.background import brain_covariance
+from ._solvers.kernels.background import brain_covariance
 from ._solvers.types import FloatArray, IntArray
 
 __all__ = ["Simulation", "simulate_evoked", "simulate_sources"]

@@ -14,8 +14,8 @@ from scipy.io import savemat
 from mne_sparse import make_template_forward, read_fit
 from mne_sparse._cli import fit as fit_command
 from mne_sparse._cli import main
-from mne_sparse._cli.conditions import Plan, load_conditions
-from mne_sparse._cli.montage import read_montage
+from mne_sparse._io.conditions import Plan, load_conditions
+from mne_sparse._io.montage import read_montage
 from mne_sparse._problem.notes import Notes
 
 CLEAN = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 O2".split()

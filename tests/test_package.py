@@ -17,9 +17,11 @@ LAYERS = [
     ["_anatomy"],
     ["simulation", "metrics"],
     ["_viz"],
+    ["_io"],
     ["_result"],
     ["_methods"],
-    ["_cohort", "_report"],
+    ["_group"],
+    ["_report"],
     ["_cli"],
 ]
 RELEASED = """SparseFit extract_zone_time_courses fit_cohort fit_sources focuss
@@ -51,7 +53,7 @@ def test_layers_and_no_private_mne():
         for top, *rest in imports(path):
             if top == "mne":
                 assert own != "_solvers" and not any(part.startswith("_") for part in rest), path
-            elif top == "mne_sparse" and rest and rest[0] in layer and own in layer:
+            elif top == "mne_sparse" and rest and rest[0] in layer and own != "__init__":
                 assert layer[rest[0]] <= layer[own], path
 
 

@@ -11,15 +11,15 @@ from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation
 
 from mne_sparse._methods.fit_sources import METHODS
-from mne_sparse._solvers import focuss, loreta, lpiss, smoothed_l0, three_sco
-from mne_sparse._solvers.components import signal_components
-from mne_sparse._solvers.dictionary import Dictionary, block_norms, correlate
-from mne_sparse._solvers.group_lasso import BlockFit, group_lasso
-from mne_sparse._solvers.lapps_admm import admm, half_threshold
-from mne_sparse._solvers.lapps_objective import Objective, automatic_penalty, with_channels
-from mne_sparse._solvers.reweighting import fixed_point
-from mne_sparse._solvers.subsets import Subsets
-from mne_sparse._solvers.task import Task
+from mne_sparse._solvers.kernels.dictionary import Dictionary, block_norms, correlate
+from mne_sparse._solvers.kernels.group_lasso import BlockFit, group_lasso
+from mne_sparse._solvers.refine import focuss, loreta, lpiss, smoothed_l0, three_sco
+from mne_sparse._solvers.refine.components import signal_components
+from mne_sparse._solvers.refine.lapps_admm import admm, half_threshold
+from mne_sparse._solvers.refine.lapps_objective import Objective, automatic_penalty, with_channels
+from mne_sparse._solvers.refine.reweighting import fixed_point
+from mne_sparse._solvers.refine.subsets import Subsets
+from mne_sparse._solvers.refine.task import Task
 from mne_sparse._solvers.types import Problem
 
 SOLVERS = ["lpiss", "smoothed_l0", "lapps", "three_sco", "focuss", "loreta", "lasso"]

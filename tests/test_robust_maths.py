@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import signal, special, stats
 
+from mne_sparse._solvers.kernels.temporal import temporal_modes
 from mne_sparse._solvers.robust import algebra, uncertainty
 from mne_sparse._solvers.robust.noise import _leading_noise
 from mne_sparse._solvers.robust.scan import (
@@ -14,7 +15,6 @@ from mne_sparse._solvers.robust.scan import (
     channel_evidence,
     waveform_evidence,
 )
-from mne_sparse._solvers.temporal import temporal_modes
 from mne_sparse._solvers.types import Problem
 
 

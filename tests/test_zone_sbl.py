@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
 import mne_sparse
-from mne_sparse._solvers.zone_sbl import Model, learn, prune
+from mne_sparse._solvers.refine.zone_sbl import Model, learn, prune
 from mne_sparse.simulation import simulate_evoked, simulate_sources
 
 

@@ -16,7 +16,7 @@ from mne_sparse import (
     read_zones,
 )
 from mne_sparse._anatomy.mni import mni_positions
-from mne_sparse._anatomy.spaces import space_of
+from mne_sparse._anatomy.source_grids import space_of
 from mne_sparse._anatomy.zones import map_zones
 from mne_sparse._problem.space import Space
 

@@ -15,7 +15,7 @@ from .._problem.space import Space
 from .._solvers.types import FloatArray, IntArray
 from .fsaverage import MNI305_TO_MNI152, is_fsaverage
 from .mni import mni_positions, subject_mri
-from .spaces import in_mri
+from .source_grids import in_mri
 from .subject import subject_folder
 
 _SUFFIX = re.compile(r"\.(nii|nii\.gz|mgz|mgh)$", re.IGNORECASE)

@@ -9,7 +9,7 @@ import numpy as np
 from .._problem.estimates import Estimate, main_orientations
 from .._problem.notes import Notes
 from .._solvers.types import FloatArray, IntArray
-from .spaces import locate, space_of
+from .source_grids import locate, space_of
 from .zones import map_zones
 
 

@@ -17,7 +17,7 @@ from . import fsaverage
 from .atlases import missing_atlas, own_labels
 from .label_volumes import is_label_volume, look_up_volume
 from .mni import mni_positions
-from .spaces import coarse_vertices, hemispheres, in_mri
+from .source_grids import coarse_vertices, hemispheres, in_mri
 from .subject import check_subjects_dir
 
 # How far a location may lie from a zone's cortex and take its name, in metres.

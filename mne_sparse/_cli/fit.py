@@ -15,16 +15,16 @@ from typing import TYPE_CHECKING, Any
 import mne
 
 from .._anatomy.subject import check_subjects_dir
-from .._cohort import Summary, gather, one_line, run_isolated, summarise
 from .._files import replacing
+from .._group.cohort import Summary, gather, one_line, run_isolated, summarise
+from .._io.conditions import Plan, load_conditions
+from .._io.montage import read_montage
+from .._io.recordings import distinct, file_labels, lower_case_extension
 from .._methods.fit_sources import fit_sources
 from .._methods.run import METHODS
 from .._problem.notes import Notes
-from .._recordings import distinct, file_labels, lower_case_extension
-from .._report import Page, make_page, write_report
+from .._report.page import Page, make_page, write_report
 from .._result.fit import SparseFit
-from .conditions import Plan, load_conditions
-from .montage import read_montage
 
 if TYPE_CHECKING:
     import pandas as pd

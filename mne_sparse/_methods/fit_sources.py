@@ -16,7 +16,7 @@ from .._problem.conditions import Recording
 from .._problem.space import Space
 from .._result.build import make_records
 from .._result.fit import SparseFit
-from .._solvers import custom
+from .._solvers.kernels import custom
 from . import baselines, default, published  # noqa: F401  Importing registers the methods.
 from .docs import fill_doc
 from .options import check_options

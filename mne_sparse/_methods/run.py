@@ -20,7 +20,7 @@ from .._problem.memory import check_memory
 from .._problem.notes import Notes, listed
 from .._problem.prepare import Prepared, prepare
 from .._result.build import make_stc, sensor_evokeds
-from .._solvers.per_sample import join_samples, solve_samples
+from .._solvers.kernels.per_sample import join_samples, solve_samples
 from .._solvers.types import Problem, Solution, Solver
 from .docs import fill_doc
 from .options import Check, check_options

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._solvers.background import brain_covariance
+from .._solvers.kernels.background import brain_covariance
 from .._solvers.types import FloatArray
 
 _BRAIN_SHARES = (0.1, 0.8, 0.97)

@@ -12,7 +12,7 @@ from .._anatomy.zones import ZoneMap
 from .._problem.conditions import Condition
 from .._problem.estimates import Estimate, main_orientations, make_estimate, project
 from .._problem.prepare import Prepared
-from .._solvers.completion import complete, whitener_without
+from .._solvers.kernels.least_squares import complete, whitener_without
 from .._solvers.types import FloatArray, Solution
 from .record import Record
 

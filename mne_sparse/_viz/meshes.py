@@ -10,7 +10,7 @@ from nibabel.freesurfer import read_morph_data
 from scipy.spatial import KDTree
 
 from .._anatomy import fsaverage
-from .._anatomy.spaces import coarse_vertices, hemispheres
+from .._anatomy.source_grids import coarse_vertices, hemispheres
 from .._anatomy.subject import subject_folder
 from .._anatomy.zones import map_zones
 from .._problem.space import Space

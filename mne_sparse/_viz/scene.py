@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._anatomy.spaces import locate
+from .._anatomy.source_grids import locate
 from .._problem.estimates import Estimate
 from .._problem.space import Space
 from .._solvers.types import FloatArray, IntArray

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import mne
 from mne.utils import logger
 
-from .._anatomy.spaces import space_of
+from .._anatomy.source_grids import space_of
 from .._problem.estimates import Estimate
 from .cortex import VIEWS, draw_cortex
 from .interactive import make_plotter

@@ -10,7 +10,7 @@ from scipy.ndimage import map_coordinates
 
 from .._anatomy import fsaverage
 from .._anatomy.mni import mni_positions, subject_mri
-from .._anatomy.spaces import in_mri
+from .._anatomy.source_grids import in_mri
 from .._anatomy.subject import subject_folder, template_subjects_dir
 from .._solvers.types import BoolArray, FloatArray
 from .scene import Scene, draw_marker

@@ -5,7 +5,7 @@ from typing import Any
 import mne
 
 from ..._problem.conditions import Recording
-from ..._solvers.lapps import solve
+from ..._solvers.refine.lapps import solve
 from ..options import in_range, one_of
 from ..run import Estimate, estimate, method
 

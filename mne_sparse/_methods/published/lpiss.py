@@ -5,7 +5,7 @@ from typing import Any
 import mne
 
 from ..._problem.conditions import Recording
-from ..._solvers.lpiss import solve
+from ..._solvers.refine.lpiss import solve
 from ..options import BOOLEAN, in_range, one_of
 from ..run import Estimate, estimate, method
 

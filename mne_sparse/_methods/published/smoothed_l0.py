@@ -5,7 +5,7 @@ from typing import Any
 import mne
 
 from ..._problem.conditions import Recording
-from ..._solvers.smoothed_l0 import solve
+from ..._solvers.refine.smoothed_l0 import solve
 from ..options import BOOLEAN, at_least, in_range
 from ..run import Estimate, estimate, method
 

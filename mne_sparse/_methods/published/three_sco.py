@@ -5,7 +5,7 @@ from typing import Any
 import mne
 
 from ..._problem.conditions import Recording
-from ..._solvers.three_sco import solve
+from ..._solvers.refine.three_sco import solve
 from ..options import Check, at_least, in_range, one_of
 from ..run import Estimate, estimate, method
 

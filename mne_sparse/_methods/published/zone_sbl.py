@@ -6,7 +6,7 @@ from typing import Any
 import mne
 
 from ..._problem.conditions import Recording
-from ..._solvers.zone_sbl import solve
+from ..._solvers.refine.zone_sbl import solve
 from ..options import at_least, in_range, one_of
 from ..run import Estimate, estimate, method
 

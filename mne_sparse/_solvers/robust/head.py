@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..background import sharpening, unwhitener
+from ..kernels.background import sharpening, unwhitener
 from ..types import FloatArray, IntArray, Problem
 
 

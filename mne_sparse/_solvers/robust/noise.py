@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ..background import spatial_modes
-from ..temporal import noise_spectrum, segments, to_cosines, weak_mode_power
+from ..kernels.background import spatial_modes
+from ..kernels.temporal import noise_spectrum, segments, to_cosines, weak_mode_power
 from ..types import BoolArray, FloatArray, Problem
 
 # Candidate ratios of unforeseen brain background to the noise of the covariance.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..completion import whitener_without
+from ..kernels.least_squares import whitener_without
 from ..types import FloatArray, IntArray, Problem, Solution, Source
 from . import uncertainty
 from .head import Head

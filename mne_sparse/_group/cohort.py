@@ -1,0 +1,307 @@
+"""Many subjects, to one table and one map."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import BrokenExecutor
+from dataclasses import dataclass
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import mne
+import numpy as np
+from mne.utils import logger
+from scipy.spatial import KDTree
+
+from .._anatomy import fsaverage
+from .._anatomy.time_courses import sum_by_zone
+from .._io.recordings import condition_name, distinct, file_labels, read_recording, split_conditions
+from .._methods.fit_sources import fit_sources
+from .._problem.conditions import Recording
+from .._problem.notes import Notes, listed
+from .._problem.space import Space
+from .._result.fit import SparseFit
+from .._result.record import Record
+from .._solvers.types import FloatArray, IntArray
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import FigureBase
+
+_T = TypeVar("_T")
+_N_MAP_VERTICES = 2562  # a hemisphere of ico4
+MAP_RADIUS_MM = 15
+_ZONE_COLUMNS = ["zone", "atlas", "moment_nam", "peak_time", "gof"]
+
+
+@dataclass(frozen=True, repr=False)
+class Cohort:
+    """What :func:`fit_cohort` found; its docstring describes the fields."""
+
+    table: "pd.DataFrame"
+    sources: "pd.DataFrame"
+    group_map: dict[str, mne.SourceEstimate]
+    failures: dict[Any, str]
+    assumptions: dict[Any, list[str]]
+
+    def plot(
+        self, condition: str | None = None, *, fig: "FigureBase | None" = None, show: bool = True
+    ) -> "FigureBase":
+        """Draw a group map on the inflated fsaverage cortex.
+
+        Parameters
+        ----------
+        condition : str | None
+            A key of ``group_map``. None is the first.
+        fig : matplotlib.figure.Figure | matplotlib.figure.SubFigure | None
+            Where to draw. None makes a new figure.
+        show : bool
+            Whether to show the figure, if there is a screen.
+
+        Returns
+        -------
+        fig : matplotlib.figure.Figure
+            The figure.
+        """
+        from .._viz.scene import Scene
+        from .._viz.sources import Brain, plot_brain
+
+        condition = next(iter(self.group_map), "") if condition is None else condition
+        if condition not in self.group_map:
+            raise ValueError(f"There is no map of {condition!r}. Choose from {[*self.group_map]}.")
+        label = f"Mean moment within {MAP_RADIUS_MM} mm (nA·m)"
+        moments = 1e9 * self.group_map[condition].data[:, 0]
+        scene = Scene(_map_space(), moments, None, np.zeros(0, int), label, graded=True)
+        return plot_brain(Brain.choose(scene, None), condition, fig, show)
+
+    def __repr__(self) -> str:
+        return f"<Cohort | {len(self.assumptions)} subjects fitted, {len(self.failures)} failed>"
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The little that a cohort keeps of one fit."""
+
+    zones: "pd.DataFrame"
+    sources: "pd.DataFrame"
+    nearby_moment: FloatArray | None
+    assumptions: list[str]
+
+
+def fit_cohort(
+    subjects: Mapping[Any, Any] | Sequence[Any], *, n_jobs: int | None = None, **options: Any
+) -> Cohort:
+    """Fit many subjects, and gather one table and a group map.
+
+    A subject that fails is reported and costs no other its result. Only summaries are kept, so
+    with files as input the memory needed is that of one subject for each job.
+
+    Parameters
+    ----------
+    subjects : dict | list
+        For each subject's name: an Evoked; Epochs, whose kinds of event are the conditions; a
+        list of conditions; or the path of an evoked or epochs file. Or a dict with one of these
+        as ``"evoked"`` and that subject's own arguments of :func:`fit_sources`, such as
+        ``"forward"`` and ``"noise_cov"``. A list names the subjects by file, or from 0.
+    n_jobs : int | None
+        How many subjects to fit at once. None is one, or what :class:`joblib.parallel_config`
+        says, which is also how to use a Dask cluster.
+    **options : dict
+        Arguments of :func:`fit_sources` for all subjects, such as ``tmin``, ``tmax`` and ``zones``.
+
+    Returns
+    -------
+    cohort : object
+        With these attributes, and ``cohort.plot(condition)``, which draws a group map.
+
+        ``table`` : pandas.DataFrame
+            One row for each ``subject``, ``condition`` and ``zone``, with the ``atlas``, the size
+            of the zone's total moment at its peak (``moment_nam``, nA·m, 0 if silent), that
+            ``peak_time`` (s, NaN if silent), and the fit's ``gof`` (per cent).
+        ``sources`` : pandas.DataFrame
+            Every fit's :meth:`SparseFit.to_data_frame`, after ``subject`` and ``condition``.
+        ``group_map`` : dict of mne.SourceEstimate
+            For each condition and ico4 vertex of fsaverage, the peak moments within 15 mm, added
+            up and averaged over the subjects whose MNI coordinates are known, in A·m.
+        ``failures`` : dict of str
+            Why each subject that has no result failed.
+        ``assumptions`` : dict of list of str
+            Each subject's :attr:`SparseFit.assumptions`.
+
+    Examples
+    --------
+    >>> files = sorted(Path("study").glob("*-ave.fif"))  # doctest: +SKIP
+    >>> cohort = mne_sparse.fit_cohort(files, tmin=0.3, tmax=0.5, n_jobs=4)  # doctest: +SKIP
+    >>> cohort.table.groupby(["condition", "zone"])["moment_nam"].mean()  # doctest: +SKIP
+    """
+    named = _name_subjects(subjects)
+    tasks = {name: partial(_fit_subject, entry, options) for name, entry in named.items()}
+    summaries, failures = {}, {}
+    with mne.use_log_level(options.get("verbose")):
+        for count, (name, result, failure) in enumerate(run_isolated(tasks, n_jobs), 1):
+            logger.info(f"Subject {count} of {len(tasks)}, {name}: {failure or 'done'}")
+            if result is None:
+                failures[name] = failure
+            else:
+                summaries[name] = result
+    if failures:
+        Notes().warn(
+            f"{len(failures)} of {len(tasks)} subjects failed ({listed(map(str, failures))}); see "
+            f"the result's failures. The first: {next(iter(failures.values()))}"
+        )
+    if unplaced := [
+        str(name)
+        for name, own in summaries.items()
+        if any(summary.nearby_moment is None or summary.zones.empty for summary in own.values())
+    ]:
+        Notes().warn(
+            f"Subjects {listed(unplaced)} have no MNI coordinates or no zones, so the group map or "
+            "the table lacks them. The result's assumptions name the files that would give them."
+        )
+    return gather({name: summaries[name] for name in named if name in summaries}, failures)
+
+
+def _name_subjects(subjects: Any) -> dict[Any, Any]:
+    if isinstance(subjects, str | PathLike | Recording) or not hasattr(subjects, "__iter__"):
+        raise TypeError(
+            f"subjects must be a dict or a list with an entry for each subject, got "
+            f"{type(subjects).__name__}. For one subject, use fit_sources."
+        )
+    if not isinstance(subjects, Mapping):
+        entries = list(subjects)
+        all_files = entries and all(isinstance(entry, str | PathLike) for entry in entries)
+        names = file_labels([Path(e) for e in entries]) if all_files else range(len(entries))
+        subjects = dict(zip(names, entries, strict=True))
+    if not subjects:
+        raise ValueError("subjects is empty. Check the pattern that lists the files.")
+    return dict(subjects)
+
+
+def _fit_subject(entry: Any, options: dict[str, Any]) -> dict[str, Summary]:
+    arguments = options | (dict(entry) if isinstance(entry, Mapping) else {"evoked": entry})
+    if "evoked" not in arguments:
+        raise ValueError(f"A subject's dict needs the key 'evoked', and has {list(entry)}.")
+    data = arguments.pop("evoked")
+    if isinstance(data, str | PathLike):
+        data = read_recording(Path(data).expanduser())
+    if isinstance(data, mne.BaseEpochs):
+        conditions = split_conditions(data)
+    else:
+        data = list(data) if isinstance(data, list | tuple) else [data]
+        if not all(isinstance(item, Recording) for item in data):
+            raise TypeError(
+                "A subject's data must be Evoked or Epochs. Cut raw data into epochs first, and "
+                "give a forward in a dict: {'evoked': evoked, 'forward': forward}."
+            )
+        names = [" + ".join(d.event_id) if hasattr(d, "event_id") else d.comment for d in data]
+        conditions = dict(zip(distinct([*map(condition_name, names)]), data, strict=True))
+    fits = fit_sources(list(conditions.values()), **arguments)
+    return {name: summarise(fit) for name, fit in zip(conditions, fits, strict=True)}
+
+
+def run_isolated(
+    tasks: Mapping[Any, Callable[[], _T]], n_jobs: int | None
+) -> Iterator[tuple[Any, _T | None, str]]:
+    """Yield each task's name with its result, or with None and why it failed, as they finish."""
+    from joblib import Parallel, delayed
+
+    pending = dict(tasks)
+    try:
+        jobs = (delayed(_attempt)(name, task) for name, task in tasks.items())
+        for outcome in Parallel(n_jobs, return_as="generator_unordered", batch_size=1)(jobs):
+            del pending[outcome[0]]
+            yield outcome
+    except BrokenExecutor:
+        # A worker was killed and took the others' work with it. Run the rest one at a time.
+        for name, task in pending.items():
+            try:
+                yield Parallel(n_jobs)([delayed(_attempt)(name, task)])[0]
+            except BrokenExecutor:
+                yield name, None, "Its process was killed, probably for lack of memory."
+
+
+def _attempt(name: Any, task: Callable[[], _T]) -> tuple[Any, _T | None, str]:
+    try:
+        return name, task(), ""
+    except Exception as error:
+        return name, None, one_line(error)
+
+
+def one_line(error: BaseException) -> str:
+    """Say what went wrong, with the error's type unless it is one that we raise for bad input."""
+    text = " ".join(str(error).split())
+    expected = text and isinstance(error, ValueError | TypeError | OSError | MemoryError)
+    return text if expected else f"{type(error).__name__}: {text}"
+
+
+def summarise(fit: SparseFit) -> Summary:
+    """Reduce a fit to its tables and its part of the group map."""
+    import pandas as pd
+
+    record = fit._record
+    courses = record.component(record.vectors, None)
+    size = np.abs(sum_by_zone(courses, record.zone_index[record.active], len(record.zone_names)))
+    peak_time = np.where(size.any(axis=1), record.times[size.argmax(axis=1)], np.nan)
+    values = (record.zone_names, record.atlas, 1e9 * size.max(axis=1), peak_time, record.gof)
+    zones = pd.DataFrame(dict(zip(_ZONE_COLUMNS, values, strict=True)))
+    return Summary(zones, fit.to_data_frame(), _nearby_moment(record), fit.assumptions)
+
+
+def _nearby_moment(record: Record) -> FloatArray | None:
+    """Add up, for each vertex of the map, the peak moments near it in its own hemisphere."""
+    if np.isnan(record.mni).any():
+        return None
+    space, active = record.space, record.active
+    mni, peaks = record.mni[active], np.linalg.norm(record.vectors, axis=1).max(axis=1)
+    left = np.where(active < space.n_cortical, active < len(space.vertices[0]), mni[:, 0] < 0)
+    totals = []
+    for side, own in zip(
+        1e3 * _map_space().positions.reshape(2, -1, 3), (left, ~left), strict=True
+    ):
+        moments = peaks[own]
+        totals += [
+            moments[near].sum() for near in KDTree(mni[own]).query_ball_point(side, MAP_RADIUS_MM)
+        ]
+    return np.array(totals)
+
+
+def _map_space() -> Space:
+    white = [fsaverage.cortex(hemi, "white")[0][:_N_MAP_VERTICES] for hemi in fsaverage.HEMIS]
+    positions = np.vstack(white).astype(float) / 1e3
+    vertices: list[IntArray] = [np.arange(_N_MAP_VERTICES) for _ in white]
+    return Space("surface", "fsaverage", vertices, positions, np.zeros_like(positions), np.eye(4))
+
+
+def gather(summaries: Mapping[Any, Mapping[str, Summary]], failures: dict[Any, str]) -> Cohort:
+    """Join the summaries of each subject's conditions."""
+    import pandas as pd
+
+    from .._result.table import COLUMNS
+
+    fits = {(s, c): summary for s, own in summaries.items() for c, summary in own.items()}
+
+    def join(tables: list["pd.DataFrame"], columns: Sequence[str]) -> "pd.DataFrame":
+        joined = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=columns)
+        keys = [key for key, table in zip(fits, tables, strict=True) for _ in range(len(table))]
+        return pd.concat([pd.DataFrame(keys, columns=["subject", "condition"]), joined], axis=1)
+
+    totals: dict[str, Any] = {}
+    n_subjects: Counter[str] = Counter()
+    for (_, condition), summary in fits.items():
+        if summary.nearby_moment is not None:
+            totals[condition] = totals.get(condition, 0) + summary.nearby_moment
+            n_subjects[condition] += 1
+    group_map = {
+        condition: mne.SourceEstimate(
+            total[:, None] / n_subjects[condition], _map_space().vertices, 0, 1, "fsaverage"
+        )
+        for condition, total in totals.items()
+    }
+    return Cohort(
+        table=join([summary.zones for summary in fits.values()], _ZONE_COLUMNS),
+        sources=join([summary.sources for summary in fits.values()], COLUMNS),
+        group_map=group_map,
+        failures=failures,
+        assumptions={subject: summary.assumptions for (subject, _), summary in fits.items()},
+    )

@@ -1,0 +1,1 @@
+"""Recordings, events and electrode files."""

@@ -1,0 +1,105 @@
+"""The methods paragraph of a report, for a paper."""
+
+from .._result.fit import SparseFit
+
+# A work is how the text cites it, and the rest of its reference.
+_MNE = (
+    "Gramfort et al., 2013",
+    "MEG and EEG data analysis with MNE-Python. doi:10.3389/fnins.2013.00267",
+)
+_FSAVERAGE = (
+    "Fischl et al., 1999",
+    "High-resolution intersubject averaging and a coordinate system for the cortical surface.",
+)
+_ATLASES = {
+    "aparc": (
+        "Desikan et al., 2006",
+        "An automated labeling system for subdividing the human cerebral cortex on MRI scans into "
+        "gyral based regions of interest. doi:10.1016/j.neuroimage.2006.01.021",
+    ),
+    "brodmann_mricron": (
+        "Rorden and Brett, 2000",
+        "Stereotaxic display of brain lesions. doi:10.1155/2000/421719",
+    ),
+}
+_METHODS = {
+    "lpiss": (
+        "Xu et al., 2007",
+        "Lp norm iterative sparse solution for EEG source localization. "
+        "doi:10.1109/TBME.2006.886640",
+    ),
+    "smoothed_l0": ("Xu et al., 2009", "Solving of L0 norm constrained EEG inverse problem."),
+    "three_sco": (
+        "Xu et al., 2010",
+        "Neuroelectric source imaging using 3SCO: a space coding algorithm based on particle swarm "
+        "optimization and l0 norm constraint.",
+    ),
+    "lapps": (
+        "Bore et al., 2019",
+        "Sparse EEG source localization using LAPPS: least absolute l-P (0<p<1) penalized "
+        "solution. doi:10.1109/TBME.2018.2881092",
+    ),
+    "zone_sbl": (
+        "Saha et al., 2017",
+        "EEG source localization using a sparsity prior based on Brodmann areas.",
+    ),
+    "focuss": (
+        "Gorodnitsky and Rao, 1997",
+        "Sparse signal reconstruction from limited data using FOCUSS: a re-weighted minimum norm "
+        "algorithm. doi:10.1109/78.558475",
+    ),
+    "loreta": (
+        "Pascual-Marqui et al., 1994",
+        "Low resolution electromagnetic tomography: a new method for localizing electrical "
+        "activity in the brain. doi:10.1016/0167-8760(84)90014-X",
+    ),
+    "lasso": (
+        "Tibshirani, 1996",
+        "Regression shrinkage and selection via the lasso. doi:10.1111/j.2517-6161.1996.tb02080.x",
+    ),
+}
+_NOISE = {
+    "covariance": "The noise covariance was given, and divided by the number of trials.",
+    "baseline": "The noise covariance was estimated from the average's baseline.",
+    "trials": "The noise covariance was estimated from the single trials.",
+    "data": "With no baseline, the noise was estimated from the fitted data.",
+}
+# Settings that the sentences give, that differ between subjects, or that leave the sources alone.
+_NOT_LISTED = {
+    *("method", "tmin", "tmax", "noise", "template", "versions"),
+    *("nave", "n_channels", "whitened_rank", "chosen", "pick_ori", "full"),
+}
+
+
+def methods_text(fit: SparseFit) -> tuple[str, tuple[str, ...]]:
+    """Return a paragraph on how a fit was made, and the references that it cites."""
+    settings, record = fit.settings, fit._record
+    references = []
+
+    def cite(work: tuple[str, str] | None) -> str:
+        if work is None:
+            return ""
+        references.append(". ".join(work))
+        return f" ({work[0]})"
+
+    versions, method = settings["versions"], settings["method"]
+    options = ", ".join(
+        f"{key}={value!r}" for key, value in settings.items() if key not in _NOT_LISTED
+    )
+    head = "a given forward model"
+    if settings["template"]:
+        head = f"a three-layer boundary element model of the fsaverage template{cite(_FSAVERAGE)}"
+    sentences = [
+        f"Sources were localised from {1e3 * settings['tmin']:.0f} to {1e3 * settings['tmax']:.0f} "
+        f"ms with the {method} method{cite(_METHODS.get(method))} of mne-sparse "
+        f"{versions['mne-sparse']} ({options}), on MNE-Python {versions['mne']}{cite(_MNE)}.",
+        f"The lead field came from {head}, with {len(record.space.positions)} locations in a "
+        f"{record.space.kind} source space.",
+        _NOISE[settings["noise"]],
+    ]
+    if "eeg" in record.measured:
+        sentences.append("The EEG was set to the average reference.")
+    if record.zone_names:
+        work = _ATLASES.get(record.atlas.removesuffix(" (approximate)"))
+        sentences.append(f"Sources were named after the atlas {record.atlas}{cite(work)}.")
+    return " ".join(sentences), tuple(references)

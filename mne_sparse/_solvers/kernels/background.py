@@ -1,0 +1,51 @@
+"""The spatial patterns of activity that is spread over the whole brain."""
+
+import numpy as np
+
+from ..types import FloatArray, Problem
+
+_CHUNK = 8192
+
+
+def brain_covariance(gain: FloatArray) -> FloatArray:
+    """Return the sensor covariance of independent unit moments in every column of ``gain``."""
+    chunks = (gain[:, i : i + _CHUNK].astype(float) for i in range(0, gain.shape[1], _CHUNK))
+    return np.sum([chunk @ chunk.T for chunk in chunks], axis=0) / gain.shape[1]
+
+
+def _brain(problem: Problem) -> FloatArray:
+    return problem.memo("brain", lambda: brain_covariance(problem.sensor_gain))
+
+
+def sharpening(problem: Problem, whitener: FloatArray) -> FloatArray:
+    """Return how a whitened field changes, to first order, when the skull conducts better.
+
+    The skull blurs: it damps the finer spatial modes of the EEG more. Another conductivity
+    multiplies a mode of power μ by about μ^-θ, and this is the derivative in θ.
+    """
+    eeg, change = np.ix_(problem.is_eeg, problem.is_eeg), np.zeros_like(problem.projector)
+    if not problem.is_eeg.any():
+        return np.zeros((len(whitener), len(whitener)))
+    power, modes = np.linalg.eigh((problem.projector @ _brain(problem) @ problem.projector.T)[eeg])
+    seen = power > 1e-9 * power[-1]
+    change[eeg] = -(modes[:, seen] * np.log(power[seen] / power[-1])) @ modes[:, seen].T
+    return whitener @ change @ unwhitener(problem, whitener)
+
+
+def unwhitener(problem: Problem, whitener: FloatArray) -> FloatArray:
+    """Return the map from whitened data back to projected, average-referenced channels."""
+    scaled = whitener * problem.noise_std
+    inverse = problem.noise_std[:, None] * np.linalg.solve(scaled @ scaled.T, scaled).T
+    return problem.projector @ inverse
+
+
+def spatial_modes(problem: Problem) -> tuple[FloatArray, FloatArray]:
+    """Return a whitener whose rows sources reach in falling order, and that reach (mean 1)."""
+
+    def build() -> tuple[FloatArray, FloatArray]:
+        whitener = problem.whitener
+        values, vectors = np.linalg.eigh(whitener @ _brain(problem) @ whitener.T)
+        values = np.maximum(values[::-1], 1e-12 * values[-1])
+        return vectors[:, ::-1].T @ whitener, values / values.mean()
+
+    return problem.memo("spatial_modes", build)

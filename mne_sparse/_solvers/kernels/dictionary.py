@@ -1,0 +1,124 @@
+"""The lead field in the scale on which the published methods penalise it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..types import FloatArray, IntArray, Problem
+
+#: Orientations with less than this share of a location's power are not raised to unit norm.
+SILENT_SHARE = 1e-3
+#: Prior variance of a moment, over that with which a typical location would explain all the data.
+PRIOR_WIDTH = 1.0
+#: Keeps the normal equations of coinciding locations solvable.
+JITTER = 1e-12
+
+
+@dataclass(frozen=True)
+class Dictionary:
+    """Blocks of whitened gain columns, one per location, each of unit spectral norm.
+
+    With free orientation and full depth compensation the blocks are orthonormal, so the norm of
+    a block's coefficients is the norm of its whitened field, whatever the axes and units.
+
+    Attributes
+    ----------
+    atoms : ndarray, shape (rank, n_orient, n_locations)
+        The columns.
+    to_moments : ndarray, shape (n_locations, n_orient, n_orient)
+        Turns a block's coefficients into moments.
+    precision : ndarray, shape (n_locations, n_orient, n_orient)
+        Quadratic form that gives the squared moment, in units of the moment with which a typical
+        location has a field of unit norm. Tangential moments count more if they are loose.
+    """
+
+    atoms: FloatArray
+    to_moments: FloatArray
+    precision: FloatArray
+
+    @classmethod
+    def from_problem(cls, problem: Problem, depth: float | None = 1.0) -> "Dictionary":
+        """Normalise the whitened gain; ``depth`` is the exponent of the depth compensation."""
+        return problem.memo(f"dictionary {depth}", lambda: _normalise(problem, depth or 0.0))
+
+    @property
+    def rank(self) -> int:
+        """The number of rows."""
+        return self.atoms.shape[0]
+
+    @property
+    def n_orient(self) -> int:
+        """The number of columns in a block."""
+        return self.atoms.shape[1]
+
+    @property
+    def n_locations(self) -> int:
+        """The number of blocks."""
+        return self.atoms.shape[2]
+
+    def columns(self, support: IntArray) -> FloatArray:
+        """Return some blocks side by side, shape (rank, len(support) * n_orient)."""
+        return side_by_side(self.atoms, support)
+
+    def ridge(self, support: IntArray, power: float) -> FloatArray:
+        """Return the weak prior on the moments for data of a given squared norm per column.
+
+        It stops deep locations and silent orientations from fitting noise with huge moments.
+        """
+        size, width = len(support), self.n_orient
+        blocks = np.zeros((size, width, size, width))
+        blocks[np.arange(size), :, np.arange(size)] = self.block_ridge(power, support)
+        return blocks.reshape(size * width, size * width)
+
+    def block_ridge(self, power: float, support: IntArray | slice = slice(None)) -> FloatArray:
+        """Return the diagonal blocks of :meth:`ridge`."""
+        variance = PRIOR_WIDTH * max(power, 1.0)
+        return self.precision[support] / variance + JITTER * np.eye(self.n_orient)
+
+    def transformed(self, matrix: FloatArray) -> "Dictionary":
+        """Multiply every column by a matrix, without normalising again."""
+        return replace(self, atoms=np.tensordot(matrix, self.atoms, 1))
+
+
+def channel_fields(whitener: FloatArray) -> FloatArray:
+    """Return the whitened field of an offset in each channel, with norm 1 or else 0."""
+    return whitener / np.maximum(np.linalg.norm(whitener, axis=0), np.finfo(float).tiny)
+
+
+def side_by_side(atoms: FloatArray, support: IntArray) -> FloatArray:
+    """Return the columns of some blocks, shape (rank, len(support) * n_orient)."""
+    return atoms.take(support, axis=2).transpose(0, 2, 1).reshape(len(atoms), -1)
+
+
+def correlate(atoms: FloatArray, vectors: FloatArray) -> FloatArray:
+    """Return the products of vectors (rank, n) with all atoms, shape (n, n_orient, n_blocks)."""
+    products = vectors.T @ atoms.reshape(len(atoms), -1)
+    return products.reshape(len(products), *atoms.shape[1:])
+
+
+def block_norms(coefs: FloatArray) -> FloatArray:
+    """Return the Frobenius norm of each block of coefficients (n_blocks, n_orient, n_columns)."""
+    return np.sqrt(np.einsum("ijk,ijk->i", coefs, coefs))
+
+
+def _normalise(problem: Problem, depth: float) -> Dictionary:
+    width = problem.n_orient
+    blocks = np.asarray(problem.gain, float).reshape(len(problem.gain), -1, width)
+    blocks = np.ascontiguousarray(blocks.transpose(1, 2, 0))
+    gram = blocks @ blocks.mT
+    power = np.einsum("nii->n", gram)
+    typical = np.median(power[power > 0])
+    power = np.maximum(power, JITTER * typical)
+    floor = (SILENT_SHARE if width > 1 else JITTER) * power[:, None, None] * np.eye(width)
+    whiten = np.linalg.inv(np.linalg.cholesky(gram + floor)).mT
+    to_moments = whiten.copy()
+    if problem.orient_scale is not None:
+        to_moments *= problem.orient_scale[:, :, None]
+    top = np.linalg.eigvalsh(to_moments.mT @ gram @ to_moments)[:, -1]
+    scale = (power / power.max()) ** ((1 - depth) / 2) / np.sqrt(np.maximum(top, SILENT_SHARE))
+    to_moments *= scale[:, None, None]
+    return Dictionary(
+        atoms=np.ascontiguousarray((to_moments.mT @ blocks).transpose(2, 1, 0)),
+        to_moments=to_moments,
+        precision=(typical / width * scale**2)[:, None, None] * (whiten.mT @ whiten),
+    )

@@ -1,0 +1,1 @@
+"""The published methods, followed by this package's subset search and restarts."""

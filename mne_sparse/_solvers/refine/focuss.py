@@ -1,0 +1,50 @@
+"""FOCUSS (Gorodnitsky and Rao 1997): minimum norm, reweighted by its last answer."""
+
+import numpy as np
+
+from ..kernels.dictionary import correlate
+from ..kernels.group_lasso import BlockFit
+from ..types import FloatArray, IntArray, Problem, Solution
+from . import loreta
+from .reweighting import fixed_point
+from .subsets import as_support
+from .task import Task, multiple_of
+
+#: Weights below this share of the largest never recover, and are dropped to save time.
+NEGLIGIBLE = 1e-4
+
+
+def solve(problem: Problem, *, alpha: float | str, max_iter: int, tol: float) -> Solution:
+    """Solve a problem; :func:`mne_sparse.focuss` describes the options."""
+    task = Task.prepare(problem)
+    atoms, multiple = task.dictionary.atoms, multiple_of(alpha)
+    if not task.data.any():
+        return task.refit([], True, penalty=multiple)
+
+    def reweight(fit: BlockFit) -> BlockFit:
+        alive = fit.norms > NEGLIGIBLE * fit.norms.max()
+        return step(atoms, task.data, fit.support[alive], fit.norms[alive], multiple)
+
+    weights = loreta.weights(task)
+    start = step(atoms, task.data, np.arange(len(weights)), weights, multiple)
+    fit = fixed_point(reweight, start, max_iter, tol)
+    # The weights are relative, so without this test pure noise would always give a source.
+    strongest = fit.support[np.argsort(-fit.norms)[: task.dictionary.rank]]
+    support = task.subsets.eliminate(as_support(strongest), multiple * task.price)
+    return task.refit(support, fit.converged, penalty=multiple)
+
+
+def step(
+    atoms: FloatArray, data: FloatArray, support: IntArray, weights: FloatArray, ridge: float
+) -> BlockFit:
+    r"""Return :math:`X = W (AW)^+ Y`, with a ridge in the pseudo-inverse.
+
+    The weights are first scaled so that they predict the power of the data. A pseudo-inverse
+    ignores their scale; a ridge would shrink a spread-out start to nothing.
+    """
+    blocks = atoms[:, :, support]
+    scaled = (blocks * (weights / weights.max())).reshape(len(atoms), -1)
+    model = scaled @ scaled.T
+    scale = np.sum(data**2) / data.shape[1] / np.trace(model)
+    dual = np.linalg.solve(scale * model + ridge * np.eye(len(data)), data)
+    return BlockFit(support, (scale * (weights / weights.max()) ** 2 * correlate(blocks, dual)).T)
