@@ -16,7 +16,8 @@ import mne
 
 from .._anatomy.subject import check_subjects_dir
 from .._files import replacing
-from .._group.cohort import Summary, gather, one_line, run_isolated, summarise
+from .._group.cohort import Summary, gather, summarise
+from .._group.workers import one_line, run_isolated
 from .._io.conditions import Plan, load_conditions
 from .._io.montage import read_montage
 from .._io.recordings import distinct, file_labels, lower_case_extension

@@ -1,13 +1,10 @@
 """Many subjects, to one table and one map."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import BrokenExecutor
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from os import PathLike
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import mne
 import numpy as np
@@ -16,20 +13,19 @@ from scipy.spatial import KDTree
 
 from .._anatomy import fsaverage
 from .._anatomy.time_courses import sum_by_zone
-from .._io.recordings import condition_name, distinct, file_labels, read_recording, split_conditions
 from .._methods.fit_sources import fit_sources
-from .._problem.conditions import Recording
 from .._problem.notes import Notes, listed
 from .._problem.space import Space
 from .._result.fit import SparseFit
 from .._result.record import Record
 from .._solvers.types import FloatArray, IntArray
+from .subjects import name_subjects, read_subject
+from .workers import run_isolated
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import FigureBase
 
-_T = TypeVar("_T")
 _N_MAP_VERTICES = 2562  # a hemisphere of ico4
 MAP_RADIUS_MM = 15
 _ZONE_COLUMNS = ["zone", "atlas", "moment_nam", "peak_time", "gof"]
@@ -135,7 +131,7 @@ def fit_cohort(
     >>> cohort = mne_sparse.fit_cohort(files, tmin=0.3, tmax=0.5, n_jobs=4)  # doctest: +SKIP
     >>> cohort.table.groupby(["condition", "zone"])["moment_nam"].mean()  # doctest: +SKIP
     """
-    named = _name_subjects(subjects)
+    named = name_subjects(subjects)
     tasks = {name: partial(_fit_subject, entry, options) for name, entry in named.items()}
     summaries, failures = {}, {}
     with mne.use_log_level(options.get("verbose")):
@@ -162,77 +158,10 @@ def fit_cohort(
     return gather({name: summaries[name] for name in named if name in summaries}, failures)
 
 
-def _name_subjects(subjects: Any) -> dict[Any, Any]:
-    if isinstance(subjects, str | PathLike | Recording) or not hasattr(subjects, "__iter__"):
-        raise TypeError(
-            f"subjects must be a dict or a list with an entry for each subject, got "
-            f"{type(subjects).__name__}. For one subject, use fit_sources."
-        )
-    if not isinstance(subjects, Mapping):
-        entries = list(subjects)
-        all_files = entries and all(isinstance(entry, str | PathLike) for entry in entries)
-        names = file_labels([Path(e) for e in entries]) if all_files else range(len(entries))
-        subjects = dict(zip(names, entries, strict=True))
-    if not subjects:
-        raise ValueError("subjects is empty. Check the pattern that lists the files.")
-    return dict(subjects)
-
-
 def _fit_subject(entry: Any, options: dict[str, Any]) -> dict[str, Summary]:
-    arguments = options | (dict(entry) if isinstance(entry, Mapping) else {"evoked": entry})
-    if "evoked" not in arguments:
-        raise ValueError(f"A subject's dict needs the key 'evoked', and has {list(entry)}.")
-    data = arguments.pop("evoked")
-    if isinstance(data, str | PathLike):
-        data = read_recording(Path(data).expanduser())
-    if isinstance(data, mne.BaseEpochs):
-        conditions = split_conditions(data)
-    else:
-        data = list(data) if isinstance(data, list | tuple) else [data]
-        if not all(isinstance(item, Recording) for item in data):
-            raise TypeError(
-                "A subject's data must be Evoked or Epochs. Cut raw data into epochs first, and "
-                "give a forward in a dict: {'evoked': evoked, 'forward': forward}."
-            )
-        names = [" + ".join(d.event_id) if hasattr(d, "event_id") else d.comment for d in data]
-        conditions = dict(zip(distinct([*map(condition_name, names)]), data, strict=True))
+    conditions, arguments = read_subject(entry, options)
     fits = fit_sources(list(conditions.values()), **arguments)
     return {name: summarise(fit) for name, fit in zip(conditions, fits, strict=True)}
-
-
-def run_isolated(
-    tasks: Mapping[Any, Callable[[], _T]], n_jobs: int | None
-) -> Iterator[tuple[Any, _T | None, str]]:
-    """Yield each task's name with its result, or with None and why it failed, as they finish."""
-    from joblib import Parallel, delayed
-
-    pending = dict(tasks)
-    try:
-        jobs = (delayed(_attempt)(name, task) for name, task in tasks.items())
-        for outcome in Parallel(n_jobs, return_as="generator_unordered", batch_size=1)(jobs):
-            del pending[outcome[0]]
-            yield outcome
-    except BrokenExecutor:
-        # A worker was killed and took the others' work with it. Run the rest one at a time.
-        for name, task in pending.items():
-            try:
-                yield Parallel(n_jobs)([delayed(_attempt)(name, task)])[0]
-            except BrokenExecutor:
-                yield name, None, "Its process was killed, probably for lack of memory."
-
-
-def _attempt(name: Any, task: Callable[[], _T]) -> tuple[Any, _T | None, str]:
-    try:
-        return name, task(), ""
-    except Exception as error:
-        return name, None, one_line(error)
-
-
-def one_line(error: BaseException) -> str:
-    """Say what went wrong, with the error's type unless it is one that we raise for bad input."""
-    text = " ".join(str(error).split())
-    expected = text and isinstance(error, ValueError | TypeError | OSError | MemoryError)
-    return text if expected else f"{type(error).__name__}: {text}"
 
 
 def summarise(fit: SparseFit) -> Summary:
