@@ -1,6 +1,7 @@
 """The shared core: what must not change the answer, and what must be refused."""
 
 import pickle
+from dataclasses import replace
 
 import mne
 import numpy as np
@@ -277,3 +278,10 @@ def test_a_request_too_large_for_memory_is_refused(case, monkeypatch):
     monkeypatch.setattr(memory, "available_bytes", lambda: 1e8)
     with pytest.raises(MemoryError, match=r"needs about 0\.\d GB.*full=False"):
         mne_sparse.robust_l0(long, forward, cov, full=True, pick_ori="vector")
+
+
+def test_a_problem_with_another_whitener_has_no_stale_gain(case):
+    problem = prepare([case[0]], *case[1:], Notes()).problem
+    gain = problem.gain
+    assert replace(problem, sensor_data=2 * problem.sensor_data).gain is gain
+    assert_allclose(replace(problem, whitener=2 * problem.whitener).gain, 2 * gain)

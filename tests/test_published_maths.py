@@ -124,7 +124,7 @@ def test_components_keep_the_signal_and_unit_noise():
 def test_noise_level_follows_a_covariance_that_is_too_small():
     problem = make_problem(shape=(100, 60))
     assert Task.prepare(problem).noise < 1.4
-    wrong = replace(problem, whitener=10 * problem.whitener, _memo={})
+    wrong = replace(problem, whitener=10 * problem.whitener)
     assert Task.prepare(wrong).noise == pytest.approx(100, rel=0.4)
     assert_array_equal(solve("lpiss", wrong).active, solve("lpiss", problem).active)
 
@@ -298,7 +298,6 @@ def test_independent_of_units_and_axes(solver):
         sensor_gain=1e3 * gain,
         sensor_data=1e-6 * problem.sensor_data,
         whitener=1e6 * problem.whitener,
-        _memo={},
     )
     first, second = solve(solver, problem), solve(solver, other)
     assert {3, 17} <= set(first.active)

@@ -38,6 +38,15 @@ class Cortex:
     edges: IntArray
 
 
+@dataclass(frozen=True, eq=False)
+class LeadField:
+    """A lead field under one whitener, and what has been computed from the two."""
+
+    sensor_gain: FloatArray
+    whitener: FloatArray
+    derived: dict[str, Any] = field(default_factory=dict, repr=False)
+
+
 @dataclass(frozen=True)
 class Problem:
     """A linear inverse problem, ``data = gain @ moments + noise``.
@@ -90,13 +99,23 @@ class Problem:
     baseline_ratio: float = np.nan
     is_template: bool = False
     cortex: Callable[[], Cortex | None] = lambda: None
-    _memo: dict[str, Any] = field(default_factory=dict, repr=False)
+    _lead_field: LeadField | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        # ``replace`` hands the old lead field on. It is kept only if it is still this problem's.
+        old = self._lead_field
+        if old is None or not (
+            old.sensor_gain is self.sensor_gain and old.whitener is self.whitener
+        ):
+            object.__setattr__(self, "_lead_field", LeadField(self.sensor_gain, self.whitener))
 
     def memo(self, key: str, build: Callable[[], _T]) -> _T:
         """Compute once what does not depend on the data; the samples of one call share it."""
-        if key not in self._memo:
-            self._memo[key] = build()
-        return self._memo[key]
+        assert self._lead_field is not None
+        derived = self._lead_field.derived
+        if key not in derived:
+            derived[key] = build()
+        return derived[key]
 
     @property
     def gain(self) -> FloatArray:

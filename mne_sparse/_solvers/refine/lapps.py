@@ -45,7 +45,7 @@ def solve(
     if len(gross := base.outliers(start)):
         # The Lp penalty is concave, so sources would explain a large outlier cheaply. Over a window
         # outliers also take up temporal components, and so raise the threshold.
-        blind = replace(problem, whitener=whitener_without(problem.whitener, gross), _memo={})
+        blind = replace(problem, whitener=whitener_without(problem.whitener, gross))
         task, base, start = _convex_stage(blind, p, epsilon, depth)
     minimise = admm if solver == "admm" else partial(search, task.dictionary)
     multiple, fit = task.select(
