@@ -146,8 +146,8 @@ def test_recorders_names_give_the_clean_forward(forward, names):
     other = make_template_forward(named([*names, "EEG EKG1-REF", "VEOG", "Photic"]))
     assert other.ch_names == names
     assert_array_equal(other["sol"]["data"], forward["sol"]["data"])
-    assert "EKG1-REF, VEOG, Photic" in template_notes(other)[0]
-    assert f"{names[7]} as T7" in template_notes(other)[2]
+    assert "EKG1-REF, VEOG, Photic" in template_notes(other)[0].text
+    assert f"{names[7]} as T7" in template_notes(other)[2].text
 
 
 def test_ears_and_mastoids_lie_low_on_their_own_side():

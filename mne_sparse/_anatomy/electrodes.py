@@ -8,7 +8,7 @@ import numpy as np
 from mne.io.constants import FIFF
 from mne.transforms import apply_trans
 
-from .._problem.notes import listed
+from .._problem.notes import Note, listed
 from .._solvers.types import FloatArray
 from .caps import (
     Positions,
@@ -30,14 +30,21 @@ _ENOUGH_ELECTRODES = 16
 
 @dataclass
 class Placement:
-    """Electrode positions on the template, in MRI metres, and sentences on how they were found.
-
-    ``doubts`` deserve a warning; ``notes`` only a line in the log.
-    """
+    """Electrode positions on the template, in MRI metres, and notes on how they were found."""
 
     positions: Positions = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
+
+    def add(self, text: str) -> None:
+        self.notes.append(Note(text))
+
+    def warn(self, text: str) -> None:
+        self.notes.append(Note(text, is_warning=True))
+
+    def leave_out(self, channels: list[str], reason: str, warn: bool = True) -> None:
+        if channels:
+            text = f"Left out, as {reason}: {', '.join(channels)}."
+            self.notes.append(Note(text, warn, tuple(channels)))
 
 
 def place_electrodes(info: mne.Info) -> Placement:
@@ -59,10 +66,7 @@ def place_electrodes(info: mne.Info) -> Placement:
     n_placed = len(good) - len(missing)
     if len(missing) > n_placed and (n_placed < _ENOUGH_ELECTRODES or names.numbered):
         raise ValueError(_explain_missing(missing, len(good), names.numbered))
-    if missing:
-        placement.doubts.append(
-            f"Left out, as they have no position and no 10-05 name: {', '.join(missing)}."
-        )
+    placement.leave_out(missing, "they have no position and no 10-05 name")
     placement.positions = {n: placement.positions[n] for n in channels if n in placement.positions}
     return placement
 
@@ -83,14 +87,13 @@ def _scalp_channels(info: mne.Info, placement: Placement) -> tuple[dict[str, dic
             "made with mne.make_forward_solution."
         )
     if has_meg:
-        placement.doubts.append(
+        placement.warn(
             "The MEG channels were left out: the template head is for EEG. To use them, give a "
             "forward of your own."
         )
 
     names = read_names(list(eeg))
-    if names.not_eeg:
-        placement.notes.append(f"Left out, as their names are not EEG: {', '.join(names.not_eeg)}.")
+    placement.leave_out(names.not_eeg, "their names are not EEG", warn=False)
     eeg = {name: ch for name, ch in eeg.items() if name not in names.not_eeg}
     good = [name for name in eeg if name not in info["bads"]]
     if not good:
@@ -111,10 +114,9 @@ def _scalp_channels(info: mne.Info, placement: Placement) -> tuple[dict[str, dic
             "localisation needs one reference for all: export the recording in a referential "
             "montage."
         )
-    if bipolar:
-        placement.doubts.append(f"Left out, as they are bipolar: {', '.join(bipolar)}.")
+    placement.leave_out(bipolar, "they are bipolar")
     if len(names.references) > 1:
-        placement.doubts.append(
+        placement.warn(
             f"The channel names state different references ({', '.join(names.references)}). They "
             "were taken as one; if they are not, the sources are wrong."
         )
@@ -158,11 +160,11 @@ def _place_by_name(placement: Placement, sites: dict[str, str]) -> None:
     if not sites:
         return
     placement.positions |= {name: template_sites()[site] for name, site in sites.items()}
-    placement.notes.append(
+    placement.add(
         f"{len(sites)} electrodes were placed at the template's 10-05 sites by their names."
     )
     if renamed := [f"{name} as {site}" for name, site in sites.items() if name != site]:
-        placement.notes.append(f"Channel names were read as follows: {', '.join(renamed)}.")
+        placement.add(f"Channel names were read as follows: {', '.join(renamed)}.")
 
 
 def _place_by_position(
@@ -199,7 +201,7 @@ def _place_by_position(
     placement.positions |= {n: xyz for n, xyz in zip(given, placed, strict=True) if n not in far}
 
     unit = guess_unit(fit_sphere(points)[1])[0]
-    placement.notes.append(
+    placement.add(
         f"{len(placement.positions)} electrode positions (in {unit}) were fitted to the template "
         f"by {guide} and the shape of the scalp, then moved onto it by a median "
         f"{1e3 * np.median(list(distances.values())):.1f} mm."
@@ -212,7 +214,7 @@ def _place_by_position(
         and np.linalg.norm(xyz - template_sites()[sites[name]]) > _MAX_SITE_DISTANCE
     ]
     if strays:
-        placement.doubts.append(
+        placement.warn(
             f"The positions of {', '.join(strays)} were used, but they lie over "
             f"{1e3 * _MAX_SITE_DISTANCE:.0f} mm from the sites of those names. Check the montage."
         )

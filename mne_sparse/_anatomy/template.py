@@ -4,6 +4,7 @@ import hashlib
 import json
 import logging
 from copy import deepcopy
+from dataclasses import astuple
 from functools import lru_cache
 from numbers import Real
 from pathlib import Path
@@ -13,7 +14,7 @@ import numpy as np
 from mne.transforms import apply_trans
 from mne.utils import logger
 
-from .._problem.notes import Notes
+from .._problem.notes import Note, Notes
 from .._solvers.types import FloatArray
 from . import fsaverage
 from .cache import cached_folder
@@ -103,9 +104,7 @@ def make_template_forward(
         own_bem = _own_bem(subjects_dir)
         placement = place_electrodes(info)
         notes = Notes(quiet=verbose is not None and logger.level > logging.WARNING)
-        notes.add(*placement.notes)
-        for doubt in placement.doubts:
-            notes.warn(doubt)
+        notes.tell(*placement.notes)
 
         names = list(placement.positions)
         points = stack(placement.positions, names)
@@ -121,7 +120,9 @@ def make_template_forward(
             distinct, rows = np.unique(on_scalp(points).round(6), axis=0, return_inverse=True)
             folder = _lead_field_folder(distinct, spacing, own_bem)
             gain = np.load(folder / "gain.npy")[rows.ravel()].astype(float)
-    return _with_channels(_read_sources(folder), _electrode_info(names, points), gain, notes.lines)
+    return _with_channels(
+        _read_sources(folder), _electrode_info(names, points), gain, placement.notes
+    )
 
 
 def is_template_forward(forward: mne.Forward) -> bool:
@@ -129,11 +130,13 @@ def is_template_forward(forward: mne.Forward) -> bool:
     return str(forward["info"].get("mri_file")).startswith(_MARK)
 
 
-def template_notes(forward: mne.Forward) -> list[str]:
-    """Return sentences on how a template forward's electrodes were placed; none for others."""
+def template_notes(forward: mne.Forward) -> list[Note]:
+    """Return the notes on how a template forward's electrodes were placed; none for others."""
     if not is_template_forward(forward):
         return []
-    return json.loads(forward["info"]["mri_file"].removeprefix(_MARK))
+    stored = json.loads(forward["info"]["mri_file"].removeprefix(_MARK))
+    # The first release stored the sentences alone.
+    return [Note(n) if isinstance(n, str) else Note(n[0], n[1], tuple(n[2])) for n in stored]
 
 
 def _check_spacing(spacing: object) -> str | float:
@@ -216,14 +219,14 @@ def _electrode_info(names: list[str], points: FloatArray) -> mne.Info:
 
 
 def _with_channels(
-    sources: mne.Forward, info: mne.Info, gain: FloatArray, notes: list[str]
+    sources: mne.Forward, info: mne.Info, gain: FloatArray, notes: list[Note]
 ) -> mne.Forward:
     """Return a copy of a forward with other channels, marked as the template's."""
     forward = deepcopy(sources)
     channels = {key: info[key] for key in ("chs", "ch_names", "nchan")}
     # The name of the MRI file is free text that MNE keeps through every copy, pick and save.
     forward["info"] = mne.Info(
-        dict(forward["info"], **channels, mri_file=_MARK + json.dumps(notes))
+        dict(forward["info"], **channels, mri_file=_MARK + json.dumps([*map(astuple, notes)]))
     )
     forward["sol"].update(data=gain, nrow=len(gain), row_names=list(info["ch_names"]))
     forward.update(nchan=len(gain), _orig_sol=gain.copy())  # MNE converts and saves _orig_sol

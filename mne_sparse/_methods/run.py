@@ -108,7 +108,7 @@ def run(
     running = {key: own.pop(key, default) for key, default in RUN_OPTIONS.items()}
     notes = Notes(quiet=running["verbose"] is not None and logger.level > logging.WARNING)
     if template := is_template_forward(forward):
-        notes.lines += template_notes(forward)  # They were logged when it was made.
+        notes.inherit(template_notes(forward))  # They were logged when it was made.
     prepared = prepare(recordings, forward, noise_cov, notes, is_template=template, **shaping)
     problem = prepared.problem
     n_times = problem.sensor_data.shape[1]
