@@ -24,6 +24,7 @@ LAYERS = [
     ["_report"],
     ["_cli"],
 ]
+SOLVER_LAYERS = ["types", "kernels", "robust", "refine", "published"]
 RELEASED = """SparseFit extract_zone_time_courses fit_cohort fit_sources focuss
 get_template_subjects_dir lapps lasso loreta lpiss make_template_forward metrics plot_sources
 read_fit read_zones robust_l0 simulation smoothed_l0 three_sco zone_sbl"""
@@ -55,6 +56,14 @@ def test_layers_and_no_private_mne():
                 assert own != "_solvers" and not any(part.startswith("_") for part in rest), path
             elif top == "mne_sparse" and rest and rest[0] in layer and own != "__init__":
                 assert layer[rest[0]] <= layer[own], path
+
+
+def test_solver_layers_and_no_refinement_in_a_published_method():
+    for path in (PACKAGE / "_solvers").glob("*/*.py"):
+        own = path.parent.name
+        used = {name[2] for name in imports(path) if name[:2] == ["mne_sparse", "_solvers"]}
+        assert used <= set(SOLVER_LAYERS[: SOLVER_LAYERS.index(own) + 1]), path
+        assert own != "published" or "refine" not in used, path
 
 
 def test_importing_loads_no_plotting_or_table_library():

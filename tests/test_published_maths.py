@@ -11,15 +11,17 @@ from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation
 
 from mne_sparse._methods.fit_sources import METHODS
-from mne_sparse._solvers.kernels.dictionary import Dictionary, block_norms, correlate
-from mne_sparse._solvers.kernels.group_lasso import BlockFit, group_lasso
-from mne_sparse._solvers.refine import focuss, loreta, lpiss, smoothed_l0, three_sco
-from mne_sparse._solvers.refine.components import signal_components
-from mne_sparse._solvers.refine.lapps_admm import admm, half_threshold
-from mne_sparse._solvers.refine.lapps_objective import Objective, automatic_penalty, with_channels
-from mne_sparse._solvers.refine.reweighting import fixed_point
-from mne_sparse._solvers.refine.subsets import Subsets
-from mne_sparse._solvers.refine.task import Task
+from mne_sparse._solvers.kernels import smoothness
+from mne_sparse._solvers.kernels.components import signal_components
+from mne_sparse._solvers.kernels.compressed import CompressedProblem
+from mne_sparse._solvers.kernels.dictionary import Dictionary, block_norms, correlate, with_channels
+from mne_sparse._solvers.kernels.group_lasso import BlockFit, fixed_point, group_lasso
+from mne_sparse._solvers.kernels.subsets import Subsets
+from mne_sparse._solvers.kernels.thresholds import half_threshold, lp_penalty
+from mne_sparse._solvers.published import focuss
+from mne_sparse._solvers.refine import lpiss, smoothed_l0, three_sco
+from mne_sparse._solvers.refine.lapps_admm import admm
+from mne_sparse._solvers.refine.lapps_objective import Objective
 from mne_sparse._solvers.types import Problem
 
 SOLVERS = ["lpiss", "smoothed_l0", "lapps", "three_sco", "focuss", "loreta", "lasso"]
@@ -123,9 +125,9 @@ def test_components_keep_the_signal_and_unit_noise():
 
 def test_noise_level_follows_a_covariance_that_is_too_small():
     problem = make_problem(shape=(100, 60))
-    assert Task.prepare(problem).noise < 1.4
+    assert CompressedProblem.prepare(problem).noise < 1.4
     wrong = replace(problem, whitener=10 * problem.whitener)
-    assert Task.prepare(wrong).noise == pytest.approx(100, rel=0.4)
+    assert CompressedProblem.prepare(wrong).noise == pytest.approx(100, rel=0.4)
     assert_array_equal(solve("lpiss", wrong).active, solve("lpiss", problem).active)
 
 
@@ -210,7 +212,7 @@ def test_lapps_loss_is_hubers_and_tends_to_the_l1_norm(knee):
 
 
 def test_lapps_penalty_puts_the_threshold_where_the_price_says():
-    penalty = automatic_penalty(price=25.0, p=0.5, knee=100.0, n_columns=1)
+    penalty = lp_penalty(price=25.0, p=0.5, knee=100.0, n_columns=1)
     shrunk = half_threshold(np.array([4.95, 5.05])[:, None, None], penalty)
     assert shrunk[0] == 0 and shrunk[1] > 0
 
@@ -239,14 +241,14 @@ def test_lapps_solvers_descend_to_the_same_minimum():
 @pytest.mark.parametrize("seed", range(6))
 def test_three_sco_equals_exhaustive_search(seed):
     problem = make_problem(seed, shape=(12, 18), size=15.0, sources=(3, 4, 11))
-    solution, task = solve("three_sco", problem), Task.prepare(problem)
+    solution, task = solve("three_sco", problem), CompressedProblem.prepare(problem)
     supports = [s for size in range(5) for s in combinations(range(18), size)]
     best = min(supports, key=lambda s: task.subsets.cost(s, task.price))
     assert tuple(solution.active) == best
 
 
 def test_swarm_codes_stay_in_range_and_follow_the_best():
-    task = Task.prepare(make_problem())
+    task = CompressedProblem.prepare(make_problem())
     swarm = three_sco.Swarm(task.subsets, task.price, 10, 0.8, np.random.default_rng(0))
     swarm.evaluate()
     best = swarm.best_codes[swarm.fitness.argmin()].copy()
@@ -275,7 +277,9 @@ def test_focuss_step_without_ridge_is_the_weighted_pseudo_inverse():
 def test_loreta_is_stationary_for_its_objective():
     problem = make_problem()
     x = solve("loreta", problem).moments[:, 0, 0]
-    rough = loreta.laplacian(loreta.adjacency(problem)) * np.linalg.norm(problem.gain, axis=0)
+    rough = smoothness.laplacian(smoothness.adjacency(problem)) * np.linalg.norm(
+        problem.gain, axis=0
+    )
     pull = problem.gain.T @ (problem.data[:, 0] - problem.gain @ x)
     push = rough.T @ (rough @ x)
     assert_allclose(pull, push * (pull @ push) / (push @ push), atol=1e-8)
@@ -285,7 +289,7 @@ def test_loreta_is_stationary_for_its_objective():
 def test_l_curve_corner_lies_between_signal_and_noise():
     values = np.geomspace(1e-10, 1, 40)
     data = np.sqrt(1 + values / 1e-5)[:, None]
-    assert 1e-7 < loreta.Kernel(np.eye(40), values, np.eye(40)).corner(data) < 1e-3
+    assert 1e-7 < smoothness.Kernel(np.eye(40), values, np.eye(40)).corner(data) < 1e-3
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

@@ -112,7 +112,7 @@ def test_temporal_modes_count_the_band_not_the_samples(sfreq):
         1,
         np.zeros((200, 3)),
     )
-    reduced = noise @ temporal_modes(problem)
+    reduced = temporal_modes(problem, noise)
     assert 55 < reduced.shape[1] < 72  # 2 x 30 Hz x 1 s
     assert reduced[:, :50].var() == pytest.approx(1, abs=0.15)
 

@@ -5,9 +5,9 @@ from typing import Any
 import mne
 
 from .._problem.conditions import Recording
-from .._solvers.refine import focuss as focuss_solver
-from .._solvers.refine import lasso as lasso_solver
-from .._solvers.refine import loreta as loreta_solver
+from .._solvers.published import focuss as focuss_solver
+from .._solvers.published import lasso as lasso_solver
+from .._solvers.published import loreta as loreta_solver
 from .options import in_range, one_of
 from .run import Estimate, estimate, method
 

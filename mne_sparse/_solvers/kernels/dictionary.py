@@ -122,3 +122,17 @@ def _normalise(problem: Problem, depth: float) -> Dictionary:
         to_moments=to_moments,
         precision=(typical / width * scale**2)[:, None, None] * (whiten.mT @ whiten),
     )
+
+
+def with_channels(dictionary: Dictionary, whitener: FloatArray) -> Dictionary:
+    """Append one block per channel: the whitened field of an offset in it, padded with zeros."""
+    rank, n_channels = whitener.shape
+    width = dictionary.n_orient
+    atoms = np.zeros((rank, width, n_channels))
+    atoms[:, 0] = channel_fields(whitener)
+    nothing = np.zeros((n_channels, width, width))
+    return Dictionary(
+        np.concatenate([dictionary.atoms, atoms], axis=2),
+        np.concatenate([dictionary.to_moments, nothing]),
+        np.concatenate([dictionary.precision, nothing]),
+    )

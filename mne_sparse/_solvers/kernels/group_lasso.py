@@ -9,6 +9,7 @@ We use the equivalent smooth problem in one variance :math:`\gamma_j \ge 0` per 
 whose solution gives :math:`X_j = \gamma_j A_j^T C^{-1} Y`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -166,3 +167,14 @@ def _newton(
         state = _State(blocks, data, penalty, trial.variances * trial.ratio)
     state.settled = False
     return state
+
+
+def fixed_point(
+    step: Callable[[BlockFit], BlockFit], fit: BlockFit, max_iter: int, tol: float
+) -> BlockFit:
+    """Repeat a step until no block changes by more than a relative ``tol``."""
+    for _ in range(max_iter):
+        previous, fit = fit, step(fit)
+        if fit.is_close(previous, tol):
+            return fit
+    return BlockFit(fit.support, fit.coefs, converged=False)

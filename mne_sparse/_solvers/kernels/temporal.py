@@ -64,23 +64,20 @@ def _band_level(level: FloatArray) -> float:
     return float(level[order[half]])
 
 
-def temporal_modes(problem: Problem) -> FloatArray:
-    """Return M, shape (n_times, K): ``problem.data @ M`` has independent columns of unit noise.
+def temporal_modes(problem: Problem, data: FloatArray) -> FloatArray:
+    """Turn whitened data (rank, n_times) into independent columns of unit noise, (rank, K).
 
-    The noise is measured by ``weak_mode_power``, and is never taken to be below the covariance's.
+    The noise is measured in the problem's own data by ``weak_mode_power``, and is never taken to
+    be below the covariance's.
     """
     parts = segments(problem)
-    n_times = parts[-1].stop
-    if n_times == 1:
-        return np.ones((1, 1))
+    if parts[-1].stop == 1:
+        return data
     whitener, _ = spatial_modes(problem)
     cosines = to_cosines(whitener @ problem.sensor_data, parts)
     power, n_rows, _ = weak_mode_power(cosines, whitener)
     variance, in_band = noise_spectrum(power, np.mean(cosines**2, axis=0), n_rows, parts, 1.0)
-    kept = np.flatnonzero(in_band)
-    modes = np.zeros((n_times, len(kept)))
-    modes[kept, np.arange(len(kept))] = variance[kept] ** -0.5
-    return np.vstack([fft.idct(modes[part], norm="ortho", axis=0) for part in parts])
+    return to_cosines(data, parts)[:, in_band] / np.sqrt(variance[in_band])
 
 
 def weak_mode_power(data: FloatArray, whitener: FloatArray) -> tuple[FloatArray, int, list[int]]:

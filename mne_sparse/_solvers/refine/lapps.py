@@ -7,17 +7,22 @@ from functools import partial
 import numpy as np
 from scipy.linalg import null_space
 
-from ..kernels.dictionary import JITTER, Dictionary
-from ..kernels.group_lasso import BlockFit
+from ..kernels.components import signal_components
+from ..kernels.compressed import CompressedProblem
+from ..kernels.dictionary import JITTER, Dictionary, with_channels
+from ..kernels.group_lasso import BlockFit, fixed_point
 from ..kernels.least_squares import whitener_without
+from ..kernels.refit import refit
+from ..kernels.subsets import Subsets, backward_elimination
+from ..kernels.thresholds import (
+    lp_penalty,
+    select_multiple,
+)
 from ..types import IntArray, Problem, Solution
-from .components import signal_components
 from .lapps_admm import admm
-from .lapps_objective import Objective, automatic_penalty, outlier_threshold, with_channels
-from .lasso import first_penalty
-from .reweighting import fixed_point, neighbours, relocate
-from .subsets import Subsets, backward_elimination
-from .task import Task
+from .lapps_objective import Objective, outlier_threshold
+from .search import neighbours, relocate
+from .start import first_penalty
 
 #: The convex start has this share of the usual first penalty. With more, and few electrodes, the
 #: one nearest a shallow source is taken for an outlier.
@@ -41,20 +46,23 @@ def solve(
         raise ValueError("eta and alpha both set the penalty. Pass only one of them.")
     if solver == "admm" and p != 0.5:
         raise ValueError(f'solver="admm" needs p=0.5, got p={p}. Use solver="active_set".')
-    task, base, start = _convex_stage(problem, p, epsilon, depth)
+    compressed, base, start = _convex_stage(problem, p, epsilon, depth)
     if len(gross := base.outliers(start)):
         # The Lp penalty is concave, so sources would explain a large outlier cheaply. Over a window
         # outliers also take up temporal components, and so raise the threshold.
         blind = replace(problem, whitener=whitener_without(problem.whitener, gross))
-        task, base, start = _convex_stage(blind, p, epsilon, depth)
-    minimise = admm if solver == "admm" else partial(search, task.dictionary)
-    multiple, fit = task.select(
+        compressed, base, start = _convex_stage(blind, p, epsilon, depth)
+    minimise = admm if solver == "admm" else partial(search, compressed.dictionary)
+    multiple, fit = select_multiple(
         alpha if eta is None else eta * base.knee / base.penalty,
+        compressed.dictionary,
+        compressed.data,
         lambda factor: minimise(replace(base, penalty=factor * base.penalty), start, max_iter, tol),
         lambda found: (int(base.is_source(found).sum()), 2 * base.loss(found)),
     )
     support = fit.support[base.is_source(fit)]
-    return replace(task, problem=problem).refit(
+    return refit(
+        replace(compressed, problem=problem),
         support,
         fit.converged,
         outliers=_confirm(problem, support, np.union1d(gross, base.outliers(fit))),
@@ -65,15 +73,19 @@ def solve(
 
 def _convex_stage(
     problem: Problem, p: float, epsilon: float, depth: float | None
-) -> tuple[Task, Objective, BlockFit]:
+) -> tuple[CompressedProblem, Objective, BlockFit]:
     """Set up the objective with the automatic penalty, and solve its convex relaxation."""
     sources = Dictionary.from_problem(problem, depth)
     joined = problem.memo(f"lapps {depth}", lambda: with_channels(sources, problem.whitener))
-    task = Task.prepare(problem, depth, pilot=joined)
-    knee = epsilon * float(np.sqrt(task.data.shape[1]))
-    penalty = automatic_penalty(task.price, p, knee, task.data.shape[1])
-    objective = Objective(joined.atoms, task.data, sources.n_locations, knee, penalty, p)
-    return task, objective, objective.convex_fit(START_SHARE * first_penalty(task.data, task.price))
+    compressed = CompressedProblem.prepare(problem, depth, pilot=joined)
+    knee = epsilon * float(np.sqrt(compressed.data.shape[1]))
+    penalty = lp_penalty(compressed.price, p, knee, compressed.data.shape[1])
+    objective = Objective(joined.atoms, compressed.data, sources.n_locations, knee, penalty, p)
+    return (
+        compressed,
+        objective,
+        objective.convex_fit(START_SHARE * first_penalty(compressed.data, compressed.price)),
+    )
 
 
 def _confirm(problem: Problem, support: IntArray, suspects: IntArray) -> IntArray:

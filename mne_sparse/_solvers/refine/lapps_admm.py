@@ -1,26 +1,16 @@
-"""The LAPPS paper's own solver: linearised ADMM with half-thresholding."""
+"""Linearised ADMM with half-thresholding, on the refined LAPPS objective."""
 
 import numpy as np
 
 from ..kernels.dictionary import block_norms, side_by_side
 from ..kernels.group_lasso import BlockFit
-from ..types import FloatArray
+from ..kernels.thresholds import half_threshold
 from .lapps_objective import Objective
 
 #: The penalty on the constraint, the paper's lambda. It is no less than the loss's curvature.
 RHO = 1.0
 #: Iterations between two choices of the step length.
 ROUND = 200
-
-
-def half_threshold(coefs: FloatArray, weight: float) -> FloatArray:
-    r"""Apply the proximal map of :math:`t \sqrt{\|x\|}` to each block (Xu et al. 2012)."""
-    norms = block_norms(coefs)
-    kept = norms > 1.5 * weight ** (2 / 3)
-    angle = np.arccos(weight / 4 * (norms[kept] / 3) ** -1.5)
-    factor = np.zeros(len(coefs))
-    factor[kept] = 2 / 3 * (1 + np.cos(2 / 3 * (np.pi - angle)))
-    return coefs * factor[:, None, None]
 
 
 def admm(objective: Objective, fit: BlockFit, max_iter: int, tol: float) -> BlockFit:

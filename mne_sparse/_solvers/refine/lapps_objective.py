@@ -8,45 +8,17 @@ penalty, and the objective, times ``eta * knee``, is a penalised least squares.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtri
 
-from ..kernels.dictionary import Dictionary, channel_fields
 from ..kernels.group_lasso import BlockFit, group_lasso
+from ..kernels.thresholds import (
+    chi2_threshold,
+)
 from ..types import BoolArray, FloatArray, IntArray
-from .task import chi2_threshold
 
 
 def outlier_threshold(n_columns: int, n_channels: int) -> float:
     """Return the squared residual that unit noise gives some channel once in a thousand fits."""
     return chi2_threshold(n_columns, 50 * n_channels)
-
-
-def with_channels(dictionary: Dictionary, whitener: FloatArray) -> Dictionary:
-    """Append one block per channel: the whitened field of an offset in it, padded with zeros."""
-    rank, n_channels = whitener.shape
-    width = dictionary.n_orient
-    atoms = np.zeros((rank, width, n_channels))
-    atoms[:, 0] = channel_fields(whitener)
-    nothing = np.zeros((n_channels, width, width))
-    return Dictionary(
-        np.concatenate([dictionary.atoms, atoms], axis=2),
-        np.concatenate([dictionary.to_moments, nothing]),
-        np.concatenate([dictionary.precision, nothing]),
-    )
-
-
-def automatic_penalty(price: float, p: float, knee: float, n_columns: int) -> float:
-    """Return the penalty under which a source must stand as far above the noise as ``price`` says.
-
-    Near a good fit the loss is a parabola with the mean curvature of the smoothed L1 loss, and
-    its slope has the variance of the clipped noise.
-    """
-    sizes = np.sqrt(chdtri(n_columns, (np.arange(200) + 0.5) / 200))
-    clipped = np.minimum(sizes, knee)
-    curvature = np.mean(sizes * clipped) / n_columns
-    threshold = np.sqrt(price * np.mean(clipped**2) / n_columns) / curvature
-    # The proximal map of lambda |x|^p jumps from 0 at this threshold.
-    return float(curvature * (threshold / (2 - p)) ** (2 - p) * (2 - 2 * p) ** (1 - p))
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,16 @@ from functools import partial
 
 import numpy as np
 
-from ..kernels.group_lasso import BlockFit, group_lasso
+from ..kernels.compressed import CompressedProblem
+from ..kernels.group_lasso import BlockFit, fixed_point, group_lasso
+from ..kernels.refit import refit
+from ..kernels.smoothness import loreta_weights
+from ..kernels.thresholds import (
+    multiple_of,
+)
 from ..types import FloatArray, Problem, Solution
-from . import loreta
-from .lasso import first_pass
-from .reweighting import fixed_point, neighbours, relocate
-from .task import Task, multiple_of
+from .search import neighbours, relocate
+from .start import first_pass
 
 
 def solve(
@@ -24,15 +28,17 @@ def solve(
     tol: float,
 ) -> Solution:
     """Solve a problem; :func:`mne_sparse.lpiss` describes the options."""
-    task = Task.prepare(problem, depth)
-    atoms, data, subsets = task.dictionary.atoms, task.data, task.subsets
-    price = task.price * multiple_of(alpha)
+    compressed = CompressedProblem.prepare(problem, depth)
+    atoms, data, subsets = compressed.dictionary.atoms, compressed.data, compressed.subsets
+    price = compressed.price * multiple_of(alpha)
     # A lone source of size z survives the iteration if z >= 2 sqrt(p * penalty).
     penalty = price / (4 * p)
     reweight = partial(step, atoms, data, penalty=penalty, p=p)
     run = partial(fixed_point, reweight, max_iter=max_iter, tol=tol)
-    weights = loreta.weights(task) if init == "loreta" else 1.0
-    fit = run(first_pass(task, price, weights))
+    weights = (
+        loreta_weights(problem, compressed.dictionary, compressed.data) if init == "loreta" else 1.0
+    )
+    fit = run(first_pass(compressed, price, weights))
     if swaps:
         fit = relocate(
             fit,
@@ -40,7 +46,7 @@ def solve(
             run,
             lambda best: objective(atoms, data, best, p * penalty),
         )
-    return task.refit(fit.support, fit.converged, penalty=penalty)
+    return refit(compressed, fit.support, fit.converged, penalty=penalty)
 
 
 def objective(atoms: FloatArray, data: FloatArray, fit: BlockFit, penalty: float) -> float:

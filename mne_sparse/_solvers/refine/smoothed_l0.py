@@ -5,13 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit
 
+from ..kernels.compressed import CompressedProblem
 from ..kernels.dictionary import side_by_side
 from ..kernels.group_lasso import BlockFit
+from ..kernels.refit import refit
+from ..kernels.subsets import as_support
+from ..kernels.thresholds import (
+    multiple_of,
+)
 from ..types import FloatArray, Problem, Solution
-from .lasso import first_pass
-from .reweighting import neighbours, relocate
-from .subsets import as_support
-from .task import Task, multiple_of
+from .search import neighbours, relocate
+from .start import first_pass
 
 #: The cut-off starts just below this share of the largest source, and halves at each stage.
 FIRST_CUTOFF = 0.5
@@ -29,10 +33,10 @@ def solve(
     tol: float,
 ) -> Solution:
     """Solve a problem; :func:`mne_sparse.smoothed_l0` describes the options."""
-    task = Task.prepare(problem, depth)
-    atoms, subsets = task.dictionary.atoms, task.subsets
-    price = task.price * multiple_of(alpha)
-    objective = Objective(atoms, task.data, price, order)
+    compressed = CompressedProblem.prepare(problem, depth)
+    atoms, subsets = compressed.dictionary.atoms, compressed.subsets
+    price = compressed.price * multiple_of(alpha)
+    objective = Objective(atoms, compressed.data, price, order)
 
     def run(fit: BlockFit, cutoffs: list[float]) -> BlockFit:
         if not len(fit.support):
@@ -44,7 +48,7 @@ def solve(
         return replace(subsets.fit(subsets.eliminate(kept, price)), converged=fit.converged)
 
     n_halvings = max(int(np.log2(FIRST_CUTOFF / cutoff)), 0)
-    fit = run(first_pass(task, price), [cutoff * 2**k for k in range(n_halvings, -1, -1)])
+    fit = run(first_pass(compressed, price), [cutoff * 2**k for k in range(n_halvings, -1, -1)])
     if swaps:
         fit = relocate(
             fit,
@@ -52,7 +56,7 @@ def solve(
             lambda start: run(start, [cutoff]),
             lambda best: objective.value(best, cutoff * best.norms.max(initial=1e-30)),
         )
-    return task.refit(fit.support, fit.converged, penalty=price / 2)
+    return refit(compressed, fit.support, fit.converged, penalty=price / 2)
 
 
 def butterworth(ratio: FloatArray, order: int) -> FloatArray:

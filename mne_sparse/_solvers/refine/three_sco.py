@@ -4,9 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..kernels.compressed import CompressedProblem
+from ..kernels.refit import refit
+from ..kernels.subsets import Subsets, Support, as_support
+from ..kernels.thresholds import (
+    select_multiple,
+)
 from ..types import FloatArray, Problem, Solution
-from .subsets import Subsets, Support, as_support
-from .task import Task
+from .search import descend
 
 #: The paper's pulls towards a particle's own best code and towards the swarm's.
 ACCELERATION = 2.0
@@ -33,25 +38,29 @@ def solve(
     rng: int | np.random.Generator | None,
 ) -> Solution:
     """Solve a problem; :func:`mne_sparse.three_sco` describes the options."""
-    task = Task.prepare(problem)
-    subsets, generator = task.subsets, np.random.default_rng(rng)
+    compressed = CompressedProblem.prepare(problem)
+    subsets, generator = compressed.subsets, np.random.default_rng(rng)
 
     def fit(multiple: float) -> tuple[Support, bool]:
-        price = multiple * task.price
+        price = multiple * compressed.price
         coarse = max(price, PRICE_FLOOR * subsets.energy)
         swarm = Swarm(subsets, coarse, n_particles, activation, generator)
         converged = swarm.fly(np.linspace(*inertia, max_iter), patience)
-        return subsets.descend(swarm.supports[swarm.fitness.argmin()], price), converged
+        return descend(subsets, swarm.supports[swarm.fitness.argmin()], price), converged
 
-    multiple, (support, converged) = task.select(
-        alpha, fit, lambda found: (len(found[0]), subsets.misfit(found[0]))
+    multiple, (support, converged) = select_multiple(
+        alpha,
+        compressed.dictionary,
+        compressed.data,
+        fit,
+        lambda found: (len(found[0]), subsets.misfit(found[0])),
     )
     active = np.array(support, int)
     sizes = np.linalg.norm(
-        task.dictionary.to_moments[active] @ subsets.fit(support).coefs, axis=(1, 2)
+        compressed.dictionary.to_moments[active] @ subsets.fit(support).coefs, axis=(1, 2)
     )
     active = active[sizes > noise_factor * sizes.max(initial=0)]
-    return task.refit(active, converged, alpha=multiple, penalty=multiple * task.price)
+    return refit(compressed, active, converged, alpha=multiple, penalty=multiple * compressed.price)
 
 
 @dataclass
@@ -94,7 +103,7 @@ class Swarm:
         supports = [subsets.eliminate(self._decode(code), price) for code in self.codes]
         count = int(np.ceil(DESCENDING_SHARE[subsets.dictionary.n_orient] * self.n_particles))
         for i in self.rng.choice(self.n_particles, count, replace=False):
-            supports[i] = subsets.descend(supports[i], price)
+            supports[i] = descend(subsets, supports[i], price)
         for i, (code, support) in enumerate(zip(self.codes, supports, strict=True)):
             code[code >= self.activation] = self.activation / 2
             code[list(support)] = 1.0

@@ -6,11 +6,15 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
+from ..kernels.components import signal_components
 from ..kernels.dictionary import block_norms, correlate
+from ..kernels.noise_level import channel_warning
+from ..kernels.thresholds import (
+    chi2_threshold,
+    multiple_of,
+)
+from ..kernels.zone_bases import ZoneBases
 from ..types import FloatArray, IntArray, Problem, Solution, Source
-from .components import signal_components
-from .task import channel_warning, chi2_threshold, multiple_of
-from .zone_bases import ZoneBases
 
 #: A zone whose variance is under this share of the noise's, and falling, is dropped.
 NEGLIGIBLE = 1e-2

@@ -1,4 +1,4 @@
-"""LORETA (Pascual-Marqui et al. 1994): the smoothest depth-weighted current."""
+"""LORETA's inverse: a baseline, and the start of FOCUSS, LPISS and smoothed L0."""
 
 from dataclasses import dataclass
 
@@ -7,45 +7,26 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
-from ..kernels.dictionary import block_norms
-from ..types import FloatArray, IntArray, Problem, Solution, Source
-from .components import signal_components
-from .task import Task, multiple_of
+from ..types import FloatArray, Problem
+from .dictionary import Dictionary, block_norms
 
 #: Added to the Laplacian's diagonal: on a closed mesh it is singular.
 SHIFT = 0.05
 #: Neighbours of a location that is on no mesh.
 N_NEIGHBOURS = 6
-#: Local maxima are reported as sources down to this share of the highest, up to this many.
-PEAK_SHARE, MAX_PEAKS = 0.5, 10
 
 
-def solve(problem: Problem, *, alpha: float | str, depth: float | None) -> Solution:
-    """Solve a problem; :func:`mne_sparse.loreta` describes the options."""
-    kernel = Kernel.from_problem(problem, depth)
-    data = signal_components(problem)
-    if alpha == "lcurve":
-        penalty = kernel.corner(data)
-    else:
-        penalty = kernel.likeliest(data) * multiple_of(alpha)
-    operator = kernel.inverse(penalty) @ problem.whitener
-    moments = (operator @ problem.sensor_data).reshape(len(problem.positions), problem.n_orient, -1)
-    peaks = _peaks(block_norms(moments), adjacency(problem))
-    return Solution(
-        active=np.arange(len(moments)),
-        moments=moments,
-        sources=tuple(Source(int(peak), np.array([peak])) for peak in peaks),
-        operator=operator,
-        settings={"penalty": penalty},
-    )
+def loreta_moments(problem: Problem, data: FloatArray) -> FloatArray:
+    """Return the LORETA estimate of whitened data, shape (n_locations, n_orient, n_columns)."""
+    kernel = Kernel.from_problem(problem, 1.0)
+    moments = kernel.inverse(kernel.likeliest(data)) @ data
+    return moments.reshape(len(problem.positions), problem.n_orient, -1)
 
 
-def weights(task: Task) -> FloatArray:
+def loreta_weights(problem: Problem, dictionary: Dictionary, data: FloatArray) -> FloatArray:
     """Return the size of each location's field in the LORETA estimate, over the largest."""
-    kernel, dictionary = Kernel.from_problem(task.problem, 1.0), task.dictionary
-    moments = kernel.inverse(kernel.likeliest(task.data)) @ task.data
-    moments = moments.reshape(dictionary.n_locations, dictionary.n_orient, -1)
-    sizes = block_norms(np.linalg.solve(dictionary.to_moments, moments)) + np.finfo(float).tiny
+    coefs = np.linalg.solve(dictionary.to_moments, loreta_moments(problem, data))
+    sizes = block_norms(coefs) + np.finfo(float).tiny
     return np.maximum(sizes / sizes.max(), 1e-12)
 
 
@@ -133,10 +114,3 @@ def _kernel(problem: Problem, depth: float) -> Kernel:
     lead = (scale * factor.solve(half).reshape(gain.shape)).reshape(-1, rank)
     values, vectors = np.linalg.eigh(gain.reshape(-1, rank).T @ lead)
     return Kernel(lead @ vectors / values.mean(), np.maximum(values / values.mean(), 0), vectors)
-
-
-def _peaks(sizes: FloatArray, links: sparse.csr_array) -> IntArray:
-    """Return the highest local maxima, highest first."""
-    around = (links * sizes).max(axis=1).toarray().ravel()
-    peaks = np.flatnonzero((sizes > around) & (sizes >= PEAK_SHARE * sizes.max()))
-    return peaks[np.argsort(-sizes[peaks])][:MAX_PEAKS]

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..kernels.dictionary import Dictionary
-from ..kernels.temporal import temporal_modes
 from ..types import FloatArray, Problem
+from .dictionary import Dictionary
 from .subsets import Subsets, Support
+from .temporal import temporal_modes
 
 #: A component is signal if its power is this many times the largest that noise usually gives.
 MARGIN = 1.1
@@ -27,11 +27,11 @@ def signal_components(problem: Problem) -> FloatArray:
     data = problem.data
     if data.shape[1] == 1:
         return data
-    fields, values, count, n_modes = _decompose(data @ temporal_modes(problem))
+    fields, values, count, n_modes = _decompose(temporal_modes(problem, data))
     if count:
         # With few channels the signal leaks into the noise spectrum. Measure that again without it.
-        modes = temporal_modes(_without_sources(problem, fields[:, :count] * values[:count]))
-        fields, values, count, n_modes = _decompose(data @ modes)
+        rest = _without_sources(problem, fields[:, :count] * values[:count])
+        fields, values, count, n_modes = _decompose(temporal_modes(rest, data))
     rank, spare, values = len(data), n_modes - 1, values[: max(count, 1)]
     excess = np.maximum(values**2, _edge(rank, n_modes)) - rank - spare
     signal = (excess + np.sqrt(excess**2 - 4 * rank * spare)) / 2

@@ -1,24 +1,28 @@
-"""Reweighting to a local minimum, and the restarts that leave it."""
+"""This package's subset search: the moves that leave a local minimum."""
 
 from collections.abc import Callable, Iterator
 
 from ..kernels.group_lasso import BlockFit
+from ..kernels.subsets import Subsets, Support, as_support
 from ..types import IntArray
-from .subsets import Subsets, Support, as_support
 
 #: Larger supports take too long to grow again from each of their sources.
 MAX_REGROWN = 6
 
 
-def fixed_point(
-    step: Callable[[BlockFit], BlockFit], fit: BlockFit, max_iter: int, tol: float
-) -> BlockFit:
-    """Repeat a step until no block changes by more than a relative ``tol``."""
-    for _ in range(max_iter):
-        previous, fit = fit, step(fit)
-        if fit.is_close(previous, tol):
-            return fit
-    return BlockFit(fit.support, fit.coefs, converged=False)
+def descend(subsets: Subsets, support: Support, price: float) -> Support:
+    """Drop, move and add sources until no single step lowers their cost."""
+    while True:
+        start = support
+        support = subsets.eliminate(subsets.sweep(support), price)
+        location, gain = subsets.best_addition(support)
+        if gain > price and len(support) < subsets.max_size:
+            support = as_support([*support, location])
+        if (
+            subsets.cost(support, price) >= subsets.cost(start, price)
+            and len(start) <= subsets.max_size
+        ):
+            return start
 
 
 def neighbours(subsets: Subsets, locations: IntArray) -> Iterator[BlockFit]:

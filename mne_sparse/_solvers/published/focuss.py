@@ -2,13 +2,16 @@
 
 import numpy as np
 
+from ..kernels.compressed import CompressedProblem
 from ..kernels.dictionary import correlate
-from ..kernels.group_lasso import BlockFit
+from ..kernels.group_lasso import BlockFit, fixed_point
+from ..kernels.refit import refit
+from ..kernels.smoothness import loreta_weights
+from ..kernels.subsets import as_support
+from ..kernels.thresholds import (
+    multiple_of,
+)
 from ..types import FloatArray, IntArray, Problem, Solution
-from . import loreta
-from .reweighting import fixed_point
-from .subsets import as_support
-from .task import Task, multiple_of
 
 #: Weights below this share of the largest never recover, and are dropped to save time.
 NEGLIGIBLE = 1e-4
@@ -16,22 +19,22 @@ NEGLIGIBLE = 1e-4
 
 def solve(problem: Problem, *, alpha: float | str, max_iter: int, tol: float) -> Solution:
     """Solve a problem; :func:`mne_sparse.focuss` describes the options."""
-    task = Task.prepare(problem)
-    atoms, multiple = task.dictionary.atoms, multiple_of(alpha)
-    if not task.data.any():
-        return task.refit([], True, penalty=multiple)
+    compressed = CompressedProblem.prepare(problem)
+    atoms, multiple = compressed.dictionary.atoms, multiple_of(alpha)
+    if not compressed.data.any():
+        return refit(compressed, [], True, penalty=multiple)
 
     def reweight(fit: BlockFit) -> BlockFit:
         alive = fit.norms > NEGLIGIBLE * fit.norms.max()
-        return step(atoms, task.data, fit.support[alive], fit.norms[alive], multiple)
+        return step(atoms, compressed.data, fit.support[alive], fit.norms[alive], multiple)
 
-    weights = loreta.weights(task)
-    start = step(atoms, task.data, np.arange(len(weights)), weights, multiple)
+    weights = loreta_weights(problem, compressed.dictionary, compressed.data)
+    start = step(atoms, compressed.data, np.arange(len(weights)), weights, multiple)
     fit = fixed_point(reweight, start, max_iter, tol)
     # The weights are relative, so without this test pure noise would always give a source.
-    strongest = fit.support[np.argsort(-fit.norms)[: task.dictionary.rank]]
-    support = task.subsets.eliminate(as_support(strongest), multiple * task.price)
-    return task.refit(support, fit.converged, penalty=multiple)
+    strongest = fit.support[np.argsort(-fit.norms)[: compressed.dictionary.rank]]
+    support = compressed.subsets.eliminate(as_support(strongest), multiple * compressed.price)
+    return refit(compressed, support, fit.converged, penalty=multiple)
 
 
 def step(

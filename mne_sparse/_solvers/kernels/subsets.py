@@ -1,12 +1,12 @@
-"""Least squares on a few locations, and the moves from one such support to a better one."""
+"""Least squares on a few locations, and the greedy steps by which the noise is measured."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from ..kernels.dictionary import Dictionary, correlate
-from ..kernels.group_lasso import BlockFit
 from ..types import FloatArray, IntArray
+from .dictionary import Dictionary, correlate
+from .group_lasso import BlockFit
 
 Support = tuple[int, ...]
 
@@ -121,17 +121,6 @@ class Subsets:
     def grow(self, support: Support) -> Support:
         """Add the best location, then let all sources move."""
         return self.swap(as_support([*support, self.best_addition(support)[0]]))
-
-    def descend(self, support: Support, price: float) -> Support:
-        """Drop, move and add sources until no single step lowers :meth:`cost`."""
-        while True:
-            start = support
-            support = self.eliminate(self.sweep(support), price)
-            location, gain = self.best_addition(support)
-            if gain > price and len(support) < self.max_size:
-                support = as_support([*support, location])
-            if self.cost(support, price) >= self.cost(start, price) and len(start) <= self.max_size:
-                return start
 
 
 def backward_elimination(

@@ -1,0 +1,1 @@
+"""Each paper's algorithm and nothing else, and the papers' baselines."""
