@@ -9,16 +9,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from charset_normalizer import from_path
+
 
 def read_text(path: Path) -> str:
-    """Read a small text file in whichever encoding a Windows or Unix program saved it."""
-    content = path.read_bytes()
-    utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
-    try:
-        text = content.decode("utf-16" if utf16 else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
-    return unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
+    """Read a small text file as a Windows or Unix program saved it."""
+    text = from_path(path, cp_isolation=["utf_8", "utf_16", "cp1252"], threshold=1).best()
+    if text is None:
+        raise ValueError(f"{path.name} is not a text file. Save it as UTF-8 text.")
+    return unicodedata.normalize("NFKC", str(text)).replace("\N{MINUS SIGN}", "-")
 
 
 def split_cells(line: str) -> list[str]:
@@ -27,14 +26,45 @@ def split_cells(line: str) -> list[str]:
     has_decimal_commas = re.fullmatch(r"\S+(\s+-?\d+(,\d+)?)+", line.strip())
     if delimiter is None and "," in line and not has_decimal_commas:
         delimiter = ","
-    cells = next(csv.reader([line], delimiter=delimiter)) if delimiter else line.split()
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter)) if delimiter else line.split()
+    except csv.Error as error:
+        raise ValueError(f"{line!r:.60} is not a row of a table ({error}).") from error
     return [cell.strip().strip("'\"") for cell in cells]
+
+
+def parse_number(cell: str) -> float | None:
+    """Read a number with a decimal point or comma. "n/a" is NaN, and other text None."""
+    try:
+        return float(cell.lower().replace("n/a", "nan").replace(",", ".").replace("_", " "))
+    except ValueError:
+        return None
+
+
+class WriteError(OSError):
+    """A file could not be written, as on a full disk."""
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a failure to write into one line that names the file."""
+    try:
+        yield
+    except WriteError:
+        raise
+    except OSError as error:
+        raise WriteError(
+            f"Cannot write {path}: {error.strerror or error}. Free some space, or write elsewhere."
+        ) from error
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a path to write to, which takes the place of ``path`` only if the block succeeds."""
-    with tempfile.TemporaryDirectory(prefix=".mne-sparse-", dir=path.parent) as folder:
+    with (
+        writing(path),
+        tempfile.TemporaryDirectory(prefix=".mne-sparse-", dir=path.parent) as folder,
+    ):
         partial = Path(folder, path.name)
         yield partial
         with partial.open("rb+") as written:

@@ -12,10 +12,11 @@ from pandas.testing import assert_frame_equal
 from scipy.io import savemat
 
 from mne_sparse import make_template_forward, read_fit
-from mne_sparse._cli import fit as fit_command
 from mne_sparse._cli import main
-from mne_sparse._io.conditions import Plan, load_conditions
-from mne_sparse._io.montage import read_montage
+from mne_sparse._cli import subject as fit_command
+from mne_sparse._io.conditions import load_conditions
+from mne_sparse._io.electrode_files import read_montage
+from mne_sparse._io.plan import Plan
 from mne_sparse._problem.notes import Notes
 
 CLEAN = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 O2".split()
@@ -49,7 +50,7 @@ def fit(out, *arguments):
 
 
 def conditions(path, *names, **plan):
-    return load_conditions(path, Plan(list(names), **plan), Notes(quiet=True))[0]
+    return load_conditions([path], Plan(list(names), **plan), Notes(quiet=True)).conditions
 
 
 def write_eeglab_epochs(path, epochs, kinds):
@@ -181,7 +182,7 @@ def test_a_bad_file_costs_no_other_and_nothing_is_overwritten(evoked, tmp_path, 
 
 def test_an_interrupt_keeps_what_was_finished(evoked, tmp_path, monkeypatch):
     def interrupted(path, *arguments):
-        if path.name == "second-ave.fif":
+        if path[0].name == "second-ave.fif":
             raise KeyboardInterrupt
         return load_conditions(path, *arguments)
 

@@ -11,7 +11,7 @@ from pandas.testing import assert_frame_equal
 
 from mne_sparse import fit_cohort, make_template_forward
 from mne_sparse._group.workers import run_isolated
-from mne_sparse._io.recordings import condition_name
+from mne_sparse._io.names import condition_name
 
 LEFT, RIGHT = 0, 2562 + 3  # in the left precentral and the right supramarginal gyrus
 

@@ -140,6 +140,7 @@ def test_own_fsaverage_and_its_bem(forward, bem, tmp_path):
         [f"EEG {name.lower()} " for name in CLEAN],
         [f"{name}-A1" for name in OLD],
         [f"{name}:M2" for name in CLEAN],
+        *([f"{name}-{end}" for name in CLEAN] for end in ("Av12", "AA", "M12", "CMS", "Ohr")),
     ],
 )
 def test_recorders_names_give_the_clean_forward(forward, names):
@@ -184,8 +185,11 @@ def _bipolar_by_mne():
 @pytest.mark.parametrize(
     ("make_info", "message"),
     [
-        (lambda: named(f"{a}-{b}" for a, b in pairwise(OLD)), "bipolar"),
-        (lambda: named(f"{n}-A{1 + (n[-1] in '2468')}" for n in OLD), "different references"),
+        (lambda: named([*OLD[:9], *map("-".join, pairwise(OLD[8:]))]), "different references"),
+        (lambda: named(f"{n}-{'LE' if n < 'O' else 'AVG'}" for n in OLD), "different references"),
+        (lambda: named(f"{n}-Lap" for n in OLD), "Laplacian"),
+        (lambda: named(f"{s}{n}" for s in "FPH" for n in range(1, 11)), "depth electrodes"),
+        (lambda: named(f"{s}{n}" for s in "AB" for n in range(1, 33)), "--montage biosemi64"),
         (_bipolar_by_mne, "bipolar"),
         (lambda: named([*CLEAN, "T3"]), "'T7' and 'T3' both name"),
         (lambda: named([*CLEAN, "EEG FP1-REF"]), "both name the site Fp1"),

@@ -4,13 +4,17 @@ import json
 import os
 import shutil
 import tempfile
+import zlib
 from collections.abc import Callable
+from functools import lru_cache
 from pathlib import Path
 
 from filelock import FileLock
 from platformdirs import user_cache_dir
 
-_LAYOUT = "v1"  # Change it whenever the content of a cached folder changes.
+from .._files import writing
+
+_LAYOUT = "v2"  # Change it whenever the content of a cached folder changes.
 _MANIFEST = "manifest.json"
 
 
@@ -34,7 +38,8 @@ def cached_folder(name: str, build: Callable[[Path], None]) -> Path:
         ) from error
     try:
         if not _is_whole(folder):
-            _build_atomically(folder, build)
+            with writing(folder):
+                _build_atomically(folder, build)
     finally:
         lock.release()
     return folder
@@ -49,8 +54,8 @@ def _build_atomically(folder: Path, build: Callable[[Path], None]) -> None:
         new.mkdir()
         build(new)
         files = [path for path in new.rglob("*") if path.is_file()]
-        sizes = {path.relative_to(new).as_posix(): path.stat().st_size for path in files}
-        (new / _MANIFEST).write_text(json.dumps(sizes))
+        sums = {path.relative_to(new).as_posix(): _checksum(path) for path in files}
+        (new / _MANIFEST).write_text(json.dumps(sums))
         if folder.exists():
             folder.rename(Path(scratch, "damaged"))
         new.rename(folder)
@@ -58,7 +63,22 @@ def _build_atomically(folder: Path, build: Callable[[Path], None]) -> None:
 
 def _is_whole(folder: Path) -> bool:
     try:
-        sizes = json.loads((folder / _MANIFEST).read_text())
-        return all((folder / name).stat().st_size == size for name, size in sizes.items())
-    except (OSError, ValueError):
+        sums = json.loads((folder / _MANIFEST).read_text())
+        return all(_checksum(folder / name) == value for name, value in sums.items())
+    except (OSError, ValueError, AttributeError):
         return False
+
+
+def _checksum(path: Path) -> int:
+    status = path.stat()
+    return _read_checksum(path, (status.st_ino, status.st_size, status.st_ctime_ns))
+
+
+@lru_cache(maxsize=256)
+def _read_checksum(path: Path, version: tuple[int, ...]) -> int:
+    """Read a file once in a process, and again whenever it has been written to."""
+    value = 0
+    with path.open("rb") as file:
+        while block := file.read(2**20):
+            value = zlib.crc32(block, value)
+    return value

@@ -1,5 +1,6 @@
 """Standard electrode layouts."""
 
+import re
 from functools import cache
 
 import mne
@@ -8,7 +9,7 @@ from mne.transforms import apply_trans
 
 from .._solvers.types import FloatArray
 from . import fsaverage
-from .channel_names import EAR_SITES
+from .channel_names import EAR_SITES, read_names
 from .geometry import fit_similarity, project_on_mesh
 
 Positions = dict[str, FloatArray]
@@ -30,6 +31,31 @@ def template_sites() -> Positions:
     to_template = fit_similarity(stack(colin, list(sites)), stack(sites, list(sites)))
     ears = on_scalp(apply_trans(to_template, stack(colin, list(EAR_SITES))))
     return sites | dict(zip(EAR_SITES, ears, strict=True)) | {"Nz": fiducials[1]}
+
+
+@cache
+def numbered_caps() -> list[str]:
+    """Return MNE's EEG montages whose electrodes have numbers, not 10-05 names."""
+    makers = ("biosemi", "easycap", "EGI", "GSN", "mgh")
+    caps = [cap for cap in mne.channels.get_builtin_montages() if cap.startswith(makers)]
+    return [cap for cap in caps if len(read_names(list(standard_cap(cap)[0])).sites) < 3]
+
+
+def by_number(name: str) -> str:
+    """Return what "E7", "EEG 007" and "7" have in common, and likewise "A07" and "a7"."""
+    return re.sub(r"^(EEG|E(?=\d))|-REF$|[\s.]|(?<!\d)0+(?=\d)", "", name.upper())
+
+
+def bank_cap(names: list[str]) -> tuple[str, dict[str, str]] | None:
+    """Return the BioSemi cap whose sockets are all these A and B labels, and each one's site."""
+    labels = {by_number(name): name for name in names if re.fullmatch(r"[A-H]\d+", by_number(name))}
+    for size in (16, 32, 64):
+        sockets = [f"{'AB'[index // 32]}{index % 32 + 1}" for index in range(size)]
+        # Some channels may have been dropped, but not a whole bank.
+        if set(labels) <= set(sockets) and len(labels) > 0.75 * size:
+            sites = dict(zip(sockets, standard_cap(f"biosemi{size}")[0], strict=True))
+            return f"biosemi{size}", {name: sites[label] for label, name in labels.items()}
+    return None
 
 
 def caps_with_names(names: list[str], share: float = 1.0) -> list[str]:

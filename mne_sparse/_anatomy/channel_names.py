@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import cache
+from itertools import count, takewhile
 
 import mne
 
@@ -20,12 +21,19 @@ _ALIASES = {
     "O10": "I2",
 }
 _PREFIX = re.compile(r"^(EEG|POL)(?![A-Z])[\s:_-]*|^EEG(?=[A-Z])")
-_REFERENCE = re.compile(r"REF\d*|LE|AR|AV|AVG|AVE|AVR|CAR|G\d|RF|ORG|EEG|A1\+?A2|M1\+?M2|A12|LM")
+_REFERENCE = re.compile(
+    r"REF\d*|LE|AR|AV[GER]?\d*|CAR|G\d|RF|ORG|EEG|A1\+?A2|M1\+?M2|[AM]12|AA|LM|CMS"
+)
+_LAPLACIAN = re.compile(r"LAP\w*|CSD|SD|SRC|SOURCE|HJORTH")
 _NOT_EEG = re.compile(
     r"ECG|EKG|EOG|EMG|^[HV]EO|^[LR]OC\b|RESP|PHOTIC|TRIG|STATUS|^STI|MARKER|EVENT|^GSR|^EDA|SPO2"
-    r"|SAO2|PULSE|PLETH|^CHIN|^DC\s?\d"
+    r"|SAO2|PULSE|PLET|^CHIN|^(POL )?DC\s?\d|^ERG\d|^TEMP|^AUX|^BIP\s?\d|^ACC|^GYRO|^MKR"
+    r"|^SEEG|^ECOG"
 )
 _LETTER_AND_NUMBER = re.compile(r"[A-H]\d+")
+_CONTACT = re.compile(r"([A-Z]+'?)(\d+)")
+_SHORTEST_SHAFT = 5
+MAX_STRAYS = 3  # So many channels with another reference are extras, such as eye leads.
 
 
 @dataclass(frozen=True)
@@ -37,19 +45,31 @@ class Names:
     sites : dict
         The 10-05 site of each channel that names one.
     not_eeg, bipolar : list of str
-        Channels that record something else, or the difference of two sites.
+        Channels that record something else, or the difference of two electrodes.
+    pairs : dict
+        The two sites of each bipolar channel that names them, the positive one first.
     numbered : bool
         Whether the cap numbers its electrodes, as BioSemi's A1 to D32 do. A name such as C3 is
         then not a site.
+    shafts : list of str
+        Channels that count contacts from 1, as along a depth electrode. They are not sites.
     references : list of str
-        The different references that the names state.
+        The references that the names state, the most common first.
+    other_reference : list of str
+        Channels that state another than the first.
+    laplacian : bool
+        Whether that reference is each electrode's own neighbours.
     """
 
     sites: dict[str, str]
     not_eeg: list[str]
     bipolar: list[str]
+    pairs: dict[str, tuple[str, str]]
     numbered: bool
+    shafts: list[str]
     references: list[str]
+    other_reference: list[str]
+    laplacian: bool
 
 
 def read_names(ch_names: list[str]) -> Names:
@@ -61,26 +81,54 @@ def read_names(ch_names: list[str]) -> Names:
     firsts = [first for first, _ in words.values()]
     n_strangers = sum(bool(_LETTER_AND_NUMBER.fullmatch(w)) and w not in known for w in firsts)
     n_certain = sum(not _LETTER_AND_NUMBER.fullmatch(w) and w in known for w in firsts)
-    numbered = n_strangers > n_certain
+    # A numbered cap has a few named extras at most; more are a named cap beside spare inputs.
+    numbered = n_strangers > n_certain and n_certain < 6
+    contacts = set() if numbered else _contacts(set(firsts))
+    shafts = [name for name, (first, _) in words.items() if first in contacts]
+    named = {
+        name: (known[first], second)
+        for name, (first, second) in words.items()
+        if first in known and first not in contacts and not numbered
+    }
 
     # "Fp1-F7" is a difference, but "Fp1-A1" is referential if nearly all channels share the A1.
-    pairs = {
+    against = {
         name: known.get(second, second)
-        for name, (first, second) in words.items()
-        if (second in known and (first in known or numbered))
+        for name, (_, second) in words.items()
+        if (second in known and (name in named or numbered))
         or (numbered and _LETTER_AND_NUMBER.fullmatch(second))
     }
-    n_electrodes = len(words) if numbered else sum(first in known for first in firsts)
-    common = {site for site, n in Counter(pairs.values()).items() if n >= 0.8 * n_electrodes}
-    bipolar = [name for name, site in pairs.items() if site not in common]
+    n_electrodes = len(words if numbered else named)
+    common = {site for site, n in Counter(against.values()).items() if n >= 0.8 * n_electrodes}
+    bipolar = [name for name, site in against.items() if site not in common]
+    pairs = {name: (named[name][0], against[name]) for name in bipolar if name in named}
 
-    sites, references = {}, set()
-    for name, (first, second) in words.items():
-        referential = not second or _REFERENCE.fullmatch(second) or pairs.get(name) in common
-        if first in known and referential and not numbered:
-            sites[name] = known[first]
-            references.add(second)
-    return Names(sites, not_eeg, bipolar, numbered, sorted(references - {"", "EEG"}))
+    suffixes = Counter(second for name, (_, second) in named.items() if name not in bipolar)
+    references = [
+        suffix
+        for suffix, n in suffixes.most_common()
+        if suffix not in ("", "EEG")
+        and (_REFERENCE.fullmatch(suffix) or n > MAX_STRAYS or known.get(suffix) in common)
+    ]
+    sites = {n: site for n, (site, end) in named.items() if end in ("", "EEG", *references[:1])}
+    sites = {name: site for name, site in sites.items() if name not in bipolar}
+    other = [n for n, (_, end) in named.items() if end in references[1:] and n not in bipolar]
+    laplacian = any(map(_LAPLACIAN.fullmatch, references))
+    return Names(sites, not_eeg, bipolar, pairs, numbered, shafts, references, other, laplacian)
+
+
+def _contacts(electrodes: set[str]) -> set[str]:
+    """Return the names that count from 1 along a shaft, such as F1 to F10 with no Fz."""
+    known = _known_sites()
+    has_cap = any(name in known and re.search("Z$|^FP", name) for name in electrodes)
+    stems = {match[1] for name in electrodes if (match := _CONTACT.fullmatch(name))}
+    contacts: set[str] = set()
+    for stem in stems:
+        run = list(takewhile(electrodes.__contains__, (f"{stem}{n}" for n in count(1))))
+        is_row = f"{stem}Z" in electrodes or (has_cap and all(name in known for name in run))
+        if len(run) >= _SHORTEST_SHAFT and not is_row:
+            contacts.update(run)
+    return contacts
 
 
 def _split(name: str) -> tuple[str, str]:

@@ -10,8 +10,10 @@ from mne.transforms import apply_trans
 
 from .._problem.notes import Note, listed
 from .._solvers.types import FloatArray
+from .cap_shape import child_circumference
 from .caps import (
     Positions,
+    bank_cap,
     caps_with_names,
     matching_cap,
     on_scalp,
@@ -19,7 +21,7 @@ from .caps import (
     standard_cap,
     template_sites,
 )
-from .channel_names import Names, read_names
+from .channel_names import MAX_STRAYS, Names, read_names
 from .geometry import fit_similarity, fit_sphere, guess_unit
 from .registration import MIN_POSITIONS, is_spherical, register, register_standard_cap
 
@@ -65,7 +67,7 @@ def place_electrodes(info: mne.Info) -> Placement:
     missing = [name for name in good if name not in placement.positions]
     n_placed = len(good) - len(missing)
     if len(missing) > n_placed and (n_placed < _ENOUGH_ELECTRODES or names.numbered):
-        raise ValueError(_explain_missing(missing, len(good), names.numbered))
+        raise ValueError(_explain_missing(missing, len(good), names))
     placement.leave_out(missing, "they have no position and no 10-05 name")
     placement.positions = {n: placement.positions[n] for n in channels if n in placement.positions}
     return placement
@@ -106,21 +108,29 @@ def _scalp_channels(info: mne.Info, placement: Placement) -> tuple[dict[str, dic
         for name, ch in eeg.items()
         if name in names.bipolar or ch["coil_type"] == FIFF.FIFFV_COIL_EEG_BIPOLAR
     ]
+    if names.laplacian:
+        raise ValueError(
+            f"The channel names state a Laplacian derivation ({listed(good, 3)}), which no head "
+            "model predicts. Export the recording in a referential or a bipolar montage."
+        )
+    others = [name for name in names.other_reference if name in good]
     n_referential = sum(name in names.sites and name not in bipolar for name in good)
     n_bipolar = sum(name in bipolar for name in good)
-    if n_bipolar > max(n_referential, 3) or 2 * n_bipolar >= len(good):
+    if n_bipolar > max(n_referential, MAX_STRAYS) or 2 * n_bipolar >= len(good):
         raise ValueError(
-            f"The channels are bipolar, or have different references ({listed(bipolar)}). Source "
-            "localisation needs one reference for all: export the recording in a referential "
-            "montage."
+            f"The channels have different references ({listed(bipolar)}). They can be fitted as "
+            "bipolar only if all are named after two 10-05 sites, as Fp1-F7 is. Name them so, or "
+            "export the recording with one reference."
+        )
+    if len(others) > MAX_STRAYS:
+        raise ValueError(
+            f"The channel names state different references ({', '.join(names.references)}), which "
+            "cannot be modelled. Export the recording with one reference, or rename the channels "
+            "if they have one."
         )
     placement.leave_out(bipolar, "they are bipolar")
-    if len(names.references) > 1:
-        placement.warn(
-            f"The channel names state different references ({', '.join(names.references)}). They "
-            "were taken as one; if they are not, the sources are wrong."
-        )
-    return {name: ch for name, ch in eeg.items() if name not in bipolar}, names
+    placement.leave_out(others, "they state another reference than the rest")
+    return {name: ch for name, ch in eeg.items() if name not in bipolar + others}, names
 
 
 def _given_positions(channels: dict[str, dict], good: list[str]) -> Positions:
@@ -177,7 +187,19 @@ def _place_by_position(
     """Fit the given positions to the scalp, but for idealised ones that have a site's name."""
     points = stack(trusted, list(trusted))
     by_site = {sites[name]: xyz for name, xyz in trusted.items() if name in sites}
+    if circumference := child_circumference(points):
+        placement.warn(
+            f"The cap is {100 * circumference:.0f} cm round, the size of an infant's head, but the "
+            "template is an adult's: positions, zones and moments will be wrong. Give a forward "
+            "made on a head of that age, such as one from mne.datasets.fetch_infant_template."
+        )
     cap = matching_cap(trusted)
+    if cap and (banks := bank_cap(list(given))):
+        placement.warn(
+            f"The positions are those of {cap}, but the channels are labelled as the sockets of a "
+            f"{banks[0]} cap, which lie elsewhere. If that was the cap, the sources are wrong: "
+            f"rename the channels to its sites, or give --montage {banks[0]}."
+        )
     if cap or is_spherical(points) or (len(by_site) >= MIN_POSITIONS and matching_cap(by_site)):
         given = {name: xyz for name, xyz in given.items() if name not in sites}
         if not given:
@@ -220,10 +242,19 @@ def _place_by_position(
         )
 
 
-def _explain_missing(missing: list[str], n_channels: int, numbered: bool) -> str:
+def _explain_missing(missing: list[str], n_channels: int, names: Names) -> str:
     caps = caps_with_names(missing, share=0.8)
     example = f" These names occur in MNE's {', '.join(map(repr, caps[:3]))}." if caps else ""
-    reason = "the cap numbers its electrodes" if numbered else "their names are not 10-05 sites"
+    if banks := bank_cap(missing):
+        example = f" BioSemi labels the sockets of its {banks[0]} cap so: --montage {banks[0]}."
+    reason = "their names are not 10-05 sites"
+    if names.numbered:
+        reason = "the cap numbers its electrodes"
+    elif 2 * len(set(missing) & set(names.shafts)) > len(missing):
+        reason = (
+            "their names count contacts as those of depth electrodes (sEEG) do, which the "
+            "template's scalp cannot model"
+        )
     return (
         f"{len(missing)} of {n_channels} EEG channels have no position, and {reason} "
         f"({listed(missing)}). Give the cap's positions with set_montage, or with --montage on "

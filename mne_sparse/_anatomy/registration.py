@@ -8,6 +8,7 @@ from scipy.optimize import least_squares
 
 from .._solvers.types import FloatArray
 from . import fsaverage
+from .cap_shape import contradiction, head_axes, matching_layout
 from .caps import Positions, on_scalp, stack, standard_cap, template_sites
 from .channel_names import read_names
 from .geometry import fit_similarity, fit_sphere, stretch_and_move
@@ -27,21 +28,33 @@ def is_spherical(points: FloatArray) -> bool:
 def register_standard_cap(cap: str) -> tuple[FloatArray, str]:
     """Register the whole of one of MNE's montages, so that any part of it lands the same."""
     positions, fiducials = standard_cap(cap)
-    return register(positions, fiducials, read_names(list(positions)).sites)
+    return register(positions, fiducials, read_names(list(positions)).sites, is_standard=True)
 
 
 def register(
-    positions: Positions, fiducials: FloatArray | None, sites: dict[str, str]
+    positions: Positions,
+    fiducials: FloatArray | None,
+    sites: dict[str, str],
+    is_standard: bool = False,
 ) -> tuple[FloatArray, str]:
     """Return the 4x4 transform from positions to the template's MRI frame, and what guided it.
 
     A head is too round for its shape alone to fix the rotation, so landmarks do that: the
-    fiducials, unless the channel names contradict them; or the names; or the axes.
+    fiducials, unless the channel names contradict them; or the names, be they 10-05 sites or the
+    numbers of a known cap; or the axes. Where no names can check them, the cap's shape does.
     """
     points = stack(positions, sorted(positions))
     named = sorted(set(positions) & set(sites))
     anchors = stack(positions, named)
     targets = stack(template_sites(), [sites[name] for name in named])
+    by_names, tolerance = "the 10-05 names", _MAX_MEDIAN_OFFSET
+    if len(named) < MIN_POSITIONS and not is_standard and (layout := matching_layout(positions)):
+        cap, same = layout
+        named, by_names = sorted(same), f"the layout of {cap}"
+        tolerance *= 2  # Nothing says where on the head a numbered cap must sit.
+        anchors = stack(positions, named)
+        on_cap = stack(standard_cap(cap)[0], [same[name] for name in named])
+        targets = on_scalp(apply_trans(register_standard_cap(cap)[0], on_cap))
 
     remedy = (
         "Check the electrode file's axes and row order, or place the electrodes by name with "
@@ -56,21 +69,36 @@ def register(
     if fiducials is not None and not is_spherical(points) and _same_head(points, fiducials):
         guides.append(("the fiducials", fiducials, fsaverage.fiducials()))
     if len(named) >= MIN_POSITIONS:
-        guides.append(("the 10-05 names", anchors, targets))
+        guides.append((by_names, anchors, targets))
     elif is_spherical(points):
         guides.append(("taking the sphere's equator as the Fpz-T7-Oz line", *_by_equator(points)))
     else:
         guides.append(("taking the axes as right, front and up", *_by_axes(points)))
+    if len(named) < MIN_POSITIONS and not is_standard:
+        _check_shape(points, fiducials if guides[0][0] == "the fiducials" else None)
 
     for guide, landmarks, template_landmarks in guides:
         affine = _fit(points, landmarks, template_landmarks)
         offsets = np.linalg.norm(apply_trans(affine, anchors) - targets, axis=1)
-        if len(named) < MIN_POSITIONS or np.median(offsets) <= _MAX_MEDIAN_OFFSET:
+        if len(named) < MIN_POSITIONS or np.median(offsets) <= tolerance:
             return affine, guide
     raise ValueError(
         "The electrode positions contradict the channel names: at best they lie a median "
-        f"{1e3 * np.median(offsets):.0f} mm from the 10-05 sites of those names. {remedy}"
+        f"{1e3 * np.median(offsets):.0f} mm from the sites of those names. {remedy}"
     )
+
+
+def _check_shape(points: FloatArray, fiducials: FloatArray | None) -> None:
+    if fiducials is not None and (fault := contradiction(points, head_axes(fiducials))):
+        raise ValueError(
+            f"The fiducials contradict the electrode positions: {fault}. They are exchanged or an "
+            "axis is mirrored; correct the electrode file."
+        )
+    if fiducials is None and (fault := contradiction(points, np.eye(3))):
+        raise ValueError(
+            f"The axes of the electrode positions are not right, front and up: {fault}. Add the "
+            "fiducials (nasion, LPA, RPA), or give the axes with --axes, such as ALS for EEGLAB's."
+        )
 
 
 def _misfit(points: FloatArray, targets: FloatArray) -> float:

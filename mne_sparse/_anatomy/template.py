@@ -17,6 +17,7 @@ from mne.utils import logger
 from .._problem.notes import Note, Notes
 from .._solvers.types import FloatArray
 from . import fsaverage
+from .bipolar import find_chains
 from .cache import cached_folder
 from .caps import on_scalp, stack
 from .electrodes import place_electrodes
@@ -81,8 +82,8 @@ def make_template_forward(
     Returns
     -------
     forward : mne.Forward
-        Free orientation, in V/(A·m), with the channel names of ``info``. Its head frame is the
-        template's.
+        Free orientation, in V/(A·m), with the channel names of ``info``; for bipolar channels,
+        with their electrodes. Its head frame is the template's.
 
     See Also
     --------
@@ -102,7 +103,8 @@ def make_template_forward(
     spacing = _check_spacing(spacing)
     with mne.use_log_level(verbose):
         own_bem = _own_bem(subjects_dir)
-        placement = place_electrodes(info)
+        chains = find_chains(info)
+        placement = place_electrodes(chains.info if chains else info)
         notes = Notes(quiet=verbose is not None and logger.level > logging.WARNING)
         notes.tell(*placement.notes)
 

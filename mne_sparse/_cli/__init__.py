@@ -1,12 +1,16 @@
 """The ``mne-sparse`` command."""
 
 import argparse
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
+from .progress import Progress
 
 
 class _Parser(argparse.ArgumentParser):
@@ -14,20 +18,44 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message}. See {self.prog} --help.\n")
 
 
+class _Terminated(KeyboardInterrupt):
+    """A scheduler's request to stop, which is handled as Ctrl-C is."""
+
+
+@contextmanager
+def _terminable() -> Iterator[None]:
+    def terminate(*_: object) -> None:
+        raise _Terminated
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, terminate)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. Return 0 for success, 1 for a failure and 130 if interrupted."""
+    """Run a command. Return 0 for success, 1 for a failure, 130 for Ctrl-C, 143 for SIGTERM."""
     arguments = _parser().parse_args(argv)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # A Windows pipe cannot carry every file's name.
             stream.reconfigure(errors="backslashreplace")
     try:
-        # The scientific libraries load only now, which keeps --help quick.
-        from . import demo, fit
+        with _terminable(), Progress() as progress:
+            # The scientific libraries load only now, which keeps --help quick.
+            if arguments.command == "demo":
+                from . import demo
 
-        return demo.run(arguments.out) if arguments.command == "demo" else fit.run(arguments)
-    except KeyboardInterrupt:
+                return demo.run(arguments.out)
+            from . import fit
+
+            return fit.run(arguments, progress)
+    except KeyboardInterrupt as stop:
         print("mne-sparse: interrupted.", file=sys.stderr)
-        return 130
+        return 143 if isinstance(stop, _Terminated) else 130
     except (ValueError, OSError, MemoryError) as error:
         print("mne-sparse: error:", *str(error).split(), file=sys.stderr)
         return 1
@@ -73,7 +101,7 @@ def _parser() -> argparse.ArgumentParser:
         nargs="+",
         type=_path,
         metavar="FILE",
-        help="evoked or epochs FIF, EEGLAB set, or raw data (EDF, BDF, BrainVision, FIF, ...)",
+        help="averages, epochs or raw data in a format that MNE reads, or one BIDS folder",
     )
     fit.add_argument(
         "--out", required=True, type=_path, metavar="DIR", help="folder for the results"
@@ -94,6 +122,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--filter", type=_limit, nargs=2, metavar=("LOW", "HIGH"), help="band in Hz (raw: 0.1 40)")
     add("--condition", action="append", metavar="NAME", help="average or epochs to fit; repeatable")
     add("--event", action="append", metavar="NAME", help="annotation, code or NAME=A,B; repeatable")
+    add("--task", metavar="NAME", help="the task of a BIDS data set")
+    add("--reject", type=_limit, default=5.0, metavar="N", help="drop trials N times too large (5)")
+    add("--no-align", action="store_true", help="average spikes on their marks as they are")
+    add("--unit", choices=("V", "mV", "uV", "nV"), help="of EEG whose file states none")
 
     add = fit.add_argument_group("the model").add_argument
     add("--method", default="robust_l0", metavar="NAME", help="a method of fit_sources (robust_l0)")
@@ -102,6 +134,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--cov", type=_path, metavar="FIF", help="single-trial noise covariance for all files")
     add("--montage", metavar="NAME|FILE", help="one of MNE's montages, or an electrode file")
+    add("--axes", metavar="XYZ", help="where the electrode file's axes point, such as RAS or ALS")
     add("--atlas", metavar="NAME|FILE", help="atlas, or NIfTI/MGZ label volume (aparc)")
     add("--subjects-dir", type=_path, metavar="DIR", help="FreeSurfer subjects folder")
     return parser

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -13,13 +13,12 @@ from scipy.spatial import KDTree
 
 from .._anatomy import fsaverage
 from .._anatomy.time_courses import sum_by_zone
-from .._methods.fit_sources import fit_sources
 from .._problem.notes import Notes, listed
 from .._problem.space import Space
 from .._result.fit import SparseFit
 from .._result.record import Record
 from .._solvers.types import FloatArray, IntArray
-from .subjects import name_subjects, read_subject
+from .subjects import fit_conditions, name_subjects, read_all_conditions
 from .workers import run_isolated
 
 if TYPE_CHECKING:
@@ -97,7 +96,8 @@ def fit_cohort(
     ----------
     subjects : dict | list
         For each subject's name: an Evoked; Epochs, whose kinds of event are the conditions; a
-        list of conditions; or the path of an evoked or epochs file. Or a dict with one of these
+        list of conditions; or the path of a file, which is read as :ref:`the command <files>`
+        reads it. Or a dict with one of these
         as ``"evoked"`` and that subject's own arguments of :func:`fit_sources`, such as
         ``"forward"`` and ``"noise_cov"``. A list names the subjects by file, or from 0.
     n_jobs : int | None
@@ -159,9 +159,10 @@ def fit_cohort(
 
 
 def _fit_subject(entry: Any, options: dict[str, Any]) -> dict[str, Summary]:
-    conditions, arguments = read_subject(entry, options)
-    fits = fit_sources(list(conditions.values()), **arguments)
-    return {name: summarise(fit) for name, fit in zip(conditions, fits, strict=True)}
+    notes = Notes()
+    fits = fit_conditions(*read_all_conditions(entry, options, notes))
+    summaries = {name: summarise(fit) for name, fit in fits.items()}
+    return {n: replace(s, assumptions=notes.lines + s.assumptions) for n, s in summaries.items()}
 
 
 def summarise(fit: SparseFit) -> Summary:

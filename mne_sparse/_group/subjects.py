@@ -7,8 +7,13 @@ from typing import Any
 
 import mne
 
-from .._io.recordings import condition_name, distinct, file_labels, read_recording, split_conditions
+from .._io.conditions import load_conditions, split_conditions
+from .._io.names import condition_name, distinct, file_labels
+from .._io.plan import Plan
+from .._methods.fit_sources import fit_sources
 from .._problem.conditions import Recording
+from .._problem.notes import Notes
+from .._result.fit import SparseFit
 
 
 def name_subjects(subjects: Any) -> dict[Any, Any]:
@@ -29,15 +34,32 @@ def name_subjects(subjects: Any) -> dict[Any, Any]:
 
 
 def read_subject(
-    entry: Any, options: dict[str, Any]
+    entry: Any, options: dict[str, Any], notes: Notes | None = None
 ) -> tuple[dict[str, Recording], dict[str, Any]]:
-    """Return a subject's conditions, and the options with that subject's own in their place."""
+    """Return a subject's conditions, and the options with that subject's own in their place.
+
+    A file's difference waves are left out, as they are no further data.
+    """
+    conditions, derived, arguments = read_all_conditions(entry, options, notes or Notes())
+    return {name: data for name, data in conditions.items() if name not in derived}, arguments
+
+
+def read_all_conditions(
+    entry: Any, options: dict[str, Any], notes: Notes
+) -> tuple[dict[str, Recording], list[str], dict[str, Any]]:
+    """Return a subject's conditions, those of them that derive from the others, and the options."""
     arguments = options | (dict(entry) if isinstance(entry, Mapping) else {"evoked": entry})
     if "evoked" not in arguments:
         raise ValueError(f"A subject's dict needs the key 'evoked', and has {list(entry)}.")
     data = arguments.pop("evoked")
     if isinstance(data, str | PathLike):
-        data = read_recording(Path(data).expanduser())
+        window = {key: arguments.get(key) for key in ("tmin", "tmax", "baseline")}
+        with mne.use_log_level(arguments.get("verbose")):
+            plan = Plan(**window, remove_baseline=False)  # type: ignore[arg-type]
+            loaded = load_conditions([Path(data).expanduser()], plan, notes)
+        if loaded.plan.spikes:
+            arguments |= {key: getattr(loaded.plan, key) for key in window}
+        return loaded.conditions, loaded.derived, arguments
     if isinstance(data, mne.BaseEpochs):
         conditions = split_conditions(data)
     else:
@@ -49,4 +71,13 @@ def read_subject(
             )
         names = [" + ".join(d.event_id) if hasattr(d, "event_id") else d.comment for d in data]
         conditions = dict(zip(distinct([*map(condition_name, names)]), data, strict=True))
-    return conditions, arguments
+    return conditions, [], arguments
+
+
+def fit_conditions(
+    conditions: dict[str, Recording], derived: list[str], arguments: dict[str, Any]
+) -> dict[str, SparseFit]:
+    """Fit conditions with one shared set of sources, and each derived one on its own."""
+    shared = [name for name in conditions if name not in derived]
+    fits = dict(zip(shared, fit_sources([conditions[n] for n in shared], **arguments), strict=True))
+    return {n: fits[n] if n in fits else fit_sources(c, **arguments) for n, c in conditions.items()}

@@ -1,18 +1,27 @@
 """Running tasks so that one's failure costs no other its result."""
 
-from collections.abc import Callable, Iterator, Mapping
+import time
+from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import BrokenExecutor
+from functools import partial
 from typing import Any, TypeVar
+from uuid import uuid4
 
 _T = TypeVar("_T")
+_KILLED = "Its process was killed, probably for lack of memory."
 
 
 def run_isolated(
     tasks: Mapping[Any, Callable[[], _T]], n_jobs: int | None
-) -> Iterator[tuple[Any, _T | None, str]]:
+) -> Generator[tuple[Any, _T | None, str], None, None]:
     """Yield each task's name with its result, or with None and why it failed, as they finish."""
     from joblib import Parallel, delayed
+    from joblib.parallel import get_active_backend
 
+    backend = get_active_backend()[0]
+    if hasattr(backend, "client") and hasattr(backend, "submit_kwargs") and n_jobs != 1:
+        yield from _on_dask(tasks, backend)
+        return
     pending = dict(tasks)
     try:
         jobs = (delayed(_attempt)(name, task) for name, task in tasks.items())
@@ -25,7 +34,46 @@ def run_isolated(
             try:
                 yield Parallel(n_jobs)([delayed(_attempt)(name, task)])[0]
             except BrokenExecutor:
-                yield name, None, "Its process was killed, probably for lack of memory."
+                yield name, None, _KILLED
+
+
+def _on_dask(tasks: Mapping[Any, Callable[[], _T]], backend: Any) -> Iterator[Any]:
+    """Use the client of joblib's Dask backend, which itself waits for ever on a killed worker."""
+    client, queue = backend.client, list(tasks.items())
+    running: dict[Any, Any] = {}
+    suspects: list[tuple[Any, Callable[[], _T]]] = []
+    is_retry, last_seen = False, time.monotonic()
+    try:
+        while queue or running or suspects:
+            if not queue and not running:
+                # Tasks that shared a worker with the culprit are blamed too. Try each alone.
+                queue, is_retry = suspects, True
+            if n_threads := sum(client.nthreads().values()):
+                last_seen = time.monotonic()
+            elif time.monotonic() - last_seen > max(backend.wait_for_workers_timeout or 0, 10):
+                names = dict.fromkeys([*running.values(), *(n for n, _ in queue + suspects)])
+                yield from ((n, None, "The Dask cluster has no worker left.") for n in names)
+                return
+            while queue and len(running) < (1 if is_retry else max(2 * n_threads, 2)):
+                name, task = queue.pop(0)
+                job = partial(_attempt, name, task)  # Dask would look into plain arguments.
+                running[client.submit(job, key=f"fit-{uuid4()}", **backend.submit_kwargs)] = name
+            time.sleep(0.02)
+            for future in [future for future in running if future.done()]:
+                name = running.pop(future)
+                try:
+                    outcome = future.result()
+                except (
+                    Exception
+                ) as error:  # Tasks catch their own errors, so this is the cluster's.
+                    is_killed = type(error).__name__ == "KilledWorker"
+                    if is_killed and not is_retry:
+                        suspects.append((name, tasks[name]))
+                        continue
+                    outcome = name, None, _KILLED if is_killed else one_line(error)
+                yield outcome
+    finally:
+        client.cancel(list(running))
 
 
 def _attempt(name: Any, task: Callable[[], _T]) -> tuple[Any, _T | None, str]:

@@ -1,150 +1,15 @@
-"""Electrode positions from a montage's name or a lab's file."""
+"""Giving a recording's channels the positions of a montage."""
 
-import re
-import tempfile
-from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import mne
-import numpy as np
 
-from .._anatomy.caps import Positions, stack
+from .._anatomy.cap_shape import matching_layout
+from .._anatomy.caps import Positions, bank_cap, by_number, numbered_caps, standard_cap
 from .._anatomy.channel_names import read_names
-from .._anatomy.geometry import fit_sphere, guess_unit
 from .._anatomy.registration import MIN_POSITIONS
-from .._files import read_text, split_cells
 from .._problem.notes import Notes, listed
-from .recordings import lower_case_extension
-
-_TABLES = (".csv", ".tsv", ".txt", ".sfp", ".xyz")
-_NAME_HEADERS = ("name", "label", "labels", "ch_name", "channel", "electrode", "site")
-_FIDUCIALS = {
-    "nasion": ("NASION", "NAS", "NZ", "FIDNZ"),
-    "lpa": ("LPA", "FIDT9", "LEFT"),
-    "rpa": ("RPA", "FIDT10", "RIGHT"),
-}
-
-
-@dataclass(frozen=True)
-class Montage:
-    """Named positions and fiducials, in metres, and where they came from."""
-
-    positions: Positions
-    fiducials: dict[str, Any]
-    origin: str
-    is_file: bool
-
-
-def read_montage(source: str) -> Montage:
-    """Read one of MNE's montages, or an electrode file in mm, cm or m."""
-    path = Path(source).expanduser()
-    if not path.is_file():
-        builtin = {name.lower(): name for name in mne.channels.get_builtin_montages()}
-        name = builtin.get(source.lower().replace("standard_", "colin27_"))
-        if name is None:
-            raise ValueError(
-                f"--montage {source} is neither a file nor one of MNE's montages: "
-                f"{', '.join(builtin.values())}."
-            )
-        points = mne.channels.make_standard_montage(name).get_positions()
-        return Montage(points["ch_pos"], {key: points[key] for key in _FIDUCIALS}, name, False)
-
-    positions = _read_file(path)
-    fiducials = {
-        key: positions.pop(name)
-        for key, spellings in _FIDUCIALS.items()
-        for name in list(positions)
-        if name.upper() in spellings
-    }
-    positions = {
-        name: xyz for name, xyz in positions.items() if np.isfinite(xyz).all() and xyz.any()
-    }
-    cloud = np.unique(stack(positions, list(positions)), axis=0)
-    if len(cloud) < MIN_POSITIONS:
-        raise ValueError(
-            f"{path.name} has fewer than {MIN_POSITIONS} electrode positions. Give a row for each "
-            "electrode, with its name and x, y and z."
-        )
-    scale = guess_unit(fit_sphere(cloud)[1])[1]
-    return Montage(
-        {name: scale * xyz for name, xyz in positions.items()},
-        {key: scale * xyz for key, xyz in fiducials.items()} if len(fiducials) == 3 else {},
-        path.name,
-        True,
-    )
-
-
-def _read_file(path: Path) -> Positions:
-    suffix = path.suffix.lower()
-    if suffix in _TABLES and not _is_polar(path):
-        return _read_table(path)
-    try:
-        if path.name.lower().endswith((".fif", ".fif.gz")):
-            with lower_case_extension(path) as readable:
-                montage = mne.channels.read_dig_fif(readable, verbose="error")
-        else:
-            with tempfile.TemporaryDirectory() as folder:
-                clean = Path(folder, "electrodes" + (".txt" if suffix in _TABLES else suffix))
-                lines = [line.rstrip() for line in read_text(path).splitlines() if line.strip()]
-                clean.write_text("\n".join(lines) + "\n", encoding="utf-8")
-                montage = mne.channels.read_custom_montage(clean, verbose="error")
-    except Exception as error:  # MNE's readers raise every kind on a damaged file.
-        raise ValueError(f"Cannot read the electrode file {path.name}: {error}") from error
-    points = montage.get_positions()
-    return dict(points["ch_pos"]) | {k: points[k] for k in _FIDUCIALS if points[k] is not None}
-
-
-def _is_polar(path: Path) -> bool:
-    header = read_text(path).lstrip().partition("\n")[0].lower()
-    return "theta" in header and not re.search(r"\bx\b", header)
-
-
-def _read_table(path: Path) -> Positions:
-    """Read rows of a name and x, y and z, in the order of a header if there is one."""
-    positions: Positions = {}
-    columns = None
-    for number, line in enumerate(read_text(path).splitlines(), 1):
-        cells = split_cells(line)
-        headers = [re.sub(r"[\s_]*[(\[]?(mm|cm|m)[)\]]?$", "", cell.lower()) for cell in cells]
-        if {"x", "y", "z"} <= set(headers):
-            axes = [headers.index(axis) for axis in "xyz"]
-            others = [i for i in range(len(cells)) if i not in axes and (cells[i] or i == 0)]
-            named = [headers.index(header) for header in _NAME_HEADERS if header in headers]
-            columns = [*(named or others or [len(cells)])[:1], *axes]
-            continue
-        row = _in_order(cells, columns)
-        values = [_number(cell) for cell in row[1:]]
-        if line.lstrip().startswith(("#", "%", "//")) or values.count(None) == len(values):
-            continue  # a title, a comment or an empty row
-        if len(values) != 3 or None in values or not row[0]:
-            if not positions and sum(value is not None for value in values) < 2:
-                continue
-            raise ValueError(
-                f"Line {number} of {path.name} is not a name, x, y and z: {line.strip()!r:.60}. "
-                "Correct or remove it."
-            )
-        if row[0] in positions and not re.match("head ?shape", row[0], re.IGNORECASE):
-            raise ValueError(f"Line {number} of {path.name} repeats {row[0]!r}. Keep one of them.")
-        positions[row[0]] = np.array(values, float)
-    return positions
-
-
-def _in_order(cells: list[str], columns: list[int] | None) -> list[str]:
-    """Return a row's name, x, y and z. With no header, the name is first or last."""
-    if columns:
-        return [cells[column] if column < len(cells) else "" for column in columns]
-    cells = [cell for cell in cells if cell]
-    if len(cells) in (4, 5) and _number(cells[-1]) is None and _number(cells[0]) is not None:
-        return [cells[-1], *cells[-4:-1]]
-    return cells[1:] if len(cells) == 5 and cells[0].isdecimal() else cells
-
-
-def _number(cell: str) -> float | None:
-    try:
-        return float(cell.lower().replace("n/a", "nan").replace(",", "."))
-    except ValueError:
-        return None
+from .electrode_files import Montage
 
 
 def apply_montage(recording: Any, montage: Montage, notes: Notes) -> None:
@@ -152,20 +17,18 @@ def apply_montage(recording: Any, montage: Montage, notes: Notes) -> None:
     names = [recording.ch_names[i] for i in mne.pick_types(recording.info, eeg=True, exclude=[])]
     if not names:
         return
-    known = dict(zip(_keys(list(montage.positions)), montage.positions.values(), strict=True))
-    found = {n: known[key] for n, key in zip(names, _keys(names), strict=True) if key in known}
-    if not found and montage.is_file and len(names) == len(montage.positions):
-        recording.rename_channels(dict(zip(names, montage.positions, strict=True)))
-        found = montage.positions
+    if len(read_names(names).pairs) > len(names) / 2:
+        notes.warn(f"{montage.origin} was not used: bipolar channels are placed by their names.")
+        return
+    if not montage.is_file:
+        names = _check_cap(recording, names, montage.origin, notes)
+    found = _match(recording, names, montage, notes)
+    named = len(read_names(list(found)).sites) >= MIN_POSITIONS
+    if not (montage.axes_are_known or montage.fiducials or named or matching_layout(found)):
         notes.warn(
-            f"No channel name occurs in {montage.origin}, so its rows were taken to be the "
-            f"channels in order: {names[0]} is {next(iter(found))}, and so on."
-        )
-    if 2 * len(found) < min(len(names), len(known)):
-        raise ValueError(
-            f"--montage {montage.origin} has only {len(found)} of {len(names)} EEG channels: it "
-            f"names {listed(montage.positions, 4)}, and the data {listed(names, 4)}. Give the "
-            "montage of this cap."
+            f"{montage.origin} has no fiducials and does not state its axes. They were taken as "
+            "right, front and up; if the nose is elsewhere, the sources are wrong. Add rows for "
+            "the nasion, LPA and RPA, or give --axes."
         )
     frame = "unknown" if montage.fiducials else "head"
     dig = mne.channels.make_dig_montage(found, **montage.fiducials, coord_frame=frame)
@@ -174,7 +37,63 @@ def apply_montage(recording: Any, montage: Montage, notes: Notes) -> None:
     notes.add(f"The electrode positions are those of {montage.origin}.")
 
 
+def _check_cap(recording: Any, names: list[str], cap: str, notes: Notes) -> list[str]:
+    """Refuse a larger cap that shares the channels' numbers, and name BioSemi's sockets."""
+    banks = bank_cap(names)
+    if banks and banks[0] == cap:
+        # An external electrode may bear the name of one of the cap's sites.
+        taken = [name for name in names if name in banks[1].values() and name not in banks[1]]
+        renamed = banks[1] | {name: f"AUX {name}" for name in taken}
+        recording.rename_channels(renamed)
+        notes.add(f"BioSemi's socket labels were read as the sites of {cap}: A1 is Fp1, and so on.")
+        return [renamed.get(name, name) for name in names]
+    if cap in numbered_caps():
+        own = set(map(by_number, standard_cap(cap)[0]))
+        used = own & set(map(by_number, names))
+        smaller = [
+            other
+            for other in numbered_caps()
+            if other[:3] == cap[:3]
+            and len(standard_cap(other)[0]) < 0.9 * len(own)
+            and 0.9 * len(standard_cap(other)[0]) < len(used)
+            and used <= set(map(by_number, standard_cap(other)[0]))
+        ]
+        if smaller := [banks[0]] if banks else smaller:
+            raise ValueError(
+                f"--montage {cap} has {len(own)} electrodes, but the channels are those of "
+                f"{' or '.join(smaller)}, where the same labels lie elsewhere. Give the montage "
+                "of this cap, or its positions in a file."
+            )
+    return names
+
+
+def _match(recording: Any, names: list[str], montage: Montage, notes: Notes) -> Positions:
+    rows = list(montage.positions)
+    ours, theirs = _keys(names), _keys(rows)
+    known = dict(zip(theirs, montage.positions.values(), strict=True))
+    found = {name: known[key] for name, key in zip(names, ours, strict=True) if key in known}
+    if ("0" in ours) != ("0" in theirs) and all(map(str.isdecimal, ours + theirs)):
+        found = {}  # One counts from 0 and the other from 1.
+    # Only what has no names of its own can be matched by order.
+    unnamed, unnamed_rows = (all(map(str.isdecimal, keys)) for keys in (ours, theirs))
+    if not found and montage.is_file and len(names) == len(rows) and (unnamed or unnamed_rows):
+        notes.warn(
+            f"No channel name occurs in {montage.origin}, so its rows were taken to be the "
+            f"channels in order: {names[0]} is {rows[0]}, and so on."
+        )
+        if unnamed:
+            recording.rename_channels(dict(zip(names, rows, strict=True)))
+        return dict(zip(rows if unnamed else names, montage.positions.values(), strict=True))
+    if 2 * len(found) < min(len(names), len(known)):
+        raise ValueError(
+            f"--montage {montage.origin} has only {len(found)} of {len(names)} EEG channels: it "
+            f"names {listed(rows, 4)}, and the data {listed(names, 4)}. Give the montage of this "
+            "cap, with the data's names."
+        )
+    return found
+
+
 def _keys(names: list[str]) -> list[str]:
     """Return what two spellings of an electrode have in common."""
-    sites = read_names(names).sites
-    return [re.sub(r"^EEG|-REF$|[\s.]|(?<!\d)0+(?=\d)", "", sites.get(n, n).upper()) for n in names]
+    sites = read_names(names).sites | dict.fromkeys(("VREF", "Vertex Reference"), "Cz")
+    return [by_number(sites.get(name, name)) for name in names]

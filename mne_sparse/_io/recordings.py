@@ -1,30 +1,46 @@
 """Opening a recording of any format that MNE reads."""
 
-import re
-import tempfile
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import gzip
+import struct
+import weakref
+from contextlib import ExitStack
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TypeAlias
 
 import mne
 import numpy as np
 
-from .._problem.conditions import Recording
+from .._problem.notes import Notes
+from .continuous import Continuous
+from .edf import read_edf
+from .fieldtrip import read_fieldtrip
+from .names import lower_case_extension
+from .segments import read_brainvision, read_ctf, read_eeglab, read_mff
 
-Contents: TypeAlias = list[mne.Evoked] | mne.BaseEpochs | mne.io.BaseRaw
+Contents: TypeAlias = list[mne.Evoked] | mne.BaseEpochs | Continuous
+
+_HEADERS = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".dat": ".vhdr", ".seg": ".vhdr", ".avg": ".vhdr"}
+_HEADERS |= {".fdt": ".set"}
+_CURRY = (".cdt", ".dap", ".rs3", ".cef", ".dpa")
+_PACKAGES = {".mff": "mffpy", ".mefd": "pymef"} | dict.fromkeys(_CURRY, "curryreader")
+_READERS = {".vhdr": read_brainvision, ".ds": read_ctf, ".set": read_eeglab, ".mff": read_mff}
+_FIF_START, _FIF_BLOCK_START, _FIF_BLOCK_END = 100, 104, 105
 
 
-def read_recording(path: Path) -> Contents:
-    """Return a file's averages, epochs or continuous data, loaded."""
+def read_recording(path: Path, notes: Notes, unit: str | None = None) -> Contents:
+    """Return a file's averages or epochs, loaded, or its continuous data, not loaded."""
     if not path.exists():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")
     if path.is_file() and not path.stat().st_size:
         raise ValueError(f"{path.name} is empty. Copy it again from its origin.")
     try:
-        with lower_case_extension(path) as readable:
-            contents = _read(readable)
+        with ExitStack() as links:
+            contents = _read(links.enter_context(lower_case_extension(path)), unit, notes)
+            if isinstance(contents, Continuous):  # It goes on reading through them.
+                weakref.finalize(contents.raw, links.pop_all().close)
+    except (_MissingReader, MemoryError) as error:
+        raise ValueError(f"Cannot read {path.name}: {error}") from error
     except Exception as error:  # MNE's readers raise every kind on a damaged file.
         reason = " ".join(str(error).split()) or type(error).__name__
         raise ValueError(
@@ -34,111 +50,104 @@ def read_recording(path: Path) -> Contents:
     return contents
 
 
-def _read(path: Path) -> Contents:
+class _MissingReader(Exception):
+    pass
+
+
+def _need(package: str) -> None:
+    if find_spec(package) is None:
+        raise _MissingReader(
+            f"its format needs the package {package}. Install it: python -m pip install {package}"
+        )
+
+
+def _read(path: Path, unit: str | None, notes: Notes) -> Contents:
     if path.name.endswith((".fif", ".fif.gz")):
-        kind = mne.what(path)
-        if kind == "evoked":
-            return [e for e in mne.read_evokeds(path, verbose="error") if e.kind == "average"]
-        if kind == "epochs":
-            return mne.read_epochs(path, verbose="error")
-        if kind != "raw":
-            raise ValueError("it is damaged" if kind == "unknown" else f"it is a {kind} file")
-        return mne.io.read_raw_fif(path, preload=True, verbose="error")
-    if path.suffix == ".eeg" and path.with_suffix(".vhdr").exists():
-        path = path.with_suffix(".vhdr")
+        return _read_fif(path, notes)
+    if path.suffix in _HEADERS and path.with_suffix(_HEADERS[path.suffix]).exists():
+        path = path.with_suffix(_HEADERS[path.suffix])
+    suffix = path.suffix
+    if suffix == ".dat" and path.with_suffix(".dap").exists():
+        path, suffix = path.with_suffix(".dap"), ".dap"
+    if suffix in _PACKAGES:
+        _need(_PACKAGES[suffix])
+    if suffix in _READERS:
+        return _READERS[suffix](path)
+    if suffix in (".edf", ".bdf"):
+        return read_edf(path, unit, notes)
+    if suffix == ".mat":
+        return read_fieldtrip(path, unit, notes)
+    if suffix in (".avr", ".mul"):
+        return [mne.read_evoked_besa(path)]
+    if suffix == ".cnt":
+        opened = _read_cnt(path, notes)
+    elif suffix == ".raw":
+        opened = mne.io.read_raw_egi(path)
+    elif ",rf" in path.name:
+        shape = path.with_name("hs_file")
+        opened = mne.io.read_raw_bti(
+            path, path.with_name("config"), shape if shape.exists() else None
+        )
+    else:
+        opened = mne.io.read_raw(path)
+    return opened.load_data() if isinstance(opened, mne.BaseEpochs) else Continuous(opened)
+
+
+def _read_fif(path: Path, notes: Notes) -> Contents:
+    is_whole, kind = _is_whole_fif(path), mne.what(path)
+    if kind == "raw":
+        if not is_whole:
+            notes.warn(f"{path.name} is truncated. What it still holds was used.")
+        return Continuous(mne.io.read_raw_fif(path, verbose="error"))
+    if not is_whole:
+        raise ValueError("it is truncated")
+    if kind == "evoked":
+        return [e for e in mne.read_evokeds(path, verbose="error") if e.kind == "average"]
+    if kind == "epochs":
+        return mne.read_epochs(path, verbose="error")
     try:
-        return mne.io.read_raw(path, preload=True)
-    except Exception as error:
-        if path.suffix == ".set" and "trials" in str(error):
-            return _read_eeglab_epochs(path)
-        if path.suffix in (".edf", ".bdf") and "latin1" in str(error):
-            return mne.io.read_raw(path, preload=True, encoding="latin1")
-        raise
+        mne.io.read_raw_fif(path, verbose="error")
+    except ValueError as error:
+        if "Shielding" in str(error):
+            raise ValueError(
+                "it was recorded with active shielding; run MaxFilter first"
+            ) from error
+    raise ValueError("it is damaged" if kind == "unknown" else f"it is a {kind} file")
 
 
-def _read_eeglab_epochs(path: Path) -> mne.BaseEpochs:
-    """Name each trial after the event at its time zero; MNE joins all its events' names."""
-    epochs = mne.read_epochs_eeglab(path, verbose="error")
-    marks, sfreq = mne.read_annotations(path), epochs.info["sfreq"]
-    trials, samples = np.divmod(np.round(marks.onset * sfreq).astype(int), len(epochs.times))
-    at_zero = np.abs(epochs.times[samples]) < 1.5 / sfreq
-    trials, first = np.unique(trials[at_zero], return_index=True)
-    if np.array_equal(trials, np.arange(len(epochs))):
-        names, codes = np.unique([*marks.description[at_zero][first]], return_inverse=True)
-        epochs.events[:, 2] = codes + 1
-        epochs.event_id = {str(name): code for code, name in enumerate(names, 1)}
-    return epochs
+def _is_whole_fif(path: Path) -> bool:
+    """Tell whether every block that a FIF file opens is closed."""
+    depth = count = 0
+    try:
+        with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as file:
+            while len(tag := file.read(16)) == 16:
+                kind, _, size, following = struct.unpack(">4i", tag)
+                if size < 0 or (not count and kind != _FIF_START):
+                    raise ValueError("it is damaged, or not a FIF file")
+                count += 1
+                depth += (kind == _FIF_BLOCK_START) - (kind == _FIF_BLOCK_END)
+                if following < 0:
+                    break
+                file.seek(max(following, file.tell() + size))
+    except EOFError:
+        return False
+    return depth == 0 and count > 3
 
 
-@contextmanager
-def lower_case_extension(path: Path) -> Iterator[Path]:
-    """Yield a name for a file, and its companions, that MNE's case-sensitive readers accept."""
-    if path.name == _lowered(path):
-        yield path
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        try:
-            for file in [path, *path.parent.iterdir()]:
-                for link in (Path(folder, _lowered(file)), Path(folder, file.name)):
-                    if not link.is_symlink():
-                        link.symlink_to(file.absolute())
-            alias = Path(folder, _lowered(path))
-        except OSError:  # Windows may forbid links, and ignores case.
-            alias = path.with_name(_lowered(path))
-        yield alias
-
-
-def _lowered(path: Path) -> str:
-    extension = "".join(path.suffixes[-2 if path.suffix.lower() == ".gz" else -1 :])
-    return path.name.removesuffix(extension) + extension.lower()
-
-
-def split_conditions(contents: list[mne.Evoked] | mne.BaseEpochs) -> dict[str, Recording]:
-    """Name each average, or the trials of each kind of event."""
-    if isinstance(contents, mne.BaseEpochs):
-        kinds = {name: contents.events[:, 2] == code for name, code in contents.event_id.items()}
-        return {name: contents[chosen] for name, chosen in kinds.items() if chosen.any()}
-    return dict(zip(distinct([condition_name(e.comment) for e in contents]), contents, strict=True))
-
-
-def condition_name(comment: str | None) -> str:
-    """Return an average's name without the trial shares that MNE writes into it.
-
-    "0.52 × tone/low + 0.48 × tone/high" is "tone" for every subject, whatever their shares.
-    """
-
-    def shorten(match: re.Match[str]) -> str:
-        terms = [term.split(" × ") for term in match[0].split(" + ")]
-        if abs(sum(float(share) for share, _ in terms) - 1) > 0.01 * len(terms):
-            return match[0]
-        tags = [name.split("/") for _, name in terms]
-        common = [tag for tag in tags[0] if all(tag in others for others in tags)]
-        return "/".join(common) or " + ".join(name for _, name in terms)
-
-    term = r"0\.\d+ × [^+()×]*[^+()×\s]"
-    return re.sub(rf"{term}( \+ {term})+", shorten, comment or "average")
-
-
-def file_labels(paths: Sequence[Path]) -> list[str]:
-    """Return the files' names, with as many of their folders as it takes to tell them apart."""
-    parts = [path.absolute().parts for path in paths]
-    for depth in range(1, max(map(len, parts), default=0) + 1):
-        labels = ["/".join(part[-depth:]) for part in parts]
-        if len(set(labels)) == len(labels):
-            return labels
-    repeated = Counter(path.absolute() for path in paths).most_common(1)[0][0]
-    raise ValueError(f"{repeated} is given twice. Give each file once.")
-
-
-def distinct(names: Sequence[str]) -> list[str]:
-    """Number the names that repeat an earlier one, in any case."""
-    taken: set[str] = set()
-    result = []
-    for name in names:
-        candidate, count = name, 1
-        while candidate.casefold() in taken:
-            count += 1
-            candidate = f"{name}-{count}"
-        taken.add(candidate.casefold())
-        result.append(candidate)
-    return result
+def _read_cnt(path: Path, notes: Notes) -> mne.io.BaseRaw:
+    """Read either of the two formats that share this extension."""
+    with path.open("rb") as file:
+        if file.read(4) in (b"RIFF", b"RF64"):
+            _need("antio")
+            return mne.io.read_raw_ant(path)
+    try:
+        raw = mne.io.read_raw_cnt(path, verbose="error")
+    except RuntimeError:  # The header does not give the size of a sample.
+        raw = mne.io.read_raw_cnt(path, data_format="int16", verbose="error")
+        # Read as 16 bits, a 32-bit file has other channels in every second sample.
+        data, bits = raw.get_data(stop=min(raw.n_times, 2000)), 16
+        steps = [np.abs(data[:, lag:] - data[:, :-lag]).mean() for lag in (1, 2)]
+        if steps[0] > 1.5 * steps[1]:
+            raw, bits = mne.io.read_raw_cnt(path, data_format="int32", verbose="error"), 32
+        notes.add(f"The header gives no sample size. The signal is smooth as {bits}-bit samples.")
+    return raw.set_montage(None)  # Its positions are those of the traces on the screen.

@@ -11,8 +11,10 @@ import mne
 import numpy as np
 from mne.utils import logger
 
+from .._anatomy.bipolar import as_electrodes, covariance_of_electrodes
 from .._anatomy.template import is_template_forward, template_notes
 from .._anatomy.zones import ZoneMap, map_zones
+from .._problem.cap_check import check_cap
 from .._problem.channels import check_model_types, check_recording
 from .._problem.conditions import Recording
 from .._problem.estimates import Estimate, check_output
@@ -109,7 +111,10 @@ def run(
     notes = Notes(quiet=running["verbose"] is not None and logger.level > logging.WARNING)
     if template := is_template_forward(forward):
         notes.inherit(template_notes(forward))  # They were logged when it was made.
+    noise_cov = covariance_of_electrodes(noise_cov, recordings[0].info, forward)
+    recordings = [as_electrodes(recording, forward, notes) for recording in recordings]
     prepared = prepare(recordings, forward, noise_cov, notes, is_template=template, **shaping)
+    check_cap(recordings, forward, notes)
     problem = prepared.problem
     n_times = problem.sensor_data.shape[1]
     check_output(prepared.space, running["pick_ori"], running["full"], n_times)

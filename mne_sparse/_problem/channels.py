@@ -30,17 +30,22 @@ def check_recording(inst: Any, name: str = "evoked") -> None:
         )
     if getattr(inst, "kind", None) == "standard_error":
         raise ValueError(f"{name} holds a standard error, which has no sources. Pass the average.")
-    check_derivations(inst.info)
+    _refuse_csd(inst.info)
 
 
-def check_derivations(info: mne.Info) -> None:
-    """Refuse bipolar and current-source-density channels, which a forward does not model."""
+def _refuse_csd(info: mne.Info) -> None:
     good = [ch for ch in info["chs"] if ch["ch_name"] not in info["bads"]]
     if any(ch["coil_type"] == FIFF.FIFFV_COIL_EEG_CSD for ch in good):
         raise ValueError(
             "The data are current source density (CSD), but a forward models potentials. Pass "
             "the data from before compute_current_source_density."
         )
+
+
+def check_derivations(info: mne.Info) -> None:
+    """Refuse bipolar and current-source-density channels, which a forward does not model."""
+    _refuse_csd(info)
+    good = [ch for ch in info["chs"] if ch["ch_name"] not in info["bads"]]
     bipolar = [
         ch["ch_name"]
         for ch in good
@@ -48,8 +53,9 @@ def check_derivations(info: mne.Info) -> None:
     ]
     if bipolar:
         raise ValueError(
-            f"Channels {listed(bipolar)} are bipolar, but a forward models single electrodes. "
-            "Pass referential EEG (from before set_bipolar_reference), or drop these channels."
+            f"Channels {listed(bipolar)} are bipolar. They can be fitted only if all EEG channels "
+            "are, each named after two 10-05 sites as Fp1-F7 is. Name them so, pass referential "
+            "EEG (from before set_bipolar_reference), or drop these channels."
         )
 
 
@@ -72,6 +78,8 @@ def common_channels(
     infos: Sequence[mne.Info], forward: mne.Forward, noise_cov: mne.Covariance | None, notes: Notes
 ) -> dict[str, str]:
     """Return the type of each channel that is present and good everywhere, in the data's order."""
+    for info in infos:
+        check_derivations(info)
     bads = {name for info in infos for name in info["bads"]} | set(forward["info"]["bads"])
     holders = {"forward": set(forward["sol"]["row_names"])}
     if noise_cov is not None:

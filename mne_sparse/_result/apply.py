@@ -7,6 +7,7 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
+from .._anatomy.bipolar import as_electrodes
 from .._problem.channels import check_derivations, check_finite
 from .._problem.estimates import Estimate, check_output, make_estimate
 from .._problem.memory import check_memory
@@ -21,6 +22,7 @@ def apply_record(record: Record, inst: Any, pick_ori: str | None, full: bool) ->
     """Return an estimate for an average or raw data, and a generator of them for epochs."""
     if not isinstance(inst, mne.Evoked | mne.BaseEpochs | mne.io.BaseRaw):
         raise TypeError(f"inst must be Evoked, Epochs or Raw, got {type(inst).__name__}.")
+    inst = as_electrodes(inst, record.measured, Notes())
     n_times = len(inst.times)
     check_output(record.space, pick_ori, full, n_times)
     used = [name not in record.outlier_channels for name in record.measured.ch_names]

@@ -1,0 +1,124 @@
+"""What ``mne-sparse fit`` was asked to do, checked before any file is fitted."""
+
+import glob
+import hashlib
+from argparse import Namespace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import mne
+
+from .. import __version__
+from .._anatomy.subject import check_subjects_dir, stamp
+from .._group.workers import one_line
+from .._io import bids
+from .._io.electrode_files import read_montage
+from .._io.names import file_labels, lower_case_extension
+from .._io.plan import Plan
+from .._methods.fit_sources import METHODS
+
+
+@dataclass(frozen=True)
+class Request:
+    """Each subject's files, what to take from them, and the options of the fit."""
+
+    inputs: dict[str, list[Path]]
+    plan: Plan
+    options: dict[str, Any]
+    key: str  # changes with anything that all subjects' results depend on
+
+    def key_of(self, label: str) -> str:
+        """Return what changes when a subject's result would."""
+        files = []
+        for path in self.inputs[label]:
+            files += [path, *bids.sidecars(path).values()]
+            # The data, marks and further splits of a header; the parts of a folder.
+            files += path.parent.glob(f"{glob.escape(path.name.partition('.')[0])}[.-]*")
+            files += [*path.parent.glob("*coordsystem.json"), *path.glob("*")]
+        return _digest([self.key, label, _stamps(files)])
+
+
+def read_request(arguments: Namespace) -> Request:
+    """Refuse the mistakes that every file would fail on, and read what the files share."""
+    inputs = _inputs(arguments.files, arguments.task)
+    if arguments.method not in METHODS:
+        raise ValueError(f"--method must be one of {', '.join(METHODS)}; got {arguments.method!r}.")
+    if arguments.n_jobs == 0:
+        raise ValueError("--n-jobs is 0. Give the number of files to fit at once, or -1.")
+    if None not in (arguments.tmin, arguments.tmax) and arguments.tmin > arguments.tmax:
+        raise ValueError("--tmin is after --tmax. Swap them.")
+    spans = {}
+    for flag in ("baseline", "epoch", "filter"):
+        span = spans[flag] = tuple(getattr(arguments, flag) or ()) or None
+        if span and None not in span and span[0] >= span[1]:
+            raise ValueError(
+                f"--{flag} {span[0]:g} {span[1]:g} is empty. Give the lower value first."
+            )
+    if any(edge < 0 for edge in spans["filter"] or () if edge):
+        raise ValueError("--filter has a negative frequency. Give Hz, or 'none' for an open end.")
+    if arguments.reject is not None and not 1 < arguments.reject <= 50:
+        raise ValueError(
+            "--reject is a multiple of each channel's usual range, not a voltage. Give a number "
+            "above 1 and up to 50, or 'none'."
+        )
+    check_subjects_dir(arguments.subjects_dir)
+    plan = Plan(
+        names=[*(arguments.condition or []), *(arguments.event or [])],
+        tmin=arguments.tmin,
+        tmax=arguments.tmax,
+        baseline=spans["baseline"],
+        epoch=spans["epoch"],
+        band=spans["filter"],
+        montage=read_montage(arguments.montage, arguments.axes) if arguments.montage else None,
+        axes=arguments.axes,
+        unit=arguments.unit,
+        reject=arguments.reject,
+        align=not arguments.no_align,
+    )
+    options = {
+        "method": arguments.method,
+        "forward": _read_fif("--forward", arguments.forward, mne.read_forward_solution),
+        "noise_cov": _read_fif("--cov", arguments.cov, mne.read_cov),
+        "zones": arguments.atlas or ("aparc" if arguments.method == "zone_sbl" else None),
+        "subjects_dir": arguments.subjects_dir and arguments.subjects_dir.absolute(),
+    }
+    immaterial = ("files", "out", "overwrite", "n_jobs")
+    given = {key: value for key, value in vars(arguments).items() if key not in immaterial}
+    named = [Path(value).expanduser() for value in given.values() if isinstance(value, str | Path)]
+    return Request(inputs, plan, options, _digest([__version__, given, _stamps(named)]))
+
+
+def _inputs(files: list[Path], task: str | None) -> dict[str, list[Path]]:
+    if len(files) == 1 and bids.is_data_set(files[0]):
+        return bids.find_recordings(files[0], task)
+    if task or any(map(bids.is_data_set, files)):
+        raise ValueError("Give the root folder of one BIDS data set alone, or files and no --task.")
+    paths = []
+    for file in files:  # A shell, such as that of Windows, may have left patterns as they are.
+        matches = [] if file.exists() else sorted(glob.glob(str(file)))
+        paths += [Path(match) for match in matches] or [file]
+    return {label: [path] for label, path in zip(file_labels(paths), paths, strict=True)}
+
+
+def _stamps(paths: Iterable[Path]) -> list[Any]:
+    return sorted({(str(path.resolve()), stamp(path)) for path in paths if path.is_file()})
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(ascii(value).encode()).hexdigest()[:20]
+
+
+def _read_fif(flag: str, path: Path | None, read: Callable[..., Any]) -> Any:
+    if path is None:
+        return None
+    if not path.is_file():
+        raise FileNotFoundError(f"{flag}: there is no file {path}. Check the path.")
+    try:
+        with lower_case_extension(path) as readable:
+            return read(readable, verbose="error")
+    except Exception as error:  # MNE's readers raise every kind on a damaged file.
+        raise ValueError(
+            f"{flag}: mne.{read.__name__} cannot read {path}: {one_line(error)}"
+        ) from error

@@ -1,0 +1,97 @@
+"""The names of files and conditions."""
+
+import re
+import tempfile
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from .._problem.notes import listed
+
+
+@contextmanager
+def lower_case_extension(path: Path) -> Iterator[Path]:
+    """Yield a name for a file, and its companions, that MNE's case-sensitive readers accept."""
+    if path.name == _lowered(path):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            for file in [path, *path.parent.iterdir()]:
+                for link in (Path(folder, _lowered(file)), Path(folder, file.name)):
+                    if not link.is_symlink():
+                        link.symlink_to(file.absolute())
+            alias = Path(folder, _lowered(path))
+        except OSError:  # Windows may forbid links, and ignores case.
+            alias = path.with_name(_lowered(path))
+        yield alias
+
+
+def _lowered(path: Path) -> str:
+    extension = "".join(path.suffixes[-2 if path.suffix.lower() == ".gz" else -1 :])
+    return path.name.removesuffix(extension) + extension.lower()
+
+
+def condition_name(comment: str | None) -> str:
+    """Return an average's name without the trial shares that MNE writes into it.
+
+    "0.52 × tone/low + 0.48 × tone/high" is "tone" for every subject, whatever their shares.
+    """
+
+    def shorten(match: re.Match[str]) -> str:
+        terms = [term.split(" × ") for term in match[0].split(" + ")]
+        if abs(sum(float(share) for share, _ in terms) - 1) > 0.01 * len(terms):
+            return match[0]
+        tags = [name.split("/") for _, name in terms]
+        common = [tag for tag in tags[0] if all(tag in others for others in tags)]
+        return "/".join(common) or " + ".join(name for _, name in terms)
+
+    term = r"0\.\d+ × [^+()×]*[^+()×\s]"
+    return re.sub(rf"{term}( \+ {term})+", shorten, comment or "average")
+
+
+def file_labels(paths: Sequence[Path]) -> list[str]:
+    """Return the files' names, with as many of their folders as it takes to tell them apart."""
+    parts = [path.absolute().parts for path in paths]
+    for depth in range(1, max(map(len, parts), default=0) + 1):
+        labels = ["/".join(part[-depth:]) for part in parts]
+        if len(set(labels)) == len(labels):
+            return labels
+    repeated = Counter(path.absolute() for path in paths).most_common(1)[0][0]
+    raise ValueError(f"{repeated} is given twice. Give each file once.")
+
+
+def distinct(names: Sequence[str]) -> list[str]:
+    """Number the names that repeat an earlier one, in any case."""
+    taken: set[str] = set()
+    result = []
+    for name in names:
+        candidate, count = name, 1
+        while candidate.casefold() in taken:
+            count += 1
+            candidate = f"{name}-{count}"
+        taken.add(candidate.casefold())
+        result.append(candidate)
+    return result
+
+
+def matches(wanted: str, available: Mapping[str, Any], kind: str) -> list[str]:
+    """Find a name as it is, or but for case and spaces, or as one part of names like a/b."""
+    key = squeezed(condition_name(wanted))
+    found = (
+        [name for name in available if name == wanted]
+        or [name for name in available if squeezed(name) == key]
+        or [name for name in available if key in squeezed(name).split("/")]
+    )
+    if not found:
+        raise ValueError(
+            f"There is no {kind} {wanted!r}. The file has {listed(map(repr, available), 20)}."
+        )
+    return found
+
+
+def squeezed(name: str) -> str:
+    """Return a name without its case and spaces."""
+    return "".join(name.casefold().split())
