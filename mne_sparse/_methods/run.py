@@ -179,5 +179,5 @@ def _comment(name: str, solution: Solution, prepared: Prepared, notes: Notes) ->
     if not len(solution.active):
         notes.warn(
             "No source stands out from the noise, so the estimate is empty. Try a window around "
-            "one peak, check the covariance and evoked.nave, or lower alpha."
+            "one peak (tmin, tmax), average more trials, or check the covariance and evoked.nave."
         )

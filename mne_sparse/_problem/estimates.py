@@ -47,7 +47,7 @@ def make_estimate(
     space: Space, active: IntArray, data: FloatArray, tmin: float, tstep: float, full: bool = False
 ) -> Estimate:
     """Wrap scalar (n_active, n_times) or vector (n_active, 3, n_times) data."""
-    if full:
+    if full or (space.kind == "volume" and not len(active)):  # as_volume fails on no vertex.
         rows, data = data, np.zeros((len(space.positions), *data.shape[1:]))
         data[active] = rows
         vertices = [v.copy() for v in space.vertices]

@@ -48,7 +48,10 @@ def sensor_evokeds(
     data = prepared.problem.sensor_data[:, condition.columns]
     measured = condition.evoked.copy()
     with mne.use_log_level("error"):
-        measured.crop(*measured.times[condition.window][[0, -1]])
+        # MNE crops at multiples of the sampling interval, which the times need not be.
+        start = measured.times[condition.window.start]
+        measured.shift_time(0, relative=False)
+        measured.crop(*measured.times[condition.window][[0, -1]]).shift_time(start, relative=False)
         measured.info["bads"] = []
         measured.pick(prepared.names)
     placed = {ch["ch_name"]: ch["loc"] for ch in forward["info"]["chs"]}

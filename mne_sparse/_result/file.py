@@ -1,5 +1,6 @@
 """The HDF5 file of a fit. doc/file_format.rst describes it; nothing in it is pickled."""
 
+import io
 import json
 import tempfile
 from os import PathLike
@@ -46,14 +47,21 @@ def write_record(record: Record, fname: str | PathLike[str], overwrite: bool) ->
     arrays, values = _flatten(record)
     with replacing(path) as partial:
         info = partial.with_name(f"{partial.name}-info.fif")
-        mne.io.write_info(info, record.measured.info)
+        # FIF holds only ASCII names.
+        plain = record.measured.info.copy()
+        spelled = {ascii(name): name for name in plain.ch_names if not name.isascii()}
+        mne.rename_channels(plain, {name: key for key, name in spelled.items()})
+        values["channel_names"] = spelled
+        mne.io.write_info(info, plain)
         arrays["info"] = np.frombuffer(info.read_bytes(), np.uint8)
         arrays["values"] = np.frombuffer(json.dumps(values).encode(), np.uint8)
-        with h5py.File(partial, "w") as file:
+        # HDF5 crashes the process if a write fails, so it writes to memory.
+        with h5py.File(content := io.BytesIO(), "w") as file:
             file.attrs.update(format=FORMAT, version=VERSION)
             for name, array in arrays.items():
                 checked = dict(compression="gzip", fletcher32=True) if array.size else {}
                 file.create_dataset(name, data=array, **checked)
+        partial.write_bytes(content.getvalue())
 
 
 def read_record(fname: str | PathLike[str]) -> Record:
@@ -115,6 +123,7 @@ def _unflatten(arrays: dict[str, Any]) -> Record:
         path = Path(folder, "fit-info.fif")
         path.write_bytes(arrays["info"].tobytes())
         info = mne.io.read_info(path, verbose="error")
+    mne.rename_channels(info, values.get("channel_names", {}))
     space = Space(
         kind=values["space"]["kind"],
         subject=values["space"]["subject"],
