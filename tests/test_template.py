@@ -62,9 +62,8 @@ def forward():
 
 @pytest.fixture(scope="module")
 def bem():
-    subjects_dir = get_template_subjects_dir()
-    make_template_forward(named(CLEAN))
-    return mne.read_bem_solution(subjects_dir.parent / "bem" / "bem-sol.fif")
+    model = mne.make_bem_model("fsaverage", ico=None, subjects_dir=get_template_subjects_dir())
+    return mne.make_bem_solution(model)
 
 
 def test_interpolated_gain_is_that_of_mne(forward, bem):

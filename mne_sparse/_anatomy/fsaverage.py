@@ -2,6 +2,7 @@
 
 import re
 from functools import cache
+from importlib.metadata import distribution
 from importlib.resources import files
 from pathlib import Path
 
@@ -43,6 +44,11 @@ def same_cortex(subject: str | None, other: str | None) -> bool:
 def mne_file(part: str) -> Path:
     """Return one of the fsaverage files that are installed with MNE."""
     return Path(str(files("mne") / "data" / "fsaverage" / f"fsaverage-{part}.fif"))
+
+
+def nilearn_file(name: str) -> Path:
+    """Return a file that is installed with nilearn, which takes seconds to import."""
+    return Path(str(distribution("nilearn").locate_file(f"nilearn/datasets/data/{name}")))
 
 
 @cache
@@ -94,10 +100,9 @@ def scalp_mesh() -> tuple[FloatArray, IntArray]:
 @cache
 def cortex(hemi: str, part: str) -> tuple[np.ndarray, ...]:
     """Return an fsaverage5 surface, as vertices in mm and triangles, or a 1-tuple of curvature."""
-    # The files are read in place because importing nilearn.datasets takes seconds.
     side = "left" if hemi == "lh" else "right"
     name = f"{'infl' if part == 'inflated' else part}_{side}.gii.gz"
-    image = nib.load(str(files("nilearn") / "datasets" / "data" / "fsaverage5" / name))
+    image = nib.load(nilearn_file(f"fsaverage5/{name}"))
     return tuple(array.data for array in image.darrays)
 
 

@@ -1,6 +1,6 @@
 """Fitting a cloud of electrode positions, in any unit, to the template's scalp."""
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from mne.transforms import apply_trans
@@ -133,6 +133,14 @@ def _by_axes(points: FloatArray) -> tuple[FloatArray, FloatArray]:
 
 def _fit(points: FloatArray, landmarks: FloatArray, targets: FloatArray) -> FloatArray:
     """Bring points to the scalp and landmarks to their targets; stray points count for little."""
+    return _fit_once(
+        *(rows.astype(float).tobytes() for rows in (points, landmarks, targets))
+    ).copy()
+
+
+@lru_cache(maxsize=64)
+def _fit_once(*rows: bytes) -> FloatArray:
+    points, landmarks, targets = (np.frombuffer(own).reshape(-1, 3) for own in rows)
     start = fit_similarity(landmarks, targets)
     points, landmarks = apply_trans(start, points), apply_trans(start, landmarks)
     # However many there are of each, the scalp counts as 30 points and the landmarks as 6.

@@ -1,6 +1,7 @@
 """The template as a FreeSurfer subject on disk."""
 
 import shutil
+from functools import partial
 from pathlib import Path
 
 import mne
@@ -24,6 +25,11 @@ Linear_Transform =
 def template_subjects_dir() -> Path:
     """Return the subjects folder that holds the template, which is written on first use."""
     return cached_folder("subjects", _write_subject)
+
+
+def template_cortex_dir() -> Path:
+    """Return a subjects folder with only the surfaces that a source space needs."""
+    return cached_folder("cortex", partial(_write_surfaces, names=("white", "sphere")))
 
 
 def check_subjects_dir(subjects_dir: str | Path | None) -> None:
@@ -51,15 +57,22 @@ def stamp(path: Path) -> tuple[int, int]:
     return status.st_size, status.st_mtime_ns
 
 
+def _write_surfaces(subjects_dir: Path, names: tuple[str, ...]) -> None:
+    folder = subjects_dir / "fsaverage" / "surf"
+    folder.mkdir(parents=True)
+    for hemi in fsaverage.HEMIS:
+        for name in names:
+            surface = fsaverage.cortex(hemi, name.removesuffix(".reg"))
+            freesurfer.write_geometry(folder / f"{hemi}.{name}", *surface, "fsaverage5")
+
+
 def _write_subject(subjects_dir: Path) -> None:
     mne.utils.logger.info("Writing the template head to the cache. This is done once.")
     folder = subjects_dir / "fsaverage"
-    for name in ("surf", "label", "bem", "mri/transforms"):
+    _write_surfaces(subjects_dir, ("white", "pial", "inflated", "sphere", "sphere.reg"))
+    for name in ("label", "bem", "mri/transforms"):
         (folder / name).mkdir(parents=True)
     for side, hemi in enumerate(fsaverage.HEMIS):
-        for name in ("white", "pial", "inflated", "sphere", "sphere.reg"):
-            surface = fsaverage.cortex(hemi, name.removesuffix(".reg"))
-            freesurfer.write_geometry(folder / "surf" / f"{hemi}.{name}", *surface, "fsaverage5")
         for name in ("curv", "sulc"):
             values = fsaverage.cortex(hemi, name)[0]
             freesurfer.write_morph_data(folder / "surf" / f"{hemi}.{name}", values)
@@ -76,14 +89,14 @@ def _write_subject(subjects_dir: Path) -> None:
         shutil.copyfile(fsaverage.mne_file(part), folder / "bem" / f"fsaverage-{part}.fif")
     (folder / "mri" / "transforms" / "talairach.xfm").write_text(_IDENTITY_XFM)
     _template_mri().to_filename(folder / "mri" / "T1.mgz")
+    shutil.copyfile(folder / "mri" / "T1.mgz", folder / "mri" / "brain.mgz")  # It has no skull.
 
 
 def _template_mri() -> nib.MGHImage:
     """Resample nilearn's MNI152 brain to the grid of fsaverage's T1."""
-    from nilearn.datasets import MNI152_FILE_PATH
     from scipy.ndimage import affine_transform
 
-    brain = nib.load(MNI152_FILE_PATH)
+    brain = nib.load(fsaverage.nilearn_file("mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"))
     affine = np.array([[-1, 0, 0, 128], [0, 0, 1, -128], [0, -1, 0, 128], [0, 0, 0, 1]], float)
     to_voxels = np.linalg.inv(brain.affine) @ fsaverage.MNI305_TO_MNI152 @ affine
     values = brain.get_fdata(dtype=np.float32)

@@ -22,7 +22,8 @@ from .cache import cached_folder
 from .caps import on_scalp, stack
 from .electrodes import place_electrodes
 from .geometry import project_on_mesh
-from .subject import stamp, subject_folder, template_subjects_dir
+from .lead_field import scalp_gain
+from .subject import stamp, subject_folder, template_cortex_dir, template_subjects_dir
 
 _SURFACE_SPACINGS = ("ico3", "ico4", "ico5")
 _MARK = "mne_sparse template: "
@@ -110,21 +111,18 @@ def make_template_forward(
 
         names = list(placement.positions)
         points = stack(placement.positions, names)
+        sources = _read_sources(_sources_folder(spacing, own_bem))
+        vertices, triangles = fsaverage.scalp_mesh()
         if own_bem is None and spacing in _SURFACE_SPACINGS[:2]:
             # A BEM's scalp potential is linear within each triangle, so the lead field of the
             # scalp's vertices gives that of every cap.
-            vertices, triangles = fsaverage.scalp_mesh()
-            folder = _lead_field_folder(vertices, spacing, None)
             weights = project_on_mesh(points, vertices, triangles)
             rows = np.unique(weights.indices)
-            gain = weights[:, rows] @ np.load(folder / "gain.npy", mmap_mode="r")[rows]
+            gain = weights[:, rows] @ _cached_gain(vertices, sources, spacing, None)[rows]
         else:
             distinct, rows = np.unique(on_scalp(points).round(6), axis=0, return_inverse=True)
-            folder = _lead_field_folder(distinct, spacing, own_bem)
-            gain = np.load(folder / "gain.npy")[rows.ravel()].astype(float)
-    return _with_channels(
-        _read_sources(folder), _electrode_info(names, points), gain, placement.notes
-    )
+            gain = np.array(_cached_gain(distinct, sources, spacing, own_bem)[rows.ravel()], float)
+    return _with_channels(sources, _electrode_info(names, points), gain, placement.notes)
 
 
 def is_template_forward(forward: mne.Forward) -> bool:
@@ -169,41 +167,57 @@ def _own_bem(subjects_dir: str | Path | None) -> Path | None:
     )
 
 
-def _lead_field_folder(points: FloatArray, spacing: str | float, own_bem: Path | None) -> Path:
-    """Return the cached folder with the lead field at some scalp points, and its sources."""
+def _key(*parts: object, own_bem: Path | None) -> str:
+    return hashlib.sha256(repr((parts, own_bem and (own_bem, stamp(own_bem)))).encode()).hexdigest()
+
+
+def _cached_gain(
+    points: FloatArray, sources: mne.Forward, spacing: str | float, own_bem: Path | None
+) -> FloatArray:
+    """Return the lead field at some scalp points, mapped from the cache."""
 
     def build(folder: Path) -> None:
         logger.info("Computing the template's lead field for the cache. This is done once.")
+        if own_bem:
+            info = _electrode_info([str(index) for index in range(len(points))], points)
+            with mne.use_log_level("warning"):
+                src = _source_space(spacing, own_bem)
+                gain = mne.make_forward_solution(info, "fsaverage", src, own_bem)["sol"]["data"]
+        else:
+            weights = project_on_mesh(points, *fsaverage.scalp_mesh())
+            gain = scalp_gain(weights, apply_trans(fsaverage.head_to_mri(), sources["source_rr"]))
+        np.save(folder / "gain.npy", gain.astype(np.float32))
+
+    key = _key(np.round(1e6 * points).astype("<i4").tobytes(), own_bem=own_bem)
+    folder = cached_folder(f"forward-{spacing}-{key[:16]}", build)
+    return np.load(folder / "gain.npy", mmap_mode="r")
+
+
+def _sources_folder(spacing: str | float, own_bem: Path | None) -> Path:
+    """Return the cached folder with a forward of one sensor, which holds the sources."""
+
+    def build(folder: Path) -> None:
+        logger.info("Setting up the template's sources for the cache. This is done once.")
+        # The user's skull decides which sources lie inside it. Ours holds them all, so the
+        # cheapest model serves: a magnetometer above a sphere.
+        info = mne.create_info(1, 1000.0, "eeg" if own_bem else "mag", verbose=False)
+        info["chs"][0]["loc"][:] = [0, 0, 0.14, *np.eye(3).ravel()]
+        info["dev_head_t"] = mne.Transform("meg", "head")
         with mne.use_log_level("warning"):
-            forward = _compute_forward(points, spacing, own_bem)
-            np.save(folder / "gain.npy", forward["sol"]["data"].astype(np.float32))
-            forward = forward.pick_channels(forward.ch_names[:1])
-            mne.write_forward_solution(folder / "sources-fwd.fif", forward)
+            head = own_bem or mne.make_sphere_model(head_radius=None)
+            src = _source_space(spacing, own_bem)
+            mne.make_forward_solution(info, "fsaverage", src, head).save(folder / "sources-fwd.fif")
 
-    key = hashlib.sha256(np.round(1e6 * points).astype("<i4").tobytes())
-    if own_bem:
-        key.update(repr((own_bem, stamp(own_bem))).encode())
-    return cached_folder(f"forward-{spacing}-{key.hexdigest()[:16]}", build)
+    return cached_folder(f"sources-{spacing}-{_key(own_bem=own_bem)[:16]}", build)
 
 
-def _compute_forward(points: FloatArray, spacing: str | float, own_bem: Path | None) -> mne.Forward:
-    subjects_dir = own_bem.parents[2] if own_bem else template_subjects_dir()
-    bem = mne.read_bem_solution(own_bem or cached_folder("bem", _write_bem) / "bem-sol.fif")
+def _source_space(spacing: str | float, own_bem: Path | None) -> mne.SourceSpaces:
     if isinstance(spacing, str):
-        src = mne.setup_source_space(
-            "fsaverage", spacing, subjects_dir=subjects_dir, add_dist=False
-        )
-    else:
-        src = mne.setup_volume_source_space(
-            "fsaverage", spacing, bem=bem, subjects_dir=subjects_dir, add_interpolator=False
-        )
-    info = _electrode_info([str(index) for index in range(len(points))], points)
-    return mne.make_forward_solution(info, "fsaverage", src, bem, meg=False)
-
-
-def _write_bem(folder: Path) -> None:
-    model = mne.make_bem_model("fsaverage", ico=None, subjects_dir=template_subjects_dir())
-    mne.write_bem_solution(folder / "bem-sol.fif", mne.make_bem_solution(model))
+        root = own_bem.parents[2] if own_bem else template_cortex_dir()
+        return mne.setup_source_space("fsaverage", spacing, subjects_dir=root, add_dist=False)
+    root = own_bem.parents[2] if own_bem else template_subjects_dir()
+    skull = {"bem": own_bem} if own_bem else {"surface": root / "fsaverage/bem/inner_skull.surf"}
+    return mne.setup_volume_source_space("fsaverage", spacing, subjects_dir=root, **skull)
 
 
 @lru_cache(maxsize=2)
@@ -224,7 +238,9 @@ def _with_channels(
     sources: mne.Forward, info: mne.Info, gain: FloatArray, notes: list[Note]
 ) -> mne.Forward:
     """Return a copy of a forward with other channels, marked as the template's."""
-    forward = deepcopy(sources)
+    # A grid's interpolation to the MRI is large and never changed, so the copies share it.
+    shared = [part.get("interpolator") for part in sources["src"]]
+    forward = deepcopy(sources, {id(matrix): matrix for matrix in shared if matrix is not None})
     channels = {key: info[key] for key in ("chs", "ch_names", "nchan")}
     # The name of the MRI file is free text that MNE keeps through every copy, pick and save.
     forward["info"] = mne.Info(
