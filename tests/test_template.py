@@ -7,11 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 
 import mne
+import nibabel as nib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from mne_sparse import get_template_subjects_dir, make_template_forward
+from mne_sparse import fit_sources, get_template_subjects_dir, make_template_forward
 from mne_sparse._anatomy import fsaverage
 from mne_sparse._anatomy.cache import cached_folder
 from mne_sparse._anatomy.caps import on_scalp, stack, template_sites
@@ -109,7 +110,7 @@ def test_changing_a_forward_leaves_the_next_alone(forward):
     assert second["src"][0]["rr"].any()
 
 
-def test_volume_grid_goes_through_mne():
+def test_volume_grid_goes_through_mne(tmp_path):
     forward = make_template_forward(named(CLEAN), spacing=20)
     src = forward["src"]
     data = np.eye(forward["nsource"])[:, [40]]
@@ -117,6 +118,25 @@ def test_volume_grid_goes_through_mne():
     peak = mne.transforms.apply_trans(image.affine, np.argwhere(image.get_fdata()[..., 0])[0])
     args = ("fsaverage", forward["mri_head_t"], get_template_subjects_dir())
     assert_allclose(peak, mne.head_to_mni(forward["source_rr"][[40]], *args)[0], atol=0.01)
+
+    stc = mne.VolSourceEstimate(data, [src[0]["vertno"]], 0, 1, "fsaverage")
+    fine = stc.as_volume(src, mri_resolution=True)
+    values = np.asarray(fine.dataobj)[..., 0]
+    brightest = np.unravel_index(values.argmax(), values.shape)
+    assert_allclose(mne.transforms.apply_trans(fine.affine, brightest), peak, atol=1)
+    atlas = nib.MGHImage(np.where(values > 0.5, 1, 2).astype(np.uint8), fine.affine)
+    atlas.to_filename(tmp_path / "atlas.mgz")
+    near, far = stc.extract_label_time_course((tmp_path / "atlas.mgz", {"near": 1, "far": 2}), src)
+    assert near > 0.5 and far < 0.01
+
+
+def test_an_empty_estimate_goes_through_as_volume():
+    forward = make_template_forward(named(CLEAN), spacing=20)
+    noise = 1e-7 * np.random.default_rng(0).standard_normal((19, 100))
+    with pytest.warns(RuntimeWarning, match="No source stands out") as caught:
+        fit = fit_sources(mne.EvokedArray(noise, named(CLEAN), -0.2), forward, tmin=0.05)
+    assert "alpha" not in str(caught[0].message)  # The command has no such option.
+    assert not fit.stc.as_volume(forward["src"]).get_fdata().any()
 
 
 def test_own_fsaverage_and_its_bem(forward, bem, tmp_path):

@@ -14,7 +14,7 @@ from .._problem.notes import Notes, listed
 from .continuous import Continuous, is_bad, is_pause
 from .electrode_files import Montage, read_montage
 from .electrode_tables import read_table
-from .names import squeezed
+from .names import beside, squeezed
 
 _RECORDING = re.compile(r"(sub-[^_]+.*_)(eeg|meg|ieeg)\.\w+")
 _EXTENSIONS = [".vhdr", ".edf", ".EDF", ".bdf", ".set", ".fif", ".ds", ".con", ".sqd"]
@@ -65,7 +65,7 @@ def sidecars(path: Path) -> dict[str, Path]:
 
     found = {}
     for kind in ("events", "channels", "electrodes"):
-        table = path.with_name(f"{match[1]}{kind}.tsv")
+        table = beside(path, f"{match[1]}{kind}.tsv")
         if not table.exists() and kind == "electrodes":
             # They serve a whole session, and may be given in several spaces.
             own = set(match[1].split("_"))
@@ -145,7 +145,7 @@ def _apply_channels(recording: Any, path: Path, notes: Notes) -> None:
                 "bad or n/a."
             )
         if name is None:
-            strangers += [row["name"]] * (status == "bad" or kind == "EEG")
+            strangers += [row["name"]] * (kind != "TRIG")
             continue
         bads += [name] * (status == "bad")
         if kind.lower() not in _ABSENT and own_type[name] in ("eeg", "misc"):
@@ -162,7 +162,8 @@ def _apply_events(run: Continuous, path: Path, notes: Notes) -> None:
     """Name events by their trial_type, or else their value. Either selects them."""
     raw, sfreq = run.raw, run.raw.info["sfreq"]
     marks, details = [], defaultdict(list)
-    for number, row in read_rows(path, "onset"):
+    rows = read_rows(path, "onset")
+    for number, row in rows:
         onset, duration = (parse_number(row.get(key) or "n/a") for key in ("onset", "duration"))
         if onset is None or duration is None or np.isinf([onset, duration]).any():
             raise ValueError(
@@ -185,6 +186,8 @@ def _apply_events(run: Continuous, path: Path, notes: Notes) -> None:
     if not marks:
         notes.add("events.tsv is empty, so the recording's own events were used.")
         return
+    if len(marks) < len(rows):
+        notes.add(f"{len(rows) - len(marks)} rows of events.tsv have no onset or no name.")
     if outside:
         notes.warn(f"{outside} onsets in {path.name} lie outside the recording.")
     own = [(a / sfreq, (b - a) / sfreq, t) for t, a, b in run.marks() if is_bad(t) or is_pause(t)]

@@ -1,6 +1,7 @@
 """EDF and BDF files: the units and pauses that MNE's reader passes over."""
 
 import re
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -33,12 +34,15 @@ def read_edf(path: Path, unit: str | None, notes: Notes) -> Continuous:
     if not any(is_signal):
         raise ValueError("it holds only annotations and no signals, as a hypnogram does")
     encoding = "utf8"
-    try:
-        raw = mne.io.read_raw(path)
-    except Exception as error:
-        if "latin1" not in str(error):
-            raise
-        raw = mne.io.read_raw(path, encoding=(encoding := "latin1"))
+    with warnings.catch_warnings():
+        if header.is_discontinuous:  # Its marks are put right below.
+            warnings.filterwarnings("ignore", "Omitted .* annotation")
+        try:
+            raw = mne.io.read_raw(path)
+        except Exception as error:
+            if "latin1" not in str(error):
+                raise
+            raw = mne.io.read_raw(path, encoding=(encoding := "latin1"))
     run = Continuous(raw)
     units = np.compress(is_signal, np.array(header.units, object))
     typed = zip(raw.ch_names, units, raw.get_channel_types(), strict=True)

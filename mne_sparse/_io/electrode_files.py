@@ -3,6 +3,7 @@
 import json
 import re
 import tempfile
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from .._anatomy.geometry import fit_sphere, guess_unit
 from .._anatomy.registration import MIN_POSITIONS
 from .._files import read_text
 from .electrode_tables import FIDUCIALS, fiducial, read_polhemus_elp, read_polhemus_pos, read_table
-from .names import lower_case_extension
+from .names import beside, lower_case_extension
 
 _TABLES = (".csv", ".tsv", ".txt", ".sfp", ".xyz", ".sxyz", ".ced")
 _MNE_READERS = {
@@ -107,7 +108,8 @@ def _read_file(path: Path) -> tuple[Positions, str | None]:
     try:
         if suffix == ".mat":
             return _read_matlab(path)
-        with mne.use_log_level("error"):
+        with mne.use_log_level("error"), warnings.catch_warnings():
+            warnings.filterwarnings("error", ".*(contained no data|Empty input)")
             points = _read_with_mne(path).get_positions()
     except Exception as error:  # MNE's readers raise every kind on a damaged file.
         raise ValueError(f"Cannot read the electrode file {path.name}: {error}") from error
@@ -153,13 +155,15 @@ def _read_matlab(path: Path) -> tuple[Positions, str | None]:
 
 def _coordinate_system(path: Path) -> tuple[Positions, str | None]:
     """Return the fiducials and the axes that BIDS keeps beside an electrodes.tsv."""
-    sidecar = path.with_name(path.name.replace("electrodes.tsv", "coordsystem.json"))
+    sidecar = beside(path, re.sub(r"(?i)electrodes\.tsv$", "coordsystem.json", path.name))
     if sidecar == path or not sidecar.is_file():
         return {}, None
     try:
         fields = json.loads(read_text(sidecar))
         system, unit = fields.get("EEGCoordinateSystem", ""), fields.get("EEGCoordinateUnits")
-        axes = next((a for a, names in _AXES_OF_SYSTEM.items() if names.fullmatch(system)), None)
+        axes = next(
+            (a for a, names in _AXES_OF_SYSTEM.items() if names.fullmatch(system.strip(" ."))), None
+        )
         landmarks = {
             name: np.array(xyz, float).reshape(3)
             for kind in ("Fiducials", "AnatomicalLandmark")

@@ -10,7 +10,7 @@ from .._files import parse_number, read_text, split_cells
 
 _NAME_HEADERS = ("name", "label", "labels", "ch_name", "channel", "electrode", "site", "id")
 _UNIT = re.compile(r"[\s_]*[(\[]?(mm|cm|m|deg|degrees|°)[)\]]?$")
-_NOT_AN_ELECTRODE = re.compile(r"head ?shape|hsp|extra|hpi", re.IGNORECASE)
+_NOT_AN_ELECTRODE = re.compile(r"head ?shape|hsp|extra|hpi|(total|mean|sum)$", re.IGNORECASE)
 _HEAD_RADIUS = 0.095
 FIDUCIALS = {
     "nasion": re.compile(r"NASION|NAS|NA|NZ|FIDNZ"),

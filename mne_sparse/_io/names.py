@@ -29,6 +29,13 @@ def lower_case_extension(path: Path) -> Iterator[Path]:
         yield alias
 
 
+def beside(path: Path, name: str) -> Path:
+    """Return the file of this name in a file's folder, in whichever case it is spelled."""
+    exact = path.with_name(name)
+    others = () if exact.exists() else path.parent.iterdir()
+    return next((other for other in others if other.name.lower() == name.lower()), exact)
+
+
 def _lowered(path: Path) -> str:
     extension = "".join(path.suffixes[-2 if path.suffix.lower() == ".gz" else -1 :])
     return path.name.removesuffix(extension) + extension.lower()

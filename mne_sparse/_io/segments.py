@@ -2,6 +2,7 @@
 
 import re
 import struct
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -79,11 +80,14 @@ def read_mff(path: Path) -> Any:
 
     reader = Reader(str(path))
     categories = {name: own for name, own in reader.categories.categories.items() if own}
-    # MNE starts each at time 0, and would take a category's first segment for its average.
-    evokeds = [mne.read_evokeds_mff(path, name) for name in categories]
-    for evoked, (first, *_) in zip(evokeds, categories.values(), strict=True):
+    are_averages = all(len(own) == 1 for own in categories.values())
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Number of averaged|Channel status")  # Both are optional.
+        evokeds = mne.read_evokeds_mff(path, list(categories) if are_averages else [0])
+    for evoked in evokeds:  # MNE starts each at time 0.
+        first = categories[evoked.comment][0]
         evoked.shift_time((first["beginTime"] - first["evtBegin"]) / 1e6, relative=False)
-    if all(len(own) == 1 for own in categories.values()):
+    if are_averages:
         return evokeds
     if any("#seg" in own[0].get("keys", {}) for own in categories.values()):
         raise ValueError("it holds the averages of several subjects; export one for each")

@@ -25,7 +25,10 @@ def check_cap(recordings: Sequence[Any], forward: mne.Forward, notes: Notes) -> 
     usable = set(first.ch_names) - bads
     chs = [ch for ch in forward["info"]["chs"] if ch["kind"] == FIFF.FIFFV_EEG_CH]
     chs = [ch for ch in chs if ch["ch_name"] in usable]
-    if len(chs) < _MIN_ELECTRODES:
+    names = {ch["ch_name"] for ch in chs}
+    # A projector on a part of the cap, such as a bipolar chain's, leaves a step in every map.
+    covered = [len(names & set(p["data"]["col_names"])) for p in first.info["projs"] if p["active"]]
+    if len(chs) < _MIN_ELECTRODES or any(0 < count < 0.8 * len(chs) for count in covered):
         return
     rows = [first.ch_names.index(ch["ch_name"]) for ch in chs]
     positions = np.array([ch["loc"][:3] for ch in chs])

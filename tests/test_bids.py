@@ -1,0 +1,182 @@
+"""BIDS sidecars and data sets, and any text in the tables that we parse."""
+
+import mne
+import numpy as np
+import pandas as pd
+import pytest
+from labs import SFREQ, SITES, continuous, dipole, error_mm, load, onsets_of
+from mne_bids import BIDSPath, write_raw_bids
+
+from mne_sparse._cli import main
+from mne_sparse._io.bids import find_recordings, read_rows
+from mne_sparse._io.electrode_files import read_montage
+
+
+@pytest.fixture
+def recording(tmp_path):
+    """An EDF without marks, and a function that writes a table beside it."""
+    raw, onsets = continuous()
+    folder = tmp_path / "sub-01" / "eeg"
+    folder.mkdir(parents=True)
+    raw.set_annotations(mne.Annotations([onsets[3] / SFREQ], 0.1, "BAD_move"))
+    raw.export(path := folder / "sub-01_task-a_eeg.edf")
+
+    def write(kind, lines, name=None):
+        (name or folder / f"sub-01_task-a_{kind}.tsv").write_text("\r\n".join(lines), "utf-8-sig")
+
+    events = [f"{onset / SFREQ}\tn/a\ttone\t{1 + k % 2}" for k, onset in enumerate(onsets)]
+    write("events", ["onset\tduration\tTrial_Type\tvalue", *events, "\t\t\t"])
+    return path, np.delete(onsets, 3).tolist(), write
+
+
+def test_sidecars(recording):
+    path, onsets, write = recording
+    kinds = {"O1": "EEG\tBad", "Fp1": "VEOG\tgood"}
+    write(
+        "channels",
+        ["name\ttype\tstatus", *(f"{n}\t" + kinds.get(n, "EEG\tn/a") for n in SITES[::-1])],
+    )
+    cap = mne.channels.make_standard_montage("biosemi32").get_positions()["ch_pos"]
+    table = [f"{name}\t{y}\t{-x}\t{z}" for name, (x, y, z) in cap.items()]
+    write("", ["name\tx\ty\tz", *table], path.with_name("sub-01_space-CTF_electrodes.tsv"))
+    path.with_name("sub-01_space-CTF_coordsystem.json").write_text('{"EEGCoordinateSystem": "CTF"}')
+    loaded = load(path)[0]
+    info = loaded.conditions["tone"].info
+    assert onsets_of(loaded) == {"tone": onsets}
+    assert info["bads"] == ["O1"] and info.get_channel_types()[0] == "eog"
+    assert info["chs"][SITES.index("T8")]["loc"][:3] == pytest.approx(cap["T8"])
+    assert len(load(path, "1")[0].conditions["tone/1"]) == 10
+
+
+def test_events_are_inherited_from_the_root(recording, tmp_path):
+    path, onsets, _ = recording
+    path.with_name("sub-01_task-a_events.tsv").rename(tmp_path / "task-a_events.tsv")
+    assert onsets_of(load(path)[0]) == {"tone": onsets}
+
+
+@pytest.mark.parametrize(
+    ("kind", "lines", "message"),
+    [
+        ("events", ["onset,trial_type", "2,tone"], "separated by tabs"),
+        ("events", ["onset\ttrial_type", "2000\ttone"], "in seconds"),
+        ("events", ["onset\ttrial_type", "2 s\ttone"], "Line 2"),
+        ("events", ["onset\tduration\ttrial_type", "2\ttone"], "Line 2"),
+        ("channels", ["name\tstatus", "Cz\tnoisy"], "good, bad"),
+    ],
+)
+def test_a_faulty_table_is_named(recording, kind, lines, message):
+    recording[2](kind, lines)
+    with pytest.raises(ValueError, match=f"{kind}.tsv.*{message}|{message}.*{kind}.tsv"):
+        load(recording[0])
+
+
+def test_a_whole_data_set(tmp_path, capsys):
+    root, out = tmp_path / "study", tmp_path / "out"
+    for seed, (subject, task, run) in enumerate(
+        [("01", "a", 1), ("01", "a", 2), ("x", "a", 1), ("x", "b", 1)]
+    ):
+        raw = continuous(seed=seed)[0]
+        raw.info["bads"] = ["O2"] * (run == 2)
+        path = BIDSPath(subject, task=task, run=run, root=root, datatype="eeg")
+        write_raw_bids(
+            raw, path, event_id={"tone": 1}, allow_preload=True, format="EDF", verbose="error"
+        )
+    assert load(find_recordings(root, "a")["sub-01"])[0].conditions["tone"].info["bads"] == ["O2"]
+    command = ["fit", str(root), "--out", str(out), "--tmin", ".06", "--tmax", ".14"]
+    assert main(command) == 1 and "--task from a, b" in capsys.readouterr().err
+    assert main([*command, "--task", "a"]) == 0
+    assert pd.read_csv(out / "trials.csv")[["file", "kept"]].values.tolist() == [
+        ["sub-01", 40],
+        ["sub-x", 20],
+    ]
+    for _, table in pd.read_csv(out / "sources.csv").groupby("file"):
+        assert error_mm(table, dipole()[1]) < 15
+
+
+JUNK = [
+    *"\t\t,;| \"'#\n\n\r\0-.e%",
+    "1",
+    "0",
+    "nan",
+    "inf",
+    "1e999",
+    "n/a",
+    "x",
+    "y",
+    "z",
+    "é",
+    "name",
+]
+JUNK += ["%F", "%N", "theta", "phi", "onset", "Nz", "9" * 400, " " * 400, "1 " * 200]
+
+
+def mutated(text, rng):
+    for _ in range(rng.integers(1, 6)):
+        at = rng.integers(len(text) + 1)
+        text = text[:at] + "".join(rng.choice(JUNK, rng.integers(4))) + text[at + rng.integers(9) :]
+    return text
+
+
+def random_table(rng):
+    """Return electrodes, and one of the ways in which people write them down."""
+    points = rng.standard_normal((len(SITES), 3))
+    points *= 0.09 / np.linalg.norm(points, axis=1, keepdims=True)
+    mark, scale = rng.choice(["\t", ",", ";", " ", "   ", ", "]), rng.choice([1, 100, 1000])
+    has_header = rng.random() < 0.5
+    order = rng.permutation(4) if has_header else np.roll(range(4), -rng.integers(2))
+    decimal = "," if "," not in mark and rng.random() < 0.3 and order[0] == 0 else "."
+    table = [["Name", *"XYZ"]] * has_header + [
+        [name, *(f"{value:.6f}".replace(".", decimal) for value in scale * xyz)]
+        for name, xyz in zip(SITES, points, strict=True)
+    ]
+    lines = [mark.join(row[column] for column in order) for row in table]
+    return points, rng.choice(["", "# cap\n", "My cap\n\n"]) + rng.choice(["\n", "\r\n"]).join(
+        lines
+    )
+
+
+def test_any_electrode_table_is_read_right(tmp_path):
+    rng = np.random.default_rng(0)
+    for _ in range(150):
+        points, text = random_table(rng)
+        (tmp_path / "a.txt").write_bytes(text.encode(rng.choice(["utf-8", "utf-8-sig", "utf-16"])))
+        found = read_montage(str(tmp_path / "a.txt")).positions
+        assert list(found) == list(SITES), text
+        np.testing.assert_allclose([*found.values()], points, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["a.txt", "a.pos", "a.elp"])
+def test_any_text_gives_electrodes_or_a_clear_error(tmp_path, name):
+    rng, outcomes = np.random.default_rng(1), set()
+    for _ in range(200):
+        points, text = random_table(rng)
+        if name == "a.elp":
+            text = "%F 0 .1 0\n" + "".join(f"%N e{x}\n{x} {y} {z}\n" for x, y, z in points[:7])
+        (tmp_path / name).write_text(mutated(text, rng), "utf-8")
+        try:
+            found = read_montage(str(tmp_path / name)).positions
+        except ValueError as error:
+            assert name in str(error)
+            outcomes.add("refused")
+        else:
+            assert np.isfinite([*found.values()]).all()
+            outcomes.add("read")
+    assert len(outcomes) == 2
+
+
+def test_any_text_gives_bids_rows_or_a_clear_error(tmp_path):
+    rng, path, outcomes = np.random.default_rng(2), tmp_path / "events.tsv", set()
+    lines = ["onset\tduration\ttrial_type", *(f"{k}.5\t0\tt{k}" for k in range(9))]
+    for _ in range(300):
+        path.write_text(text := mutated("\n".join(lines), rng), "utf-8")
+        try:
+            rows = [row for _, row in read_rows(path, "onset")]
+        except ValueError as error:
+            assert path.name in str(error)
+            outcomes.add("refused")
+        else:  # Every row that was left alone is there, with its own cells.
+            whole = [line.split("\t") for line in lines[1:] if line in text.splitlines()]
+            assert all(cells in [list(row.values()) for row in rows] for cells in whole), text
+            outcomes.add("read")
+    assert len(outcomes) == 2

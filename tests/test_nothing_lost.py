@@ -1,0 +1,134 @@
+"""Full disks, signals, a damaged cache and dead workers."""
+
+import errno
+import os
+import signal
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from labs import WINDOW, average, eeg_info
+from numpy.testing import assert_array_equal
+
+from mne_sparse import fit_sources, make_template_forward, read_fit
+from mne_sparse._cli import fit as command
+from mne_sparse._cli import main, subject
+from mne_sparse._group.workers import run_isolated
+
+
+@pytest.fixture
+def study(tmp_path, monkeypatch):
+    """Two files, ``run(*options)``, and the files that were fitted. No brain is drawn."""
+    for seed, name in enumerate("ab"):
+        average(seed=seed).save(tmp_path / f"{name}-ave.fif")
+    fitted, faults, load = [], {}, subject.load_conditions
+
+    def watched(paths, *arguments):
+        faults.pop(paths[0].name[0], lambda: None)()
+        fitted.append(paths[0].name[0])
+        return load(paths, *arguments)
+
+    monkeypatch.setattr(subject, "load_conditions", watched)
+    monkeypatch.setattr(subject.SparseFit, "plot", lambda *_, **__: None)
+    monkeypatch.setattr("mne_sparse._group.cohort.Cohort.plot", lambda *_, **__: None)
+    line = ["fit", str(tmp_path / "*.fif"), "--out", str(tmp_path / "out"), "--tmin", ".06"]
+    return lambda *options: main([*line, *options]), fitted, faults
+
+
+def shown(folder):
+    files = [path for path in (folder / "out").rglob("*") if ".unfinished" not in path.parts]
+    return {path: path.read_bytes() for path in files if path.is_file()}
+
+
+def full_disk(*_):
+    raise OSError(errno.ENOSPC, "No space left on device")
+
+
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
+def test_a_rerun_goes_on_from_the_finished_files(study, tmp_path, number, status):
+    run, fitted, faults = study
+    faults["b"] = partial(signal.raise_signal, number)
+    assert run() == status
+    assert set(pd.read_csv(tmp_path / "out/sources.csv")["file"]) == {"a-ave.fif"}
+    assert run("--tmax", ".2") == 1  # Other options would replace them.
+    assert run() == 0 and fitted == ["a", "b"]
+    assert pd.read_csv(tmp_path / "out/sources.csv")["file"].nunique() == 2
+    assert not (tmp_path / "out/.unfinished").exists()
+
+
+def test_a_file_that_changed_is_fitted_again(study, tmp_path):
+    run, fitted, faults = study
+    faults["b"] = partial(signal.raise_signal, signal.SIGINT)
+    run()
+    average(seed=5).save(tmp_path / "a-ave.fif", overwrite=True)
+    assert run() == 0 and fitted == ["a", "a", "b"]
+
+
+def test_old_results_stay_whole_until_the_new_are(study, tmp_path, monkeypatch, capsys):
+    run, fitted, faults = study
+    run()
+    old, again = shown(tmp_path), partial(run, "--overwrite", "--tmax", ".12")
+    faults["b"] = partial(signal.raise_signal, signal.SIGINT)
+    assert again() == 130 and shown(tmp_path) == old
+
+    replace = Path.replace
+
+    def locked(source, target):
+        return full_disk() if source.parts[-2:] == ("new", "zones.csv") else replace(source, target)
+
+    for owner, name, fault in (
+        (subject.SparseFit, "save", full_disk),
+        (command, "write_report", full_disk),
+        (Path, "replace", locked),
+    ):
+        capsys.readouterr()
+        with monkeypatch.context() as patch:
+            patch.setattr(owner, name, fault)
+            assert again() == 1 and shown(tmp_path) == old
+        (line,) = capsys.readouterr().err.splitlines()
+        assert "Cannot write" in line and "No space left" in line
+    assert again() == 0 and fitted.count("a") == 2
+    assert all(content != old[path] for path, content in shown(tmp_path).items())
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+def test_a_write_that_fails_is_one_line(tmp_path):
+    fit_sources(average(), **WINDOW).save(tmp_path / "a-fit.h5")
+    code = (
+        "import mne_sparse, resource; fit = mne_sparse.read_fit('a-fit.h5')\n"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))\n"
+        "try: fit.save('a-fit.h5', overwrite=True)\n"
+        "except OSError as error: raise SystemExit(str(error))"
+    )
+    run = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
+    (line,) = run.stderr.splitlines()
+    assert run.returncode == 1 and line.startswith("Cannot write a-fit.h5")
+    assert len(read_fit(tmp_path / "a-fit.h5").to_data_frame())
+
+
+def test_zeros_in_the_cached_gain_are_noticed(tmp_path, monkeypatch):
+    monkeypatch.setenv("MNE_SPARSE_CACHE", str(tmp_path))
+    before = make_template_forward(eeg_info(), spacing="ico3")["sol"]["data"]
+    (file,) = tmp_path.rglob("gain.npy")
+    content = file.read_bytes()
+    file.write_bytes(content[: len(content) // 2].ljust(len(content), b"\0"))
+    assert not np.load(file)[-1].any()
+    assert_array_equal(make_template_forward(eeg_info(), spacing="ico3")["sol"]["data"], before)
+
+
+def test_a_killed_dask_worker_costs_no_other_result():
+    distributed = pytest.importorskip("distributed")
+    import dask
+
+    tasks = {"a": partial(abs, -1), "killed": partial(os._exit, 1), "b": partial(abs, -2)}
+    local = dict(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None)
+    with dask.config.set({"distributed.scheduler.allowed-failures": 0}):
+        with distributed.LocalCluster(**local) as cluster, distributed.Client(cluster):
+            with joblib.parallel_config(backend="dask", wait_for_workers_timeout=60):
+                outcomes = {name: ok or why for name, ok, why in run_isolated(tasks, None)}
+    assert (outcomes["a"], outcomes["b"]) == (1, 2) and "killed" in outcomes["killed"]
