@@ -73,7 +73,7 @@ def fit_sources(
     for recording in recordings:
         check_recording(recording)
     chosen = _choose(method, options)
-    options = {**chosen.defaults, **options}
+    options = chosen.resolve({**chosen.defaults, **options})
     check_options(options, chosen.checks)
     with mne.use_log_level(options.get("verbose")):
         if forward is None:

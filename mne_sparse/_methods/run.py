@@ -45,6 +45,7 @@ class Method:
     defaults: dict[str, Any]
     checks: dict[str, Check] = field(default_factory=dict)
     dense: bool = False  # Every location gets a moment.
+    resolve: Callable[[dict[str, Any]], dict[str, Any]] = dict  # Completes the options.
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,10 @@ METHODS: dict[str, Method] = {}
 
 
 def method(
-    solve: Callable[..., Solution], checks: dict[str, Check] | None = None, dense: bool = False
+    solve: Callable[..., Solution],
+    checks: dict[str, Check] | None = None,
+    dense: bool = False,
+    resolve: Callable[[dict[str, Any]], dict[str, Any]] = dict,
 ) -> Callable[[_F], _F]:
     """Register a public function's solver and defaults, and fill in its docstring."""
 
@@ -72,7 +76,8 @@ def method(
             for p in parameters
             if p.kind is p.KEYWORD_ONLY and p.name != "return_residual"
         }
-        METHODS[function.__name__] = Method(function.__name__, solve, defaults, checks or {}, dense)
+        name = function.__name__
+        METHODS[name] = Method(name, solve, defaults, checks or {}, dense, resolve)
         return fill_doc(function)
 
     return register
@@ -80,7 +85,7 @@ def method(
 
 def estimate(name: str, arguments: dict[str, Any]) -> Estimate:
     """Run a registered method on the arguments of its public function."""
-    options = dict(arguments)
+    options = METHODS[name].resolve(arguments)
     evoked, forward, noise_cov = (options.pop(key) for key in ("evoked", "forward", "noise_cov"))
     check_options({"return_residual": options.get("return_residual", False)}, {})
     return_residual = options.pop("return_residual", False)
