@@ -201,3 +201,11 @@ def test_mixed_source_space(mixed_forward, sphere_info, method):
     assert isinstance(stc, mne.MixedSourceEstimate) and len(truth.vertices[2]) == 1
     limit = 1 if method in PUBLISHED else 30
     assert metrics.localization_error(truth, stc, mixed_forward) < limit
+
+
+@pytest.mark.parametrize("variant", ["refined", "published"])
+def test_zone_sbl_says_that_a_mixed_spaces_volume_has_no_zones(mixed_forward, sphere_info, variant):
+    truth = simulate_sources(mixed_forward, [[0.01, 0.01, 0.05]])
+    evoked, cov, _ = simulate_evoked(truth, mixed_forward, sphere_info, snr=30)
+    with pytest.warns(RuntimeWarning, match="volume part of this source space has no zones"):
+        mne_sparse.zone_sbl(evoked, mixed_forward, cov, variant=variant)

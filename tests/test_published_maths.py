@@ -11,27 +11,32 @@ from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation
 
 from mne_sparse._methods.fit_sources import METHODS
+from mne_sparse._methods.run import PROBLEM_OPTIONS, RUN_OPTIONS
 from mne_sparse._solvers.kernels import smoothness
 from mne_sparse._solvers.kernels.components import signal_components
 from mne_sparse._solvers.kernels.compressed import CompressedProblem
 from mne_sparse._solvers.kernels.dictionary import Dictionary, block_norms, correlate, with_channels
 from mne_sparse._solvers.kernels.group_lasso import BlockFit, fixed_point, group_lasso
 from mne_sparse._solvers.kernels.subsets import Subsets
-from mne_sparse._solvers.kernels.thresholds import half_threshold, lp_penalty
+from mne_sparse._solvers.kernels.thresholds import butterworth, half_threshold, lp_penalty
 from mne_sparse._solvers.published import focuss
 from mne_sparse._solvers.refine import lpiss, smoothed_l0, three_sco
 from mne_sparse._solvers.refine.lapps_admm import admm
 from mne_sparse._solvers.refine.lapps_objective import Objective
 from mne_sparse._solvers.types import Problem
 
+NOT_FOR_SOLVERS = {*PROBLEM_OPTIONS, *RUN_OPTIONS}
 SOLVERS = ["lpiss", "smoothed_l0", "lapps", "three_sco", "focuss", "loreta", "lasso"]
 
 
 def solve(name, problem, **options):
     """Call a method's solver with the defaults of its public function."""
     method = METHODS[name]
-    own = {k: v for k, v in method.defaults.items() if k in signature(method.solve).parameters}
-    return method.solve(problem, **own | options)
+    own = method.resolve(method.defaults | options)
+    if "variant" in own:
+        return method.solve(problem, **{k: own[k] for k in own.keys() - NOT_FOR_SOLVERS})
+    taken = signature(method.solve).parameters
+    return method.solve(problem, **{k: v for k, v in own.items() if k in taken})
 
 
 def make_problem(seed=0, n_orient=1, n_times=1, shape=(24, 40), size=40.0, sources=(3, 17)):
@@ -180,7 +185,7 @@ def test_smoothed_l0_gradient_and_descent(order):
 
 
 def test_butterworth_counts_entries_above_the_cutoff():
-    counts = smoothed_l0.butterworth(np.array([0, 0.5, 1, 1e200]), 2)
+    counts = butterworth(np.array([0, 0.5, 1, 1e200]), 2)
     assert_allclose(counts, [0, 1 / 17, 0.5, 1], atol=1e-12)
 
 

@@ -25,6 +25,10 @@ DOCS = {
     "alpha": """alpha : float | "auto"
     Strength of the penalty. "auto" derives it from the noise level. A number is a multiple of
     that value (not a percentage, as in ``mixed_norm``): above 1 gives fewer sources.""",
+    "variant": """variant : "refined" | "published"
+    "published" is the paper's algorithm and nothing else. "refined" adds this package's own
+    steps, which the Notes list, and is more accurate. An option left at None takes the
+    variant's own value; one that belongs to the other variant is refused.""",
     "loose": """loose : float | "auto"
     Prior variance of the tangential moments relative to the normal one: 0 is fixed, 1 is
     free. "auto" is free, or fixed for a fixed forward.""",

@@ -131,11 +131,8 @@ def run(
         )
     zones = None
     if "zones" in own:
-        if own["zones"] is None:
-            raise ValueError(
-                f"{chosen.name} needs zones. Pass zones='aparc', or a list of mne.Label."
-            )
-        zones = map_zones(own["zones"], prepared.space, own.pop("subjects_dir", None))
+        atlas = "aparc" if own["zones"] is None else own["zones"]
+        zones = map_zones(atlas, prepared.space, own.pop("subjects_dir", None))
         notes.add(*zones.notes)
         own["zones"] = zones.index
     if "rng" in chosen.defaults and "rng" not in inspect.signature(chosen.solve).parameters:

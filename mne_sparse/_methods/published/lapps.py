@@ -5,19 +5,48 @@ from typing import Any
 import mne
 
 from ..._problem.conditions import Recording
-from ..._solvers.refine.lapps import solve
+from ..._solvers.published import lapps as published
+from ..._solvers.refine import lapps as refined
 from ..options import in_range, one_of
 from ..run import Estimate, estimate, method
+from .variants import Variant, Variants, pair_of
+
+_VARIANTS = Variants(
+    published=Variant(
+        published.solve,
+        lambda _: "LAPPS as published, with its ADMM started from the fit with p = 1",
+        {
+            "epsilon": 0.5,
+            "admm_penalty": None,
+            "steps": (0.99, 1.0),
+            "max_iter": 20_000,
+            "tol": 1e-2,
+        },
+        implied={"solver": "admm"},
+    ),
+    refined=Variant(
+        refined.solve,
+        lambda options: (
+            "a modified LAPPS with a whitened Huber loss, followed by "
+            + ("this package's subset search and " if options["solver"] == "active_set" else "")
+            + "a least-squares refit without the outlying channels"
+        ),
+        {"epsilon": 1.5, "solver": "active_set", "max_iter": 5000, "tol": 1e-4},
+    ),
+)
 
 
 @method(
-    solve,
+    _VARIANTS,
+    resolve=_VARIANTS.resolve,
     checks={
         "alpha": one_of("auto", "aic", "bic") | in_range(0),
         "eta": one_of(None) | in_range(0),
         "p": in_range(0, 1, closed="neither"),
         "epsilon": in_range(0.01, closed="left"),
         "solver": one_of("active_set", "admm"),
+        "admm_penalty": one_of(None) | in_range(0),
+        "steps": pair_of(in_range(0, 1)),
     },
 )
 def lapps(
@@ -25,22 +54,25 @@ def lapps(
     forward: mne.Forward,
     noise_cov: mne.Covariance | None = None,
     *,
+    variant: str = "refined",
     tmin: float | None = None,
     tmax: float | None = None,
     baseline: tuple[float | None, float | None] | None = None,
     alpha: float | str = "auto",
     eta: float | None = None,
     p: float = 0.5,
-    epsilon: float = 1.5,
-    solver: str = "active_set",
+    epsilon: float | None = None,
+    solver: str | None = None,
+    admm_penalty: float | None = None,
+    steps: tuple[float, float] | None = None,
     loose: float | str = "auto",
     depth: float | None = 1.0,
     pick_ori: str | None = None,
     full: bool = False,
     joint: bool = True,
     rank: str | dict[str, int] | None = None,
-    max_iter: int = 5000,
-    tol: float = 1e-4,
+    max_iter: int | None = None,
+    tol: float | None = None,
     rng: Any = 0,
     n_jobs: int | None = None,
     return_residual: bool = False,
@@ -52,14 +84,14 @@ def lapps(
 
     .. math:: \frac{1}{\eta} \|A X - Y\|_{1,\varepsilon} + \sum_j \|X_j\|^p,
 
-    an L1 loss that is smoothed within :math:`\varepsilon` of zero. :func:`fit_sources` also names
-    the outlying channels. See :doc:`/methods/lapps`.
+    an L1 loss that is smoothed within :math:`\varepsilon` of zero. See :doc:`/methods/lapps`.
 
     Parameters
     ----------
     %(evoked)s
     %(forward)s
     %(noise_cov)s
+    %(variant)s
     %(tmin)s
     %(tmax)s
     %(baseline)s
@@ -71,20 +103,30 @@ def lapps(
         The paper's :math:`\eta`, for residuals and source fields in noise standard deviations.
         None takes it from ``alpha``.
     p : float
-        Exponent of the penalty, between 0 and 1.
-    epsilon : float
-        Width of the smoothing, in noise standard deviations. Near 0 the loss is the plain L1 norm.
-    solver : "active_set" | "admm"
-        "admm" is the paper's ADMM with half-thresholding, for ``p=0.5``. It can delete the sources
-        of its start but not move them, so "active_set" is more accurate, as well as faster.
+        Exponent of the penalty, between 0 and 1. ADMM needs the paper's 0.5.
+    epsilon : float | None
+        Width of the smoothing, in noise standard deviations: 0.5 as published, 1.5 refined. Near 0
+        the loss is the plain L1 norm.
+    solver : "active_set" | "admm" | None
+        Refined only. "admm" minimises the refined objective with half-thresholding. It can delete
+        the sources of its start but not move them, so "active_set", the default, is more accurate.
+    admm_penalty : float | None
+        Published only: the paper's :math:`\lambda`. None is :math:`1 / \eta \varepsilon`.
+    steps : tuple of float | None
+        Published only: the paper's :math:`r_1` and :math:`r_2`, as shares of the largest safe
+        values, :math:`1 / \|A\|^2` and :math:`\varepsilon`. The default is (0.99, 1).
     %(loose)s
     %(depth)s
     %(pick_ori)s
     %(full)s
     %(joint)s
     %(rank)s
-    %(max_iter)s
-    %(tol)s
+    max_iter : int | None
+        Most iterations: 20,000 as published, 5,000 refined. A solver that has not converged by then
+        warns.
+    tol : float | None
+        As published, the size of the objective's gradient at which ADMM stops, 0.01. Refined, the
+        relative change at which the iterations stop, 1e-4.
     %(rng)s
     %(n_jobs)s
     %(return_residual)s
@@ -97,16 +139,12 @@ def lapps(
 
     Notes
     -----
-    Departures from the paper:
+    ``variant="published"`` is the paper's ADMM, on channels scaled by their own noise. It starts
+    from the fit with :math:`p = 1`, because from zero it stays at zero. It names no channel.
 
-    - The smoothing is Huber's, and its quadratic part is whitened. So the loss uses the noise
-      covariance and ignores the reference, yet a faulty channel stays one outlier.
-    - :math:`\eta` follows from the noise level. The paper's rule needs the true sources.
-    - Both solvers start from the convex fit with :math:`p = 1`. From zero, ADMM stays at zero.
-    - Gross outliers of that convex fit are left out. The concave penalty would let sources
-      explain them cheaply.
-    - A source's orientations and samples are penalised together, as are a channel's samples.
-    - The amplitudes are refitted on the final support, without the outlying channels.
+    ``variant="refined"`` is a modified LAPPS followed by this package's subset search. Its loss is
+    Huber's with a whitened quadratic part, gross outliers are left out, and the amplitudes are
+    refitted without the outlying channels, which :func:`fit_sources` names.
 
     References
     ----------

@@ -5,35 +5,65 @@ from typing import Any
 import mne
 
 from ..._problem.conditions import Recording
-from ..._solvers.refine.lpiss import solve
+from ..._solvers.published import lpiss as published
+from ..._solvers.refine import lpiss as refined
 from ..options import BOOLEAN, in_range, one_of
 from ..run import Estimate, estimate, method
+from .variants import Variant, Variants
+
+_VARIANTS = Variants(
+    published=Variant(
+        published.solve,
+        lambda _: "LPISS as published, from a rescaled LORETA estimate",
+        {"penalty": None, "max_iter": 40, "inner_tol": 1e-6},
+        implied={"init": "loreta", "swaps": False},
+    ),
+    refined=Variant(
+        refined.solve,
+        lambda options: (
+            "a modified LPISS, started from a lasso and followed by "
+            + ("this package's subset search and " if options["swaps"] else "")
+            + "a least-squares refit"
+        ),
+        {"init": "lasso", "swaps": True, "max_iter": 1000},
+    ),
+)
 
 
 @method(
-    solve,
-    checks={"p": in_range(0, 1), "init": one_of("lasso", "loreta"), "swaps": BOOLEAN},
+    _VARIANTS,
+    resolve=_VARIANTS.resolve,
+    checks={
+        "p": in_range(0, 1),
+        "init": one_of("lasso", "loreta"),
+        "swaps": BOOLEAN,
+        "penalty": one_of(None) | in_range(0),
+        "inner_tol": in_range(0),
+    },
 )
 def lpiss(
     evoked: Recording,
     forward: mne.Forward,
     noise_cov: mne.Covariance | None = None,
     *,
+    variant: str = "refined",
     tmin: float | None = None,
     tmax: float | None = None,
     baseline: tuple[float | None, float | None] | None = None,
     alpha: float | str = "auto",
+    penalty: float | None = None,
     p: float = 1.0,
-    init: str = "lasso",
-    swaps: bool = True,
+    init: str | None = None,
+    swaps: bool | None = None,
     loose: float | str = "auto",
     depth: float | None = 1.0,
     pick_ori: str | None = None,
     full: bool = False,
     joint: bool = True,
     rank: str | dict[str, int] | None = None,
-    max_iter: int = 1000,
+    max_iter: int | None = None,
     tol: float = 1e-4,
+    inner_tol: float | None = None,
     rng: Any = 0,
     n_jobs: int | None = None,
     return_residual: bool = False,
@@ -43,7 +73,7 @@ def lpiss(
 
     The method of :footcite:t:`XuEtAl2007` repeats
 
-    .. math:: q = \arg\min_q \frac{1}{2} \|Y - A W q\|^2 + \lambda \sum_j \|q_j\|^p, \qquad X = W q,
+    .. math:: q = \arg\min_q \|Y - A W q\| + \lambda \sum_j \|q_j\|^p, \qquad X = W q,
 
     where :math:`W` holds the sizes of the previous sources. See :doc:`/methods/lpiss`.
 
@@ -52,25 +82,32 @@ def lpiss(
     %(evoked)s
     %(forward)s
     %(noise_cov)s
+    %(variant)s
     %(tmin)s
     %(tmax)s
     %(baseline)s
     %(alpha)s
+    penalty : float | None
+        Published only: :math:`\lambda`, in noise standard deviations. None is the paper's
+        :math:`\sqrt{2 \ln N}`, times ``alpha``.
     p : float
         Exponent of the penalty, above 0 and at most 1. The paper uses 1.
-    init : "lasso" | "loreta"
-        Weights of the first pass: flat, or the LORETA estimate as in the paper.
-    swaps : bool
-        Whether to restart from nearby supports (sources moved, dropped or added) for as long as
-        the objective falls. False stops at the first local minimum, as the paper does.
+    init : "lasso" | "loreta" | None
+        Refined only: weights of the first lasso. "lasso", the default, makes them flat.
+    swaps : bool | None
+        Refined only: whether to restart from nearby supports (sources moved, dropped or added)
+        for as long as the objective falls. The default is True.
     %(loose)s
     %(depth)s
     %(pick_ori)s
     %(full)s
     %(joint)s
     %(rank)s
-    %(max_iter)s
+    max_iter : int | None
+        Most passes: 40 as published, 1000 refined. A solver that has not converged by then warns.
     %(tol)s
+    inner_tol : float | None
+        Published only: the relative fall at which BFGS ends a pass. The default is 1e-6.
     %(rng)s
     %(n_jobs)s
     %(return_residual)s
@@ -83,15 +120,12 @@ def lpiss(
 
     Notes
     -----
-    Departures from the paper:
+    ``variant="published"`` starts from LORETA, solves each pass by BFGS and penalises x, y and z
+    separately. The start is rescaled, because as printed the first pass deletes every source.
 
-    - The data are whitened, the misfit is squared and :math:`\lambda` follows from the noise. The
-      paper's values depend on the units of its lead field.
-    - The first pass has flat weights. LORETA's amplitudes are so small that sources get deleted.
-    - An exact active-set solver replaces BFGS, which makes no exact zeros.
-    - A source's orientations and samples are penalised together, so the axes do not matter.
-    - Restarts (``swaps``) move sources, which reweighting cannot do.
-    - The amplitudes are refitted on the final support, to undo the shrinkage.
+    ``variant="refined"`` is a modified LPISS followed by this package's subset search, which
+    accounts for its accuracy. The misfit is squared, the start is a lasso, each pass is solved
+    exactly, a location's orientations are penalised together, and the amplitudes are refitted.
 
     References
     ----------

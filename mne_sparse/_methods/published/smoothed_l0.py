@@ -5,27 +5,55 @@ from typing import Any
 import mne
 
 from ..._problem.conditions import Recording
-from ..._solvers.refine.smoothed_l0 import solve
-from ..options import BOOLEAN, at_least, in_range
+from ..._solvers.published import smoothed_l0 as published
+from ..._solvers.refine import smoothed_l0 as refined
+from ..options import BOOLEAN, at_least, in_range, one_of
 from ..run import Estimate, estimate, method
+from .variants import Variant, Variants
+
+_VARIANTS = Variants(
+    published=Variant(
+        published.solve,
+        lambda _: "smoothed L0 as published, with the entries below its cut-off set to zero",
+        {"penalty": None},
+        implied={"swaps": False},
+    ),
+    refined=Variant(
+        refined.solve,
+        lambda options: (
+            "a modified smoothed L0, started from a lasso and followed by "
+            + ("this package's subset search" if options["swaps"] else "backward elimination")
+            + " and a least-squares refit"
+        ),
+        {"swaps": True},
+    ),
+)
 
 
 @method(
-    solve,
-    checks={"order": at_least(1), "cutoff": in_range(0, 1, closed="neither"), "swaps": BOOLEAN},
+    _VARIANTS,
+    resolve=_VARIANTS.resolve,
+    checks={
+        "order": at_least(1),
+        "cutoff": in_range(0, 1, closed="neither"),
+        "swaps": BOOLEAN,
+        "penalty": one_of(None) | in_range(0),
+    },
 )
 def smoothed_l0(
     evoked: Recording,
     forward: mne.Forward,
     noise_cov: mne.Covariance | None = None,
     *,
+    variant: str = "refined",
     tmin: float | None = None,
     tmax: float | None = None,
     baseline: tuple[float | None, float | None] | None = None,
     alpha: float | str = "auto",
+    penalty: float | None = None,
     order: int = 2,
     cutoff: float = 0.03,
-    swaps: bool = True,
+    swaps: bool | None = None,
     loose: float | str = "auto",
     depth: float | None = 1.0,
     pick_ori: str | None = None,
@@ -43,7 +71,7 @@ def smoothed_l0(
 
     The method of :footcite:t:`XuEtAl2009` minimises, by Levenberg-Marquardt,
 
-    .. math:: \frac{1}{2} \|Y - A X\|^2 + \lambda \sum_j G(\|X_j\| / x_0), \qquad
+    .. math:: \|Y - A X\| + \lambda \sum_j G(\|X_j\| / x_0), \qquad
               G(u) = \frac{u^{2n}}{1 + u^{2n}}.
 
     See :doc:`/methods/smoothed_l0`.
@@ -53,17 +81,21 @@ def smoothed_l0(
     %(evoked)s
     %(forward)s
     %(noise_cov)s
+    %(variant)s
     %(tmin)s
     %(tmax)s
     %(baseline)s
     %(alpha)s
+    penalty : float | None
+        Published only: :math:`\lambda`, in noise standard deviations. None is the paper's 1, times
+        ``alpha``.
     order : int
         The Butterworth order :math:`n`.
     cutoff : float
         The cut-off :math:`x_0`, as a share of the source with the largest whitened field.
-    swaps : bool
-        Whether to restart from nearby supports (sources moved, dropped or added) for as long as
-        the objective falls. False stops at the first local minimum, as the paper does.
+    swaps : bool | None
+        Refined only: whether to restart from nearby supports (sources moved, dropped or added)
+        for as long as the objective falls. The default is True.
     %(loose)s
     %(depth)s
     %(pick_ori)s
@@ -84,16 +116,12 @@ def smoothed_l0(
 
     Notes
     -----
-    Departures from the paper:
+    ``variant="published"`` descends from LORETA on all locations. The paper has no noise, and with
+    noise this variant fits it with many false sources, and warns.
 
-    - The data are whitened, the misfit is squared and :math:`\lambda` follows from the noise. The
-      paper has no noise.
-    - The start is a lasso, not LORETA, and the cut-off is lowered in stages. :math:`G` is flat
-      away from the cut-off, so the paper's start leaves a hundred sources.
-    - Sources below the cut-off, or within the noise, are dropped, and the rest refitted.
-      Otherwise no entry is zero, and pure noise always gives a source.
-    - Sources are dipoles, not charges, with orientations and samples counted together.
-    - Restarts (``swaps``) move sources, which a gradient cannot do.
+    ``variant="refined"`` is a modified smoothed L0 followed by this package's subset search, which
+    accounts for its accuracy. The misfit is squared, the start is a lasso, the cut-off is lowered
+    in stages, sources within the noise are dropped, and the amplitudes are refitted.
 
     References
     ----------

@@ -5,29 +5,48 @@ from typing import Any
 import mne
 
 from ..._problem.conditions import Recording
-from ..._solvers.refine.three_sco import solve
-from ..options import Check, at_least, in_range, one_of
+from ..._solvers.published import three_sco as published
+from ..._solvers.refine import three_sco as refined
+from ..options import at_least, in_range, one_of
 from ..run import Estimate, estimate, method
+from .variants import Variant, Variants, pair_of
 
-_INERTIA = Check(
-    lambda x: (
-        isinstance(x, tuple | list)
-        and len(x) == 2
-        and all(map(in_range(0, 1, closed="both").passes, x))
+_VARIANTS = Variants(
+    published=Variant(
+        published.solve,
+        lambda _: "3SCO as published, with its pseudo-inverse damped at the noise level",
+        {
+            "penalty": None,
+            "n_particles": 300,
+            "patience": 20,
+            "acceleration": (2.0, 2.0),
+            "noise_factor": None,
+            "tol": 1e-6,
+        },
     ),
-    "a pair (first, last) of numbers from 0 to 1",
+    refined=Variant(
+        refined.solve,
+        lambda _: (
+            "a modified 3SCO, whose swarm supplies the starts of this package's subset "
+            "search, followed by a least-squares refit"
+        ),
+        {"n_particles": 30, "patience": 4, "noise_factor": 0.0},
+    ),
 )
 
 
 @method(
-    solve,
+    _VARIANTS,
+    resolve=_VARIANTS.resolve,
     checks={
         "alpha": one_of("auto", "aic", "bic") | in_range(0),
         "n_particles": at_least(1),
         "patience": at_least(1),
-        "inertia": _INERTIA,
+        "penalty": one_of(None) | in_range(0),
+        "inertia": pair_of(in_range(0, 1, closed="both")),
+        "acceleration": pair_of(in_range(0, closed="left")),
         "activation": in_range(0, 1, closed="neither"),
-        "noise_factor": in_range(0, 1, closed="left"),
+        "noise_factor": one_of(None) | in_range(0, 1, closed="left"),
     },
 )
 def three_sco(
@@ -35,21 +54,26 @@ def three_sco(
     forward: mne.Forward,
     noise_cov: mne.Covariance | None = None,
     *,
+    variant: str = "refined",
     tmin: float | None = None,
     tmax: float | None = None,
     baseline: tuple[float | None, float | None] | None = None,
     alpha: float | str = "auto",
-    n_particles: int = 30,
-    patience: int = 4,
+    penalty: float | None = None,
+    n_particles: int | None = None,
+    patience: int | None = None,
     inertia: tuple[float, float] = (0.9, 0.5),
+    acceleration: tuple[float, float] | None = None,
     activation: float = 0.8,
-    noise_factor: float = 0.0,
+    noise_factor: float | None = None,
     loose: float | str = "auto",
+    depth: float | None = 1.0,
     pick_ori: str | None = None,
     full: bool = False,
     joint: bool = True,
     rank: str | dict[str, int] | None = None,
     max_iter: int = 100,
+    tol: float | None = None,
     rng: Any = 0,
     n_jobs: int | None = None,
     return_residual: bool = False,
@@ -60,7 +84,7 @@ def three_sco(
     In the method of :footcite:t:`XuEtAl2010` each particle codes a support :math:`S`, and the swarm
     minimises
 
-    .. math:: \|Y - A_S X_S\|^2 + \lambda |S|.
+    .. math:: \|Y - A_S X_S\| + \lambda |S|.
 
     See :doc:`/methods/three_sco`.
 
@@ -69,6 +93,7 @@ def three_sco(
     %(evoked)s
     %(forward)s
     %(noise_cov)s
+    %(variant)s
     %(tmin)s
     %(tmax)s
     %(baseline)s
@@ -76,24 +101,35 @@ def three_sco(
         Strength of the penalty. "auto" derives it from the noise level, and a number is a multiple
         of that value. "aic" and "bic" choose among six multiples, from 0.5 to 16, by that
         criterion, extended by 2 ln N per source for the choice among N locations.
-    n_particles : int
-        Size of the swarm, the paper's :math:`Q`.
-    patience : int
-        Generations without a gain after which the swarm stops, the paper's :math:`D`.
+    penalty : float | None
+        Published only: :math:`\lambda`, for data scaled to a root mean square of 1. None is the
+        paper's 0.1, or its 0.01 above 40 dB, times ``alpha``.
+    n_particles : int | None
+        Size of the swarm, the paper's :math:`Q`: 300 as published, 30 refined.
+    patience : int | None
+        Generations without a gain after which the swarm stops, the paper's :math:`D`: 20 as
+        published, 4 refined.
     inertia : tuple of float
         Inertia weight of the first and of the last possible generation.
+    acceleration : tuple of float | None
+        Published only: the pulls :math:`c_1, c_2` towards a particle's best code and the swarm's.
+        The default is 2 for both.
     activation : float
         Code from which a location is on, the paper's :math:`\epsilon`; between 0 and 1.
-    noise_factor : float
-        Sources whose moment is at most this share of the largest are dropped at the end, the
-        paper's :math:`\gamma`. It uses 0.1 without noise and 0.3 at 20 dB.
+    noise_factor : float | None
+        Sources of at most this share of the largest are dropped, the paper's :math:`\gamma`. As
+        published it acts in every particle, and is 0.3, or 0.1 above 40 dB. Refined, it only
+        filters the answer, and is 0.
     %(loose)s
+    %(depth)s
     %(pick_ori)s
     %(full)s
     %(joint)s
     %(rank)s
     max_iter : int
         Most generations. A swarm that is still improving by then warns.
+    tol : float | None
+        Published only: the least fall in cost that is a gain, the paper's :math:`\delta`, 1e-6.
     %(rng)s
     %(n_jobs)s
     %(return_residual)s
@@ -106,16 +142,12 @@ def three_sco(
 
     Notes
     -----
-    Departures from the paper:
+    ``variant="published"`` is the paper's swarm and compression, with no descent. A sample takes
+    seconds on the paper's 1,300 fixed sources, and about a minute on 5,000 free ones.
 
-    - The data are whitened, the misfit is squared and :math:`\lambda` follows from the noise.
-    - A particle tries at most 16 locations, half of them random. The paper's particles switch on
-      more locations than there are channels, and then fit any noise.
-    - Backward elimination prunes each particle, in place of the noise factor.
-    - In each generation some particles descend by moving and adding sources. So 30 particles
-      do, where the paper needs 300.
-    - Codes stay within [0, 1] and the first velocities are centred on zero.
-    - A weak prior on the moments keeps near-silent sources from fitting noise.
+    ``variant="refined"`` is a smaller swarm that supplies the starts of this package's subset
+    search, which accounts for its accuracy. The misfit is squared, a particle tries at most 16
+    locations and is pruned by backward elimination, and the amplitudes are refitted.
 
     References
     ----------

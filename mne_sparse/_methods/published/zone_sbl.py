@@ -6,13 +6,37 @@ from typing import Any
 import mne
 
 from ..._problem.conditions import Recording
-from ..._solvers.refine.zone_sbl import solve
+from ..._solvers.published import zone_sbl as published
+from ..._solvers.refine import zone_sbl as refined
 from ..options import at_least, in_range, one_of
 from ..run import Estimate, estimate, method
+from .variants import Variant, Variants
+
+_VARIANTS = Variants(
+    published=Variant(
+        published.solve,
+        lambda _: (
+            "zone SBL as published, with summed Cartesian gains and a variance for each column"
+        ),
+        {"max_iter": 5000},
+        implied={"basis": "cartesian"},
+    ),
+    refined=Variant(
+        refined.solve,
+        lambda options: (
+            "a modified zone SBL, with "
+            + ("this package's patterns, " if options["basis"] == "svd" else "")
+            + "one variance for each zone and a learnt noise level, "
+            + "followed by this package's pruning"
+        ),
+        {"basis": "svd", "n_components": 12, "max_iter": 2000},
+    ),
+)
 
 
 @method(
-    solve,
+    _VARIANTS,
+    resolve=_VARIANTS.resolve,
     checks={
         "basis": one_of("svd", "cartesian"),
         "n_components": at_least(1),
@@ -25,21 +49,22 @@ def zone_sbl(
     forward: mne.Forward,
     noise_cov: mne.Covariance | None = None,
     *,
-    zones: Any,
+    zones: Any = "aparc",
     subjects_dir: str | PathLike[str] | None = None,
+    variant: str = "refined",
     tmin: float | None = None,
     tmax: float | None = None,
     baseline: tuple[float | None, float | None] | None = None,
     alpha: float | str = "auto",
-    basis: str = "svd",
-    n_components: int = 12,
+    basis: str | None = None,
+    n_components: int | None = None,
     threshold: float = 0.2,
     loose: float | str = "auto",
     pick_ori: str | None = None,
     full: bool = False,
     joint: bool = True,
     rank: str | dict[str, int] | None = None,
-    max_iter: int = 2000,
+    max_iter: int | None = None,
     tol: float = 1e-4,
     rng: Any = 0,
     n_jobs: int | None = None,
@@ -63,16 +88,17 @@ def zone_sbl(
     %(noise_cov)s
     %(zones)s
     %(subjects_dir)s
+    %(variant)s
     %(tmin)s
     %(tmax)s
     %(baseline)s
     %(alpha)s
-    basis : "svd" | "cartesian"
-        The patterns. "svd" takes the leading principal components of the zone's fields.
+    basis : "svd" | "cartesian" | None
+        Refined only. "svd", the default, takes the principal components of the zone's fields.
         "cartesian" is the paper's: a uniform current along x, y and z, which does not fit the
         folded cortex. With fixed orientation it is one uniform current along the normals.
-    n_components : int
-        Patterns per zone, for "svd".
+    n_components : int | None
+        Refined only: patterns per zone, for "svd". The default is 12.
     threshold : float
         Zones below this share of the strongest are dropped. Strength is the norm of the whitened
         field for "svd", and the moment per member, as in the paper, for "cartesian".
@@ -81,9 +107,12 @@ def zone_sbl(
     %(full)s
     %(joint)s
     %(rank)s
-    %(max_iter)s
+    max_iter : int | None
+        Most updates: 5,000 as published, 2,000 refined. A solver that has not converged by then
+        warns.
     tol : float
-        Change of twice the log likelihood, per temporal component, at which the updates stop.
+        The change at which the updates stop: as published, the relative one of the moments;
+        refined, that of twice the log likelihood per temporal component.
     %(rng)s
     %(n_jobs)s
     %(return_residual)s
@@ -96,13 +125,12 @@ def zone_sbl(
 
     Notes
     -----
-    Departures from the paper:
+    ``variant="published"`` has the paper's three summed columns for each zone, a variance for each
+    column, and its relative threshold, which finds a zone even in pure noise.
 
-    - The default basis is "svd", because cortical currents follow the normals.
-    - There is one variance per zone, not per axis, so the axes do not matter.
-    - The noise level is learnt too, but is never below the covariance's.
-    - A zone must raise the likelihood by a price, which ``alpha`` scales. The paper's relative
-      threshold alone finds a zone in pure noise.
+    ``variant="refined"`` has patterns that follow the cortical normals, one variance for each zone
+    and a learnt noise level. It is followed by this package's pruning: a zone must raise the
+    likelihood by a price, which ``alpha`` scales.
 
     References
     ----------

@@ -1,11 +1,21 @@
 """A user's solver, behind the interface of ours."""
 
-from collections.abc import Callable
-from typing import Any
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..types import Problem, Solution
+from ..types import FloatArray, IntArray, Problem, Solution
+
+_KEYS = ("moments", "outliers", "converged", "n_iter", "objective")
+
+
+class Mesh(NamedTuple):
+    """The cortex, which holds the first ``len(normals)`` locations."""
+
+    edges: IntArray  # (n_edges, 2): neighbouring locations, each pair once.
+    normals: FloatArray  # (n_cortical, n_orient), in the axes of the gain's columns.
 
 
 def solve(function: Callable[..., Any], problem: Problem, **options: Any) -> Solution:
@@ -13,9 +23,17 @@ def solve(function: Callable[..., Any], problem: Problem, **options: Any) -> Sol
     scale = 1.0 if problem.orient_scale is None else problem.orient_scale.ravel()
     gain, data = problem.gain * scale, problem.data
     wanted = (gain.shape[1], data.shape[1])
+    options = _extras(function, problem) | options
     answer = function(
         gain, data, n_orient=problem.n_orient, positions=problem.positions.copy(), **options
     )
+    report = dict(answer) if isinstance(answer, Mapping) else {"moments": answer}
+    if "moments" not in report or not set(report) <= set(_KEYS):
+        raise ValueError(
+            f"A solver's dict must have the key 'moments', and may have {', '.join(_KEYS[1:])}; "
+            f"got {', '.join(map(str, report)) or 'no key'}."
+        )
+    answer = report.pop("moments")
     if np.shape(answer) != wanted and not (wanted[1] == 1 and np.shape(answer) == wanted[:1]):
         raise ValueError(
             f"The solver must return an array of shape (n_gain_columns, n_times) = {wanted}, "
@@ -23,4 +41,40 @@ def solve(function: Callable[..., Any], problem: Problem, **options: Any) -> Sol
         )
     moments = (np.reshape(answer, wanted).T * scale).T.reshape(-1, problem.n_orient, wanted[1])
     active = np.flatnonzero(moments.any(axis=(1, 2)))
-    return Solution(active, moments[active])
+    return Solution(
+        active,
+        moments[active],
+        converged=bool(report.pop("converged", True)),
+        outliers=_channels(report.pop("outliers", ()), problem),
+        settings=report,
+    )
+
+
+def _extras(function: Callable[..., Any], problem: Problem) -> dict[str, Any]:
+    """Return the optional inputs that a solver names among its parameters."""
+    try:
+        named = inspect.signature(function).parameters
+    except ValueError:  # A compiled function may have no signature.
+        return {}
+    extras: dict[str, Any] = {}
+    if "whitener" in named:
+        extras["whitener"] = problem.whitener.copy()
+    if "mesh" in named:
+        cortex = problem.cortex()
+        extras["mesh"] = cortex and Mesh(cortex.edges.copy(), cortex.normals.copy())
+    return extras
+
+
+def _channels(outliers: Any, problem: Problem) -> IntArray:
+    """Check the channels that a solver calls faulty."""
+    (rank, n_channels), indices = problem.whitener.shape, np.asarray(outliers)
+    if not indices.size:
+        return np.zeros(0, int)
+    if indices.dtype.kind not in "iu" or indices.min() < 0 or indices.max() >= n_channels:
+        raise ValueError(
+            f"The solver's outliers must be indices of the whitener's columns, from 0 to "
+            f"{n_channels - 1}; got {outliers!r:.80}. For a mask, use np.flatnonzero."
+        )
+    if len(indices := np.unique(indices)) >= rank:
+        raise ValueError(f"The solver calls {len(indices)} channels faulty, which leaves no data.")
+    return indices.astype(int)

@@ -14,11 +14,18 @@ from .thresholds import chi2_threshold
 MAX_PILOT_SOURCES = 10
 #: The median fall in misfit is an unsteady measure of the noise, so it is divided by this.
 MEDIAN_MARGIN = 2.0
+#: Noise more than 80 dB below the data is lost in the rounding of a lead field, or of its square.
+LEAST_NOISE = 1e-8
 
 LOUD_CHANNEL = (
     "One channel explains more of the data than any source does, and this method turns a faulty "
     "channel into false sources. Mark it in info['bads'], or use robust_l0 or lapps."
 )
+
+
+def noise_floor(data: FloatArray) -> float:
+    """Return the least noise variance to assume for whitened data."""
+    return max(LEAST_NOISE * float(np.mean(data**2)), 1.0)
 
 
 def channel_warning(problem: Problem, data: FloatArray) -> tuple[str, ...]:

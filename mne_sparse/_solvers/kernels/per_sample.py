@@ -26,11 +26,13 @@ def join_samples(solutions: list[Solution]) -> Solution:
     channels, counts = np.unique(
         np.concatenate([s.outliers for s in solutions]), return_counts=True
     )
+    reported = [key for key in ("n_iter", "objective") if all(key in s.settings for s in solutions)]
     return Solution(
         active,
         moments,
         converged=all(s.converged for s in solutions),
         outliers=channels[2 * counts > len(solutions)].astype(int),
+        settings={key: [s.settings[key] for s in solutions] for key in reported},
         notes=tuple(dict.fromkeys(note for s in solutions for note in s.notes)),
         warnings=tuple(dict.fromkeys(line for s in solutions for line in s.warnings)),
     )

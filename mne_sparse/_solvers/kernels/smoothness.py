@@ -16,9 +16,9 @@ SHIFT = 0.05
 N_NEIGHBOURS = 6
 
 
-def loreta_moments(problem: Problem, data: FloatArray) -> FloatArray:
+def loreta_moments(problem: Problem, data: FloatArray, depth: float | None = 1.0) -> FloatArray:
     """Return the LORETA estimate of whitened data, shape (n_locations, n_orient, n_columns)."""
-    kernel = Kernel.from_problem(problem, 1.0)
+    kernel = Kernel.from_problem(problem, depth)
     moments = kernel.inverse(kernel.likeliest(data)) @ data
     return moments.reshape(len(problem.positions), problem.n_orient, -1)
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, expit
 
 from ..types import FloatArray
 from .dictionary import Dictionary, block_norms
@@ -49,6 +49,11 @@ def half_threshold(coefs: FloatArray, weight: float) -> FloatArray:
     factor = np.zeros(len(coefs))
     factor[kept] = 2 / 3 * (1 + np.cos(2 / 3 * (np.pi - angle)))
     return coefs * factor[:, None, None]
+
+
+def butterworth(ratio: FloatArray, order: int) -> FloatArray:
+    """Return :math:`G(u) = u^{2n} / (1 + u^{2n})` of Xu et al. 2009, without overflow."""
+    return expit(2 * order * np.log(np.maximum(ratio, 1e-100)))
 
 
 def select_multiple(

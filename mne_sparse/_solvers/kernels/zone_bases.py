@@ -5,11 +5,23 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigh
 
-from ..types import FloatArray, IntArray, Problem
+from ..types import FloatArray, IntArray, Problem, Solution, Source
 
 #: Shares of a cortical zone's expected field from a uniform current along the normals, from
 #: independent currents along the normals, and from independent currents in any direction.
 SHARES = (0.3, 0.6, 0.1)
+
+NO_DEEP_ZONES = (
+    "The volume part of this source space has no zones, so a deep source will be put on the "
+    "cortex. Give zones as a label volume that covers it, or use a method without zones."
+)
+
+
+def volume_warning(problem: Problem, zones: IntArray) -> tuple[str, ...]:
+    """Return a warning if the locations beside the cortex of a mixed space are in no zone."""
+    cortex = problem.cortex()
+    deep = zones[:0] if cortex is None else zones[len(cortex.normals) :]
+    return (NO_DEEP_ZONES,) if len(deep) and deep.max() < 0 else ()
 
 
 @dataclass(frozen=True)
@@ -29,6 +41,40 @@ class ZoneBases:
     members: list[IntArray]
     patterns: list[FloatArray]
     fields: FloatArray
+
+    @classmethod
+    def of(cls, problem: Problem, zones: IntArray, basis: str, size: int) -> "ZoneBases":
+        """Build the bases, once for all the samples of a call."""
+        if basis == "cartesian" and problem.orient_scale is not None:
+            raise ValueError(
+                'The paper\'s basis="cartesian" has no loose form. Use loose=1, or '
+                'variant="refined" with basis="svd".'
+            )
+        key = f"zone bases {basis} {size} {hash(zones.tobytes())}"
+        return problem.memo(key, lambda: cls.build(problem, zones, basis, size))
+
+    def solution(self, problem: Problem, zones: IntArray, operators: FloatArray) -> Solution:
+        """Spread some zones, best first, over their members.
+
+        ``operators``, shape (n_zones, n_patterns, n_channels), give the patterns' coefficients.
+        """
+        n_channels = len(problem.sensor_data)
+        active, rows, sources = [np.zeros(0, int)], [np.zeros((0, n_channels))], []
+        for zone, operator in zip(zones, operators, strict=True):
+            members = self.members[zone]
+            points = problem.positions[members]
+            middle = np.linalg.norm(points - points.mean(0), axis=1).argmin()
+            sources.append(Source(int(members[middle]), members))
+            active.append(members)
+            rows.append(self.patterns[zone] @ operator)
+        locations = np.concatenate(active)
+        joined = np.vstack(rows).reshape(-1, problem.n_orient, n_channels)[np.argsort(locations)]
+        return Solution(
+            active=np.sort(locations),
+            moments=joined @ problem.sensor_data,
+            sources=tuple(sources),
+            operator=joined.reshape(-1, n_channels),
+        )
 
     @classmethod
     def build(cls, problem: Problem, zones: IntArray, basis: str, size: int) -> "ZoneBases":

@@ -1,5 +1,7 @@
 """FOCUSS (Gorodnitsky and Rao 1997): minimum norm, reweighted by its last answer."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..kernels.compressed import CompressedProblem
@@ -15,6 +17,11 @@ from ..types import FloatArray, IntArray, Problem, Solution
 
 #: Weights below this share of the largest never recover, and are dropped to save time.
 NEGLIGIBLE = 1e-4
+
+CHANGES = (
+    "FOCUSS ran with a ridge in its pseudo-inverse. Sources within the noise were then dropped, "
+    "and the rest refitted."
+)
 
 
 def solve(problem: Problem, *, alpha: float | str, max_iter: int, tol: float) -> Solution:
@@ -34,7 +41,7 @@ def solve(problem: Problem, *, alpha: float | str, max_iter: int, tol: float) ->
     # The weights are relative, so without this test pure noise would always give a source.
     strongest = fit.support[np.argsort(-fit.norms)[: compressed.dictionary.rank]]
     support = compressed.subsets.eliminate(as_support(strongest), multiple * compressed.price)
-    return refit(compressed, support, fit.converged, penalty=multiple)
+    return replace(refit(compressed, support, fit.converged, penalty=multiple), notes=(CHANGES,))
 
 
 def step(

@@ -21,7 +21,7 @@ from ..kernels.thresholds import (
 from ..types import IntArray, Problem, Solution
 from .lapps_admm import admm
 from .lapps_objective import Objective, outlier_threshold
-from .search import neighbours, relocate
+from .search import history_of, neighbours, relocate
 from .start import first_penalty
 
 #: The convex start has this share of the usual first penalty. With more, and few electrodes, the
@@ -42,8 +42,6 @@ def solve(
     tol: float,
 ) -> Solution:
     """Solve a problem; :func:`mne_sparse.lapps` describes the options."""
-    if eta is not None and alpha != "auto":
-        raise ValueError("eta and alpha both set the penalty. Pass only one of them.")
     if solver == "admm" and p != 0.5:
         raise ValueError(f'solver="admm" needs p=0.5, got p={p}. Use solver="active_set".')
     compressed, base, start = _convex_stage(problem, p, epsilon, depth)
@@ -52,13 +50,13 @@ def solve(
         # outliers also take up temporal components, and so raise the threshold.
         blind = replace(problem, whitener=whitener_without(problem.whitener, gross))
         compressed, base, start = _convex_stage(blind, p, epsilon, depth)
-    minimise = admm if solver == "admm" else partial(search, compressed.dictionary)
-    multiple, fit = select_multiple(
+    minimise = by_admm if solver == "admm" else partial(search, compressed.dictionary)
+    multiple, (fit, history) = select_multiple(
         alpha if eta is None else eta * base.knee / base.penalty,
         compressed.dictionary,
         compressed.data,
         lambda factor: minimise(replace(base, penalty=factor * base.penalty), start, max_iter, tol),
-        lambda found: (int(base.is_source(found).sum()), 2 * base.loss(found)),
+        lambda found: (int(base.is_source(found[0]).sum()), 2 * base.loss(found[0])),
     )
     support = fit.support[base.is_source(fit)]
     return refit(
@@ -68,6 +66,7 @@ def solve(
         outliers=_confirm(problem, support, np.union1d(gross, base.outliers(fit))),
         alpha=multiple,
         eta=multiple * base.penalty / base.knee,
+        **history_of(history),
     )
 
 
@@ -109,9 +108,17 @@ def _confirm(problem: Problem, support: IntArray, suspects: IntArray) -> IntArra
     return np.array(confirmed, int)
 
 
+def by_admm(
+    objective: Objective, start: BlockFit, max_iter: int, tol: float
+) -> tuple[BlockFit, list[float]]:
+    """Run ADMM; return its answer, and the objective before and after."""
+    fit = admm(objective, start, max_iter, tol)
+    return fit, [objective.value(start), objective.value(fit)]
+
+
 def search(
     dictionary: Dictionary, objective: Objective, fit: BlockFit, max_iter: int, tol: float
-) -> BlockFit:
+) -> tuple[BlockFit, list[float]]:
     """Reweight to a local minimum, then restart from supports that weighted least squares likes."""
 
     def starts(best: BlockFit) -> Iterator[BlockFit]:

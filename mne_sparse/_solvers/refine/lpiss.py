@@ -12,7 +12,7 @@ from ..kernels.thresholds import (
     multiple_of,
 )
 from ..types import FloatArray, Problem, Solution
-from .search import neighbours, relocate
+from .search import history_of, neighbours, relocate
 from .start import first_pass
 
 
@@ -39,14 +39,13 @@ def solve(
         loreta_weights(problem, compressed.dictionary, compressed.data) if init == "loreta" else 1.0
     )
     fit = run(first_pass(compressed, price, weights))
-    if swaps:
-        fit = relocate(
-            fit,
-            lambda best: neighbours(subsets, best.support),
-            run,
-            lambda best: objective(atoms, data, best, p * penalty),
-        )
-    return refit(compressed, fit.support, fit.converged, penalty=penalty)
+    fit, history = relocate(
+        fit,
+        lambda best: neighbours(subsets, best.support) if swaps else iter(()),
+        run,
+        lambda best: objective(atoms, data, best, p * penalty),
+    )
+    return refit(compressed, fit.support, fit.converged, penalty=penalty, **history_of(history))
 
 
 def objective(atoms: FloatArray, data: FloatArray, fit: BlockFit, penalty: float) -> float:

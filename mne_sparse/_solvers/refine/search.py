@@ -1,13 +1,38 @@
 """This package's subset search: the moves that leave a local minimum."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
+from ..kernels.compressed import CompressedProblem
 from ..kernels.group_lasso import BlockFit
+from ..kernels.refit import refit
 from ..kernels.subsets import Subsets, Support, as_support
-from ..types import IntArray
+from ..kernels.thresholds import multiple_of
+from ..types import IntArray, Problem, Solution
 
 #: Larger supports take too long to grow again from each of their sources.
 MAX_REGROWN = 6
+
+
+def solve(problem: Problem, *, alpha: float | str = "auto") -> Solution:
+    """Run the search with no paper's method in it, to measure what such a method adds.
+
+    It starts from no source, and minimises the misfit plus a price per source.
+    """
+    compressed = CompressedProblem.prepare(problem)
+    subsets, price = compressed.subsets, compressed.price * multiple_of(alpha)
+    fit, history = relocate(
+        subsets.fit(descend(subsets, (), price)),
+        lambda best: neighbours(subsets, best.support),
+        lambda start: subsets.fit(subsets.eliminate(as_support(start.support), price)),
+        lambda best: subsets.cost(as_support(best.support), price),
+    )
+    return refit(compressed, fit.support, True, penalty=price, **history_of(history))
+
+
+def history_of(objective: list[float]) -> dict[str, Any]:
+    """Return the settings that report a run."""
+    return {"n_iter": len(objective), "objective": objective}
 
 
 def descend(subsets: Subsets, support: Support, price: float) -> Support:
@@ -48,7 +73,7 @@ def relocate(
     starts: Callable[[BlockFit], Iterator[BlockFit]],
     run: Callable[[BlockFit], BlockFit],
     cost: Callable[[BlockFit], float],
-) -> BlockFit:
+) -> tuple[BlockFit, list[float]]:
     """Restart a method from nearby supports for as long as its own cost falls.
 
     Reweighting can delete a source but never move or revive one, and on a lead field the first
@@ -69,8 +94,10 @@ def relocate(
     -------
     fit : BlockFit
         The best answer found.
+    history : list of float
+        The cost of the first answer, and after each restart that lowered it.
     """
-    lowest, tried = cost(fit), set()
+    history, tried = [cost(fit)], set()
     while True:
         tried.add(as_support(fit.support))
         for start in starts(fit):
@@ -78,8 +105,9 @@ def relocate(
                 continue
             tried.add(support)
             trial = run(start)
-            if (value := cost(trial)) < lowest:
-                fit, lowest = trial, value
+            if (value := cost(trial)) < history[-1]:
+                fit = trial
+                history.append(value)
                 break
         else:
-            return fit
+            return fit, history

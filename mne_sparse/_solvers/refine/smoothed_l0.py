@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit
 
 from ..kernels.compressed import CompressedProblem
 from ..kernels.dictionary import side_by_side
@@ -11,10 +10,11 @@ from ..kernels.group_lasso import BlockFit
 from ..kernels.refit import refit
 from ..kernels.subsets import as_support
 from ..kernels.thresholds import (
+    butterworth,
     multiple_of,
 )
 from ..types import FloatArray, Problem, Solution
-from .search import neighbours, relocate
+from .search import history_of, neighbours, relocate
 from .start import first_pass
 
 #: The cut-off starts just below this share of the largest source, and halves at each stage.
@@ -49,19 +49,13 @@ def solve(
 
     n_halvings = max(int(np.log2(FIRST_CUTOFF / cutoff)), 0)
     fit = run(first_pass(compressed, price), [cutoff * 2**k for k in range(n_halvings, -1, -1)])
-    if swaps:
-        fit = relocate(
-            fit,
-            lambda best: neighbours(subsets, best.support),
-            lambda start: run(start, [cutoff]),
-            lambda best: objective.value(best, cutoff * best.norms.max(initial=1e-30)),
-        )
-    return refit(compressed, fit.support, fit.converged, penalty=price / 2)
-
-
-def butterworth(ratio: FloatArray, order: int) -> FloatArray:
-    """Return :math:`G(u) = u^{2n} / (1 + u^{2n})`, equation (8), without overflow."""
-    return expit(2 * order * np.log(np.maximum(ratio, 1e-100)))
+    fit, history = relocate(
+        fit,
+        lambda best: neighbours(subsets, best.support) if swaps else iter(()),
+        lambda start: run(start, [cutoff]),
+        lambda best: objective.value(best, cutoff * best.norms.max(initial=1e-30)),
+    )
+    return refit(compressed, fit.support, fit.converged, penalty=price / 2, **history_of(history))
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from ..kernels.thresholds import (
     select_multiple,
 )
 from ..types import FloatArray, Problem, Solution
-from .search import descend
+from .search import descend, history_of
 
 #: The paper's pulls towards a particle's own best code and towards the swarm's.
 ACCELERATION = 2.0
@@ -35,20 +35,22 @@ def solve(
     inertia: tuple[float, float],
     activation: float,
     noise_factor: float,
+    depth: float | None,
     rng: int | np.random.Generator | None,
 ) -> Solution:
     """Solve a problem; :func:`mne_sparse.three_sco` describes the options."""
-    compressed = CompressedProblem.prepare(problem)
+    compressed = CompressedProblem.prepare(problem, depth)
     subsets, generator = compressed.subsets, np.random.default_rng(rng)
 
-    def fit(multiple: float) -> tuple[Support, bool]:
+    def fit(multiple: float) -> tuple[Support, bool, list[float]]:
         price = multiple * compressed.price
         coarse = max(price, PRICE_FLOOR * subsets.energy)
         swarm = Swarm(subsets, coarse, n_particles, activation, generator)
         converged = swarm.fly(np.linspace(*inertia, max_iter), patience)
-        return descend(subsets, swarm.supports[swarm.fitness.argmin()], price), converged
+        support = descend(subsets, swarm.supports[swarm.fitness.argmin()], price)
+        return support, converged, [*swarm.history, subsets.cost(support, price)]
 
-    multiple, (support, converged) = select_multiple(
+    multiple, (support, converged, history) = select_multiple(
         alpha,
         compressed.dictionary,
         compressed.data,
@@ -60,7 +62,14 @@ def solve(
         compressed.dictionary.to_moments[active] @ subsets.fit(support).coefs, axis=(1, 2)
     )
     active = active[sizes > noise_factor * sizes.max(initial=0)]
-    return refit(compressed, active, converged, alpha=multiple, penalty=multiple * compressed.price)
+    return refit(
+        compressed,
+        active,
+        converged,
+        alpha=multiple,
+        penalty=multiple * compressed.price,
+        **history_of(history),
+    )
 
 
 @dataclass
@@ -84,6 +93,7 @@ class Swarm:
         self.best_codes = self.codes.copy()
         self.supports: list[Support] = [()] * self.n_particles
         self.fitness = np.full(self.n_particles, np.inf)
+        self.history: list[float] = []
 
     def fly(self, inertias: FloatArray, patience: int) -> bool:
         """Run one generation per inertia; return whether the best fitness stopped falling."""
@@ -91,6 +101,7 @@ class Swarm:
         for inertia in inertias:
             record = self.fitness.min()
             self.evaluate()
+            self.history.append(float(self.fitness.min()))
             stalled = 0 if self.fitness.min() < record else stalled + 1
             if stalled >= patience:
                 return True

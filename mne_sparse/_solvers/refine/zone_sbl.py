@@ -1,4 +1,4 @@
-"""Sparse Bayesian learning over anatomical zones (Saha et al.)."""
+"""Sparse Bayesian learning over anatomical zones (Saha et al.), with one variance a zone."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,16 +8,20 @@ from scipy.linalg.lapack import dtrtri
 
 from ..kernels.components import signal_components
 from ..kernels.dictionary import block_norms, correlate
-from ..kernels.noise_level import channel_warning
+from ..kernels.noise_level import channel_warning, noise_floor
 from ..kernels.thresholds import (
     chi2_threshold,
     multiple_of,
 )
-from ..kernels.zone_bases import ZoneBases
-from ..types import FloatArray, IntArray, Problem, Solution, Source
+from ..kernels.zone_bases import ZoneBases, volume_warning
+from ..types import FloatArray, IntArray, Problem, Solution
+from .search import history_of
 
 #: A zone whose variance is under this share of the noise's, and falling, is dropped.
 NEGLIGIBLE = 1e-2
+#: A model without some zone is given up if it would need this many more updates, at its present
+#: pace, to make up for the loss.
+HOPELESS = 30
 
 
 def solve(
@@ -32,14 +36,16 @@ def solve(
     tol: float,
 ) -> Solution:
     """Solve a problem; :func:`mne_sparse.zone_sbl` describes the options."""
-    if basis == "cartesian" and problem.orient_scale is not None:
-        raise ValueError('basis="cartesian" has no loose form. Use loose=1, or basis="svd".')
-    bases = problem.memo("zone bases", lambda: ZoneBases.build(problem, zones, basis, n_components))
+    bases = ZoneBases.of(problem, zones, basis, n_components)
     data, n_zones = signal_components(problem), len(bases.members)
     price = chi2_threshold(1, n_zones) * multiple_of(alpha)
+    floor = noise_floor(data)
+    data = data / np.sqrt(floor)
     power = np.sum(data**2) / data.shape[1]
     model = Model(bases.fields, data, np.arange(n_zones), np.full(n_zones, power / n_zones), 1.0)
-    model = prune(learn(model, max_iter, tol), price, max_iter, tol)
+    history: list[float] = []
+    model = prune(learn(model, max_iter, tol, history), price, max_iter, tol)
+    history.append(model.cost)
 
     coefs = model.variances[:, None, None] * model.products
     fields = model.blocks.transpose(2, 0, 1) @ coefs
@@ -48,10 +54,13 @@ def solve(
         sizes = block_norms(coefs) * np.array([bases.patterns[z][0, 0] for z in model.zones])
     order = np.argsort(-sizes)
     order = order[sizes[order] >= threshold * sizes.max(initial=0)]
+    inverse = correlate(model.blocks, model.root.T @ (model.root @ problem.whitener)).T
+    operators = (model.variances[:, None, None] * inverse)[order]
     return replace(
-        _solution(problem, bases, model, order),
-        settings={"noise_scale": model.noise, "penalty": price},
-        warnings=channel_warning(problem, data),
+        bases.solution(problem, model.zones[order], operators),
+        converged=model.converged,
+        settings={"noise_scale": floor * model.noise, "penalty": price, **history_of(history)},
+        warnings=channel_warning(problem, data) + volume_warning(problem, zones),
     )
 
 
@@ -120,10 +129,12 @@ class Model:
         return self.with_variances(variances, max(float(noise), 1.0))
 
 
-def learn(model: Model, max_iter: int, tol: float) -> Model:
+def learn(model: Model, max_iter: int, tol: float, history: list[float] | None = None) -> Model:
     """Update until the cost changes by less than ``tol`` per column of the data."""
     for _ in range(max_iter):
         previous, model = model, model.update()
+        if history is not None:
+            history.append(model.cost)
         if abs(previous.cost - model.cost) <= tol * model.data.shape[1]:
             return replace(model, converged=True)
     return model
@@ -133,34 +144,24 @@ def prune(model: Model, price: float, max_iter: int, tol: float) -> Model:
     """Drop, weakest first, each zone without which the relearnt cost rises by under a price."""
     needed: set[int] = set()
     while untried := [i for i in np.argsort(model.variances) if model.zones[i] not in needed]:
-        variances = model.variances.copy()
-        variances[untried[0]] = 0
-        smaller = learn(model.with_variances(variances, model.noise), max_iter, tol)
-        if smaller.cost - model.cost < price * (len(model.zones) - len(smaller.zones)):
-            model = smaller
-        else:
+        if (smaller := _without(model, untried[0], price, max_iter)) is None:
             needed.add(model.zones[untried[0]])
+        else:
+            model = learn(smaller, max_iter, tol)
     return model
 
 
-def _solution(problem: Problem, bases: ZoneBases, model: Model, order: IntArray) -> Solution:
-    """Spread the posterior mean of some of the model's zones, best first, over their members."""
-    n_channels = len(problem.sensor_data)
-    inverse = correlate(model.blocks, model.root.T @ (model.root @ problem.whitener)).T
-    active, operators, sources = [np.zeros(0, int)], [np.zeros((0, n_channels))], []
-    for i in order:
-        members = bases.members[model.zones[i]]
-        points = problem.positions[members]
-        middle = np.linalg.norm(points - points.mean(0), axis=1).argmin()
-        sources.append(Source(int(members[middle]), members))
-        active.append(members)
-        operators.append(bases.patterns[model.zones[i]] @ (model.variances[i] * inverse[i]))
-    locations = np.concatenate(active)
-    operator = np.vstack(operators).reshape(-1, problem.n_orient, n_channels)[np.argsort(locations)]
-    return Solution(
-        active=np.sort(locations),
-        moments=operator @ problem.sensor_data,
-        converged=model.converged,
-        sources=tuple(sources),
-        operator=operator.reshape(-1, n_channels),
-    )
+def _without(model: Model, index: int, price: float, max_iter: int) -> Model | None:
+    """Relearn without one zone until that costs under the price; None if it will not."""
+    variances = model.variances.copy()
+    variances[index] = 0
+    smaller, fall = model.with_variances(variances, model.noise), np.inf
+    for _ in range(max_iter):
+        excess = smaller.cost - model.cost - price * (len(model.zones) - len(smaller.zones))
+        if excess < 0:
+            return smaller
+        if excess > HOPELESS * fall:
+            break
+        previous, smaller = smaller, smaller.update()
+        fall = abs(previous.cost - smaller.cost)
+    return None

@@ -1,0 +1,127 @@
+"""LPISS as in Xu et al. 2007, section II.D: FOCUSS's reweighting around an Lp-penalised fit."""
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+from scipy.optimize import minimize
+
+from ..kernels.components import signal_components
+from ..kernels.dictionary import block_norms
+from ..kernels.noise_level import noise_floor
+from ..kernels.smoothness import loreta_moments
+from ..kernels.thresholds import multiple_of
+from ..types import FloatArray, Problem, Solution
+from .outcome import Outcome, Progress, to_solution
+
+#: BFGS iterations for one sub-problem. It usually needs a few dozen.
+MAX_INNER = 500
+#: Keeps the sub-problem solvable when the residual vanishes, relative to the system's trace.
+JITTER = 1e-14
+
+
+def solve(
+    problem: Problem,
+    *,
+    alpha: float | str,
+    penalty: float | None,
+    p: float,
+    depth: float | None,
+    max_iter: int,
+    tol: float,
+    inner_tol: float,
+    progress: Progress = iter,
+) -> Solution:
+    """Solve a problem; :func:`mne_sparse.lpiss` describes the options."""
+    gain, data = np.asarray(problem.gain, float), signal_components(problem)
+    sigma = float(np.sqrt(noise_floor(data)))
+    if penalty is None:  # The paper's rule.
+        penalty = multiple_of(alpha) * sigma * float(np.sqrt(2 * np.log(max(gain.shape[1], 2))))
+    weights = sigma * first_weights(problem, data / sigma, depth)
+    outcome = iterate(gain, data, weights, penalty, p, max_iter, tol, inner_tol, progress)
+    moments = outcome.coefs.reshape(-1, problem.n_orient, data.shape[1])
+    return to_solution(problem, data, moments, outcome, penalty=penalty)
+
+
+def first_weights(problem: Problem, data: FloatArray, depth: float | None) -> FloatArray:
+    """Step (a): LORETA's magnitude at each location, for each of its columns.
+
+    LORETA spreads a source over so many locations that none could pay the penalty, so it is
+    scaled until its largest field has the norm of the data.
+    """
+    weights = np.repeat(block_norms(loreta_moments(problem, data, depth)), problem.n_orient)
+    if problem.orient_scale is not None:
+        weights *= problem.orient_scale.ravel()
+    largest = np.max(weights * np.linalg.norm(problem.gain, axis=0))
+    return weights * np.linalg.norm(data) / (largest or 1.0)
+
+
+def iterate(
+    gain: FloatArray,
+    data: FloatArray,
+    weights: FloatArray,
+    penalty: float,
+    p: float,
+    max_iter: int,
+    tol: float,
+    inner_tol: float,
+    progress: Progress = iter,
+) -> Outcome:
+    """Repeat steps (b) to (e), for a gain of shape (rank, N) and N first weights."""
+    norms, history = np.linalg.norm(gain, axis=0), []
+    x = np.zeros((gain.shape[1], data.shape[1]))
+    for _ in progress(range(max_iter)):
+        # A column that is shorter than the penalty has q = 0, which BFGS would only approach.
+        alive = np.flatnonzero(weights * norms > penalty)
+        weighted = gain[:, alive] * weights[alive]
+        q = lp_fit(weighted, data, penalty, p, inner_tol)
+        sizes = np.linalg.norm(q, axis=1)
+        history.append(float(np.linalg.norm(data - weighted @ q) + penalty * np.sum(sizes**p)))
+        previous, x = x, np.zeros_like(x)
+        x[alive] = weights[alive, None] * q
+        weights = np.linalg.norm(x, axis=1)
+        settled = np.linalg.norm(x - previous) <= tol * np.linalg.norm(x)
+        if settled and (weights * norms > penalty)[alive].all():
+            return Outcome(x[:, None], history, True)
+    return Outcome(x[:, None], history, False)
+
+
+def lp_fit(gain: FloatArray, data: FloatArray, penalty: float, p: float, tol: float) -> FloatArray:
+    r"""Minimise :math:`\|Y - Bq\| + \lambda \sum_j \|q_j\|^p`, equation (10), by BFGS.
+
+    Neither term is smooth, and BFGS stalls on them. Each is the least of a family of parabolas, of
+    widths :math:`t^2` and :math:`\gamma_j = |v_j|^{2 (2 - p) / p}`. For given widths q is a
+    weighted minimum norm, and what remains is smooth:
+
+    .. math:: \frac{\lambda}{2} \left[\operatorname{tr} Y^T (B \Gamma B^T / p + \lambda t^2 I)^{-1}
+              Y + (2 - p) \|v\|^2 + t^2 / \lambda\right].
+
+    BFGS, with limited memory, minimises that over v and t, starting from :math:`|q_j| = 1`; or
+    for p < 1, which has local minima, from the answer for p = 1.
+    """
+    if not gain.size:
+        return np.zeros((0, data.shape[1]))
+    power = 2 * (2 - p) / p
+
+    def solved(z: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        variances = np.abs(z[:-1]) ** power / p
+        scaled = gain * np.sqrt(variances)
+        system = scaled @ scaled.T
+        system.flat[:: len(system) + 1] += penalty * z[-1] ** 2 + JITTER * np.trace(system)
+        dual = cho_solve(cho_factor(system, check_finite=False), data, check_finite=False)
+        return variances, dual, gain.T @ dual
+
+    def cost(z: FloatArray) -> tuple[float, FloatArray]:
+        (_, dual, products), v, t = solved(z), z[:-1], z[-1]
+        value = (np.vdot(data, dual) + (2 - p) * v @ v + t**2 / penalty) / 2
+        pull = np.abs(v) ** (power - 2) * np.sum(products**2, axis=1) / p**2
+        slope = t * (1 / penalty - penalty * np.sum(dual**2))
+        return float(value), np.append((2 - p) * v * (1 - pull), slope)
+
+    sizes = np.ones(gain.shape[1])
+    if p < 1:
+        sizes = np.linalg.norm(lp_fit(gain, data, penalty, 1.0, tol), axis=1)
+    start = np.append(sizes ** (p / 2), data.size**0.25)
+    options = {"maxiter": MAX_INNER, "ftol": tol, "gtol": 0}
+    variances, _, products = solved(
+        minimize(cost, start, jac=True, method="L-BFGS-B", options=options).x
+    )
+    return variances[:, None] * products

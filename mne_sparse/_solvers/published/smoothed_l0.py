@@ -1,0 +1,107 @@
+"""Smoothed L0 as in Xu et al. 2009: equation (9), by Levenberg-Marquardt from LORETA."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..kernels.components import signal_components
+from ..kernels.dictionary import Dictionary, block_norms
+from ..kernels.noise_level import noise_floor
+from ..kernels.smoothness import loreta_moments
+from ..kernels.thresholds import butterworth, multiple_of
+from ..types import FloatArray, Problem, Solution
+from .outcome import Outcome, Progress, to_solution
+
+#: The first damping, and its factors after a step that fails and after one that succeeds.
+DAMPING, RAISE, LOWER = 1e-2, 4.0, 1 / 3
+#: With more damping than this a step is lost in rounding, and with less it is undamped.
+MAX_DAMPING, MIN_DAMPING = 1e12, 1e-12
+
+
+def solve(
+    problem: Problem,
+    *,
+    alpha: float | str,
+    penalty: float | None,
+    order: int,
+    cutoff: float,
+    depth: float | None,
+    max_iter: int,
+    tol: float,
+    progress: Progress = iter,
+) -> Solution:
+    """Solve a problem; :func:`mne_sparse.smoothed_l0` describes the options."""
+    dictionary, data = Dictionary.from_problem(problem, depth), signal_components(problem)
+    sigma = float(np.sqrt(noise_floor(data)))
+    penalty = multiple_of(alpha) * sigma if penalty is None else penalty
+    start = np.linalg.solve(dictionary.to_moments, sigma * loreta_moments(problem, data / sigma))
+    # The damping has units, so everything is measured in the size of the data.
+    unit = float(np.sqrt(np.mean(data**2))) or 1.0
+    gain = dictionary.columns(np.arange(dictionary.n_locations))
+    objective = Objective(gain, data / unit, penalty / unit, order)
+    found = objective.minimise(start / unit, cutoff, max_iter, tol, progress)
+    outcome = Outcome(unit * found.coefs, [unit * x for x in found.objective], found.converged)
+    sizes = block_norms(outcome.coefs)
+    counted = outcome.coefs * (sizes > cutoff * sizes.max())[:, None, None]
+    return to_solution(problem, data, dictionary.to_moments @ counted, outcome, penalty=penalty)
+
+
+@dataclass(frozen=True)
+class Objective:
+    r""":math:`\|Y - AX\| + \lambda \sum_j G(\|X_j\| / x_0)`, for X of shape (N, n_orient, k)."""
+
+    gain: FloatArray
+    data: FloatArray
+    penalty: float
+    order: int
+
+    def residual(self, x: FloatArray) -> FloatArray:
+        """Return :math:`Y - AX`."""
+        return self.data - self.gain @ x.reshape(-1, x.shape[2])
+
+    def value(self, x: FloatArray, x0: float) -> float:
+        """Evaluate the objective."""
+        count = butterworth(block_norms(x) / x0, self.order).sum()
+        return float(np.linalg.norm(self.residual(x)) + self.penalty * count)
+
+    def step(self, x: FloatArray, x0: float, damping: float) -> FloatArray:
+        """Return the point after one damped step.
+
+        The norm and G are each replaced by the centred parabola that has their present slope. An
+        entry is damped in inverse proportion to its size: small ones cost nothing, and with equal
+        damping they grow into huge sources that cancel. Woodbury's identity leaves a system of the
+        data's size.
+        """
+        residual, sizes = self.residual(x), np.maximum(block_norms(x), 1e-30 * x0)
+        # An exact fit is a corner of the norm. It is rounded off, at the cost of one source.
+        misfit = max(float(np.linalg.norm(residual)), self.penalty)
+        count = butterworth(sizes / x0, self.order)
+        slope = 2 * self.order * self.penalty * count * (1 - count) / sizes**2
+        gradient = (slope[:, None, None] * x).reshape(-1, x.shape[2])
+        gradient -= self.gain.T @ residual / misfit
+        reach = np.repeat(1 / (slope + damping * sizes.max() / sizes), x.shape[1])[:, None]
+        scaled = self.gain * np.sqrt(reach.T)
+        system = scaled @ scaled.T + misfit * np.eye(len(residual))
+        plain = reach * gradient
+        step = plain - reach * (self.gain.T @ np.linalg.solve(system, self.gain @ plain))
+        return x - step.reshape(x.shape)
+
+    def minimise(
+        self, x: FloatArray, cutoff: float, max_iter: int, tol: float, progress: Progress = iter
+    ) -> Outcome:
+        """Run Levenberg-Marquardt, renewing the cut-off before each step."""
+        damping, history = DAMPING, list[float]()
+        if not x.any():
+            return Outcome(x, history, True)
+        for _ in progress(range(max_iter)):
+            x0 = cutoff * block_norms(x).max()
+            value = self.value(x, x0)
+            while not (lower := self.value(trial := self.step(x, x0, damping), x0)) < value:
+                damping *= RAISE
+                if damping > MAX_DAMPING:
+                    return Outcome(x, [*history, value], True)
+            history.append(lower)
+            if np.linalg.norm(trial - x) <= tol * np.linalg.norm(x):
+                return Outcome(trial, history, True)
+            x, damping = trial, max(LOWER * damping, MIN_DAMPING)
+        return Outcome(x, history, False)
