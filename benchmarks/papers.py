@@ -4,8 +4,8 @@
     python benchmarks/papers.py lpiss zones --scale 0.2 # some, with a fifth of the runs
     python benchmarks/papers.py --write doc/results     # also renew the manual's tables
 
-The simulations use the offline template head. The recordings, and the data from another head,
-are read from a folder ``shared`` beside the repository and are skipped without it.
+The simulations use heads built from the offline template. The recordings, and the data from
+another head, are read from a folder ``shared`` beside the repository and are skipped without it.
 """
 
 import argparse
@@ -13,7 +13,8 @@ import time
 from pathlib import Path
 
 import mne
-from reproduce import charges, lapps, lpiss, recordings, three_sco, zones
+from matplotlib.figure import Figure
+from reproduce import charges, lapps, lpiss, recordings, stages, three_sco, zones
 
 SECTIONS = {
     "3sco": three_sco.tables,
@@ -21,6 +22,7 @@ SECTIONS = {
     "smoothed_l0": charges.tables,
     "lapps": lapps.tables,
     "zones": zones.tables,
+    "stages": stages.tables,
     "recordings": recordings.tables,
 }
 
@@ -39,9 +41,14 @@ def main():
     for section in args.sections or SECTIONS:
         start = time.process_time()
         for name, table in SECTIONS[section](lambda runs: max(round(args.scale * runs), 1)):
-            print(f"\n{name}\n{table.to_string(index=False)}", flush=True)
             if args.write:
                 args.write.mkdir(parents=True, exist_ok=True)
+            if isinstance(table, Figure):
+                if args.write:
+                    table.savefig(args.write / f"{name}.png", dpi=90)
+                continue
+            print(f"\n{name}\n{table.to_string(index=False)}", flush=True)
+            if args.write:
                 table.to_csv(args.write / f"{name}.csv", index=False)
         print(f"\n{section}: {time.process_time() - start:.0f} s of processor time", flush=True)
 

@@ -1,4 +1,4 @@
-"""Heads, solvers and summaries that the experiments share."""
+"""Solvers, scores and summaries that the experiments share."""
 
 from functools import cache
 from pathlib import Path
@@ -9,10 +9,15 @@ from mne.minimum_norm import apply_inverse, make_inverse_operator
 
 import mne_sparse
 from mne_sparse import metrics
+from mne_sparse._methods.run import estimate, method
+from mne_sparse._solvers.refine import search
 from mne_sparse.simulation import simulate_evoked, simulate_sources
 
+from .heads import cap, make_forward
+
 SHARED = Path(__file__).resolve().parents[3] / "shared"
-PUBLISHED = ("lpiss", "smoothed_l0", "lapps", "three_sco")
+POINT_METHODS = ("lpiss", "smoothed_l0", "lapps", "three_sco")
+SEARCH = "subset search alone"
 #: The signal-to-noise ratio, in dB, that stands for no noise.
 NO_NOISE = 80.0
 #: The distance charged for an empty estimate, about that of a random guess.
@@ -21,25 +26,31 @@ EMPTY_MM = 80.0
 LINEAR = {"MN": ("MNE", None), "WMNE": ("MNE", 0.8), "sLORETA": ("sLORETA", None)}
 
 
-def spread(positions, count):
-    """Pick points that are far apart, starting from the highest."""
-    picks = [int(positions[:, 2].argmax())]
-    while len(picks) < count:
-        picks.append(
-            int(np.linalg.norm(positions[:, None] - positions[picks], axis=2).min(1).argmax())
-        )
-    return sorted(picks)
+@method(search.solve)
+def subset_search(
+    evoked, forward, noise_cov, *, tmin=None, tmax=None, pick_ori=None, full=False, verbose=None
+):
+    """Run what "refined" adds, without any paper's method."""
+    return estimate("subset_search", locals())
+
+
+def with_variants(name, *baselines):
+    """Return the rows of a table: a method's variants, the search alone, and the baselines."""
+    return (f"{name}, published", f"{name}, refined", SEARCH, *baselines)
+
+
+def function_of(label):
+    """Return the function that a row stands for, and its options."""
+    name, _, variant = label.partition(", ")
+    function = subset_search if label == SEARCH else getattr(mne_sparse, name)
+    return function, {"verbose": "error"} | ({"variant": variant} if variant else {})
 
 
 class Head:
-    """The template under an even cap of 10-05 electrodes."""
+    """Some electrodes over some sources of the template; see :func:`heads.make_forward`."""
 
-    def __init__(self, n_electrodes, spacing, fixed):
-        montage = mne.channels.make_standard_montage("fsaverage_1005")
-        names, positions = zip(*montage.get_positions()["ch_pos"].items(), strict=True)
-        names = [names[i] for i in spread(np.array(positions), n_electrodes)]
-        self.info = mne.create_info(names, 1000.0, "eeg").set_montage(montage)
-        self.free = mne_sparse.make_template_forward(self.info, spacing=spacing)
+    def __init__(self, electrodes, sources, skull_ratio, fixed):
+        self.info, self.free = cap(electrodes), make_forward(electrodes, sources, skull_ratio)
         self.forward = mne.convert_forward_solution(self.free, force_fixed=fixed)
         self.positions, self.fixed = self.free["source_rr"], fixed
         self._inverses = {}
@@ -60,16 +71,24 @@ class Head:
     def nearest(self, point):
         return self.positions[np.linalg.norm(self.positions - point, axis=1).argmin()]
 
+    def place(self, millimetres):
+        """Return the location nearest to a point of Xu et al., taken from the brain's middle."""
+        return self.nearest(self.positions.mean(0) + turn(millimetres) / 1e3)
+
+    def points(self, stc):
+        parts = zip(self.forward["src"], stc.vertices, strict=True)
+        return np.vstack([part["rr"][vertices] for part, vertices in parts])
+
     def record(self, truth, seed, **noise):
         return simulate_evoked(truth, self.forward, self.info, rng=seed, **noise)
 
-    def solve(self, method, recording, **options):
+    def solve(self, label, recording, **options):
         evoked, cov, _ = recording
-        if method not in LINEAR:
+        if label not in LINEAR:
+            function, own = function_of(label)
             pick_ori = None if self.fixed else "vector"
-            solver = getattr(mne_sparse, method)
-            return solver(evoked, self.forward, cov, pick_ori=pick_ori, verbose="error", **options)
-        kind, depth = LINEAR[method]
+            return function(evoked, self.forward, cov, pick_ori=pick_ori, **own, **options)
+        kind, depth = LINEAR[label]
         if depth not in self._inverses:  # The noise is white, so only lambda2 differs between runs.
             self._inverses[depth] = make_inverse_operator(
                 evoked.info, self.free, mne.make_ad_hoc_cov(evoked.info), fixed=True, depth=depth
@@ -97,14 +116,17 @@ class Head:
 
     def share_within(self, estimate, centre, radius_mm):
         """Return the share of an estimate's amplitude that lies in a ball."""
-        parts = zip(self.forward["src"], estimate.vertices, strict=True)
-        points = np.vstack([part["rr"][vertices] for part, vertices in parts])
-        near = np.linalg.norm(points - self.nearest(centre), axis=1) <= radius_mm / 1e3
+        distances = np.linalg.norm(self.points(estimate) - self.nearest(centre), axis=1)
         sizes = np.abs(estimate.data[:, 0])
-        return sizes[near].sum() / sizes.sum() if sizes.any() else 0.0
+        return sizes[distances <= radius_mm / 1e3].sum() / sizes.sum() if sizes.any() else 0.0
 
 
 head = cache(Head)
+
+
+def turn(vectors):
+    """The x of Xu et al. points to the nose, and their y to the left."""
+    return np.asarray(vectors, float) @ [[0, 1, 0], [-1, 0, 0], [0, 0, 1]]
 
 
 def is_exact(truth, estimate):
@@ -112,9 +134,18 @@ def is_exact(truth, estimate):
 
 
 def mean(values, digits=1):
-    """Format the mean of the values that are not NaN."""
-    values = np.asarray(values, float)
-    return f"{np.nanmean(values):.{digits}f}" if np.isfinite(values).any() else "–"
+    """Format the mean and standard deviation of the values that are not NaN."""
+    values = np.asarray(values, float).ravel()
+    values = values[np.isfinite(values)]
+    if len(values) < 2:
+        return f"{values[0]:.{digits}f}" if len(values) else "–"
+    return f"{values.mean():.{digits}f} ± {values.std(ddof=1):.{digits}f}"
+
+
+def in_ball(errors, digits=1):
+    """Format errors within balls, with the share of balls that were empty."""
+    missed = np.isnan(errors)
+    return mean(errors, digits) + (f" [{percent(missed)}]" if missed.any() else "")
 
 
 def percent(values):

@@ -1,4 +1,4 @@
-"""The LPISS paper (Xu et al. 2007): 128 electrodes, a 10 mm grid, free orientation, one sample."""
+"""The LPISS paper (Xu et al. 2007): 910 free voxels, 128 electrodes, a skull of 1/80."""
 
 import numpy as np
 import pandas as pd
@@ -6,9 +6,9 @@ import pandas as pd
 from mne_sparse import metrics
 from mne_sparse.simulation import simulate_sources
 
-from .bench import NO_NOISE, head, mean, percent
+from .bench import NO_NOISE, head, in_ball, mean, turn, with_variants
 
-METHODS = ("lpiss", "focuss", "loreta")
+METHODS = with_variants("lpiss", "focuss", "loreta")
 # Positions in the paper's frame (mm), and moments.
 PAIR = [[-23, -51, 51.7], [-43, -41, 61.7]], [[1.9, 0.6, 0.4], [0.4, 2.3, 0]]
 TRIPLE = (
@@ -16,31 +16,28 @@ TRIPLE = (
     [[6, 2.7, 1.9], [-8, 3, 1], [5.8, 1, 2]],
 )
 PATCH_CENTRE = [-73, -41, 31.7]
-# Table I: mm and energy error of each source. Table II: mm and NBI.
+# Table I: mm, energy error and NBI of each source. Table II: mm, NBI, P_average over the truth's.
 PAPER_TRIPLE = {
-    "lpiss": [(0, 0.25), (0, 0.17), (10, 0.37)],
-    "focuss": [(0, 0.44), (22, 0.76), (0, 0.22)],
-    "loreta": [(10, 0.90), (22, 0.97), (17, 0.92)],
+    "lpiss, published": [(0, 0.25, 0.14), (0, 0.17, 0.12), (10, 0.37, 0.26)],
+    "focuss": [(0, 0.44, 0.10), (22, 0.76, 0.07), (0, 0.22, 0.12)],
+    "loreta": [(10, 0.90, 0.58), (22, 0.97, 0.63), (17, 0.92, 0.48)],
 }
-PAPER_PATCH = {"lpiss": (14, 0.46), "focuss": (10, 0.22), "loreta": (17, 0.57)}
-READINGS = ("power", "amplitude")
+PAPER_PATCH = {
+    "lpiss, published": (14, 0.46, 1.22),
+    "focuss": (10, 0.22, 2.11),
+    "loreta": (17, 0.57, 0.19),
+}
+READINGS = ("amplitude", "power")
+INDICES = ("mm", "energy", "NBI")
 
 
 def tables(runs):
-    model = head(128, 10, False)
-    yield "lpiss_pair", pair(model, runs(8))
-    yield "lpiss_triple", triple(model, runs(15))
-    yield "lpiss_patch_and_single", patch_and_single(model, runs)
-
-
-def _turn(vectors):
-    """The paper's x points to the nose and its y to the left."""
-    return np.asarray(vectors, float) @ [[0, 1, 0], [-1, 0, 0], [0, 0, 1]]
-
-
-def _place(model, millimetres):
-    """Return the location nearest to a point of the paper, taken from the middle of the brain."""
-    return model.nearest(model.positions.mean(0) + _turn(millimetres) / 1e3)
+    model = head(128, "grid", 80, False)
+    for reading in READINGS:
+        yield f"lpiss_pair_{reading}", pair(model, reading, runs(6))
+    yield "lpiss_triple", triple(model, runs(12))
+    yield "lpiss_patch", patch(model, runs(12))
+    yield "lpiss_single", single(model, runs(100))
 
 
 def _dipoles(model, positions, moments):
@@ -53,78 +50,96 @@ def _solve(model, method, truth, seed, nsr, reading):
     return model.solve(method, model.record(truth, seed, **noise))
 
 
-def _scores(model, method, truth, seed, nsr, reading, radius_mm):
-    return model.scores(truth, _solve(model, method, truth, seed, nsr, reading), radius_mm)
+def _indices(scores):
+    return [in_ball(scores[0]), mean(scores[1], 2), mean(scores[2], 2)]
 
 
-def _error(errors):
-    """Format a mean error within balls, with the share of balls that were empty."""
-    missed = np.isnan(errors)
-    return mean(errors) + (f" [{percent(missed)}]" if missed.any() else "")
-
-
-def pair(model, n_runs):
-    """Figure 2, by the earth mover's distance: the paper's ball holds both sources."""
-    # Moved inwards as a pair, because the paper's brain is larger.
-    first = _place(model, 0.75 * np.array(PAIR[0][0]))
-    second = first + _turn(np.subtract(PAIR[0][1], PAIR[0][0])) / 1e3
-    truth = _dipoles(model, [first, second], _turn(PAIR[1]))
-    rows = []
+def pair(model, reading, n_runs):
+    """Figure 2, with the earth mover's distance too: the paper's ball holds both sources."""
+    step = turn(np.subtract(PAIR[0][1], PAIR[0][0])) / 1e3
+    # The nearest two voxels that lie as the paper's do to each other, within the grid's tilt.
+    misses = [np.linalg.norm(model.nearest(x + step) - x - step) for x in model.positions]
+    fitting = model.positions[np.array(misses) < 0.004]
+    first = fitting[np.linalg.norm(fitting - model.place(PAIR[0][0]), axis=1).argmin()]
+    truth, rows = _dipoles(model, [first, first + step], turn(PAIR[1])), []
     for method in METHODS:
-        for reading in READINGS:
-            row = {"Method": method, "NSR is a ratio of": reading}
-            for nsr in (0, 0.05, 0.1, 0.15, 0.2):
-                estimates = [_solve(model, method, truth, s, nsr, reading) for s in range(n_runs)]
-                row[f"{nsr:g}"] = mean([model.emd(truth, estimate) for estimate in estimates])
-            rows.append(row)
-    return pd.DataFrame(rows)
+        columns = {}
+        for nsr in (0, 0.05, 0.1, 0.15, 0.2):
+            found = [_solve(model, method, truth, s, nsr, reading) for s in range(n_runs)]
+            scores = np.hstack([model.scores(truth, x, 25) for x in found])
+            columns[f"{nsr:g}"] = [*_indices(scores), mean([model.emd(truth, x) for x in found])]
+        rows.append(pd.DataFrame({"Method": method, "Index": [*INDICES, "EMD"], **columns}))
+    return pd.concat(rows)
 
 
 def triple(model, n_runs):
     """Table I."""
-    points = np.array([_place(model, p) for p in TRIPLE[0]])
-    truth = _dipoles(model, points, _turn(TRIPLE[1]))
-    listed = model.forward["src"][0]["rr"][truth.vertices[0]]
-    order = np.linalg.norm(points[:, None] - listed, axis=2).argmin(1)
+    points = np.array([model.place(p) for p in TRIPLE[0]])
+    truth = _dipoles(model, points, turn(TRIPLE[1]))
+    order = np.linalg.norm(points[:, None] - model.points(truth), axis=2).argmin(1)
+    rows = []
+    for reading in READINGS:
+        for method in METHODS:
+            found = (_solve(model, method, truth, s, 0.15, reading) for s in range(n_runs))
+            scores = np.array([model.scores(truth, x, 25)[:, order] for x in found]).T
+            columns = {}
+            for i, name in enumerate(("Shallow", "Deep", "Low")):
+                paper = (
+                    [f" ({x})" for x in PAPER_TRIPLE[method][i]]
+                    if method in PAPER_TRIPLE
+                    else [""] * 3
+                )
+                columns[name] = [a + b for a, b in zip(_indices(scores[i]), paper, strict=True)]
+            rows.append(
+                pd.DataFrame({"NSR by": reading, "Method": method, "Index": INDICES, **columns})
+            )
+    return pd.concat(rows)
+
+
+def _average_power(stc):
+    """P_average: the mean squared moment of the sources above a tenth of the largest."""
+    powers = np.sum(stc.data**2, axis=(1, 2))
+    return powers[powers >= 0.01 * powers.max()].mean() if len(powers) else np.nan
+
+
+def patch(model, n_runs):
+    """Table II."""
+    points, rows = model.ball(model.place(PATCH_CENTRE), 15), []
+    for reading in READINGS:
+        for method in METHODS:
+            scores = []
+            for seed in range(n_runs):
+                moments = np.random.default_rng(seed).uniform(0, 10, points.shape)
+                truth = _dipoles(model, points, moments)
+                peak = np.linalg.norm(truth.data, axis=(1, 2)).argmax()
+                found = _solve(model, method, truth, seed, 0.15, reading)
+                error, _, index = model.scores(truth, found, 30)[:, peak]
+                true_index = metrics.blurring_index(truth, truth, model.forward, radius_mm=30)[peak]
+                scores.append(
+                    [error, index, _average_power(found) / _average_power(truth), true_index]
+                )
+            errors, *others = np.transpose(scores)
+            cells = [in_ball(errors), *(mean(x, 2) for x in others)]
+            for i, value in enumerate(PAPER_PATCH.get(method, ())):
+                cells[i] += f" ({value})"
+            rows.append([reading, method, *cells])
+    columns = ["NSR by", "Method", "mm", "NBI", "P_average over the truth's", "True NBI (0.51)"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def single(model, n_runs):
+    """Figure 5, and the same dipoles without noise."""
     rows = []
     for method in METHODS:
-        for reading in READINGS:
-            trials = [_scores(model, method, truth, s, 0.15, reading, 25) for s in range(n_runs)]
-            errors, energies, _ = np.array(trials)[:, :, order].transpose(1, 2, 0)
-            row = {"Method": method, "NSR is a ratio of": reading}
-            for i, name in enumerate(("Shallow", "Deep", "Low")):
-                row[f"{name}: mm"] = f"{_error(errors[i])} ({PAPER_TRIPLE[method][i][0]})"
-                row[f"{name}: energy"] = f"{mean(energies[i], 2)} ({PAPER_TRIPLE[method][i][1]})"
-            rows.append(row)
-    return pd.DataFrame(rows)
-
-
-def patch_and_single(model, runs):
-    """Table II and figure 5, with NSR as a ratio of powers."""
-    patch, rows = model.ball(_place(model, PATCH_CENTRE), 15), []
-    for method in METHODS:
-        extended, single = [], []
-        for seed in range(runs(15)):
-            truth = _dipoles(model, patch, np.random.default_rng(seed).uniform(0, 10, patch.shape))
-            strongest = np.linalg.norm(truth.data, axis=(1, 2)).argmax()
-            true_index = metrics.blurring_index(truth, truth, model.forward, radius_mm=30)[
-                strongest
-            ]
-            scores = _scores(model, method, truth, seed, 0.15, "power", 30)[:, strongest]
-            extended.append([*scores, true_index])
-        for seed in range(runs(100)):
-            truth = model.sources(1, seed)
-            single.append(_scores(model, method, truth, seed, 0.1, "power", None)[:, 0])
-        (error, _, index, true_index), single = np.transpose(extended), np.transpose(single)
-        rows.append(
-            {
-                "Method": method,
-                "Patch: mm": f"{_error(error)} ({PAPER_PATCH[method][0]})",
-                "Patch: NBI": f"{mean(index, 2)} ({PAPER_PATCH[method][1]})",
-                "True NBI": f"{mean(true_index, 2)} (0.51)",
-                "Dipole: mm": mean(single[0]),
-                "Dipole: energy": mean(single[1], 2),
-                "Dipole: NBI": mean(single[2], 2),
-            }
-        )
+        row = {"Method": method}
+        for nsr, reading, count in [
+            (0, "", n_runs // 4 + 1),
+            *((0.1, x, n_runs) for x in READINGS),
+        ]:
+            truths = [model.sources(1, seed) for seed in range(count)]
+            found = (_solve(model, method, x, s, nsr, reading) for s, x in enumerate(truths))
+            cells = _indices(np.hstack(list(map(model.scores, truths, found))))
+            for index, cell in zip(INDICES if nsr else ["mm"], cells, strict=False):
+                row[f"{reading.capitalize() or 'No noise'}: {index}"] = cell
+        rows.append(row)
     return pd.DataFrame(rows)

@@ -2,12 +2,17 @@
 
 import importlib
 import sys
+import warnings
 
+import mne
+import numpy as np
 import pandas as pd
+from mne.minimum_norm import apply_inverse, make_inverse_operator
+from scipy.spatial import KDTree
 
 import mne_sparse
 
-from .bench import PUBLISHED, SHARED
+from .bench import LINEAR, SEARCH, SHARED, function_of, with_variants
 
 
 def tables(runs):
@@ -16,28 +21,57 @@ def tables(runs):
         return
     sys.path.insert(0, str(SHARED / "data"))
     load, rows = importlib.import_module("load"), []
-    own = dict(subjects_dir=load.SUBJECTS_DIR)
-    for subject, (tmin, tmax) in {15: (0.3, 0.5), 16: (0.36, 0.46), 17: (0.47, 0.57)}.items():
-        case = load.p3_case(subject, "difference")
-        rows.append(_row(f"P300, subject {subject}, EEG", case, "lapps", tmin=tmin, tmax=tmax))
+    labels = mne_sparse.read_zones("aparc")
+    names = [label.name for label in labels for _ in label.vertices]
+    cortex = KDTree(1e3 * np.vstack([label.pos for label in labels]))
+
+    def add(name, case, time, to_mni, methods):
+        for method, options in methods:
+            peak, count, warned = _peak(case, time, method, options)
+            where = "–", "–"
+            if count:
+                mni = to_mni(peak).ravel()
+                where = ", ".join(str(round(x)) for x in mni), names[cortex.query(mni)[1]]
+            label = method + "".join(f", {key}={value}" for key, value in options.items())
+            rows.append([f"{name}, {1e3 * time:.0f} ms", label, count, *where, warned])
+
+    def plain(*methods):
+        return [(method, {}) for method in methods]
+
+    lpiss = plain(*with_variants("lpiss", "focuss", "loreta"))
+    lpiss.insert(1, ("lpiss, published", {"alpha": 0.25}))
     for sensors in ("eeg", "meg"):
-        case, name = load.sample_case("Left visual", sensors), f"Left visual, {sensors.upper()}"
-        rows.append(_row(name, case, "three_sco", tmin=0.12, tmax=0.145, **own))
-    rows.append(_row(name, case, "zone_sbl", tmin=0.12, tmax=0.145, **own))
-    case = load.sample_case("Right visual", "meg")
-    for method in (*PUBLISHED, "zone_sbl"):
-        rows.append(_row("Right visual, MEG", case, method, tmin=0.08, tmax=0.11, **own))
-    columns = ["Recording", "Window, ms", "Method", "Best source, MNI mm", "Zones, best first"]
-    yield "recordings", pd.DataFrame(rows, columns=columns)
+        case = load.sample_case("Right visual", sensors)
+        add(f"Right visual, {sensors.upper()}", case, 0.092, load.sample_to_mni, lpiss)
+    case, methods = load.sample_case("Left visual", "eeg"), plain(*with_variants("three_sco"))
+    methods += plain("smoothed_l0, published", "smoothed_l0, refined")
+    own = {"subjects_dir": load.SUBJECTS_DIR}
+    methods += [(f"zone_sbl, {variant}", own) for variant in ("published", "refined")]
+    add("Left visual, EEG", case, 0.133, load.sample_to_mni, methods)
+    methods = plain(*with_variants("lapps", "sLORETA", "lasso", "focuss", "WMNE"))
+    for subject, time in {16: 0.414, 17: 0.516}.items():
+        case = load.p3_case(subject, "difference")
+        add(f"P300, subject {subject}", case, time, load.template_to_mni, methods)
+    columns = ["Recording", "Method", "Sources", "Best, MNI mm", "Nearest zone", "Warns"]
+    table = pd.DataFrame(rows, columns=columns)
+    yield (
+        "recordings",
+        table.assign(Method=table["Method"].str.replace(", subjects_dir=.*", "", regex=True)),
+    )
 
 
-def _row(name, case, method, tmin, tmax, **options):
-    fit = mne_sparse.fit_sources(
-        *case, method=method, zones="aparc", tmin=tmin, tmax=tmax, verbose="error", **options
-    )
-    table = fit.to_data_frame()
-    best = ", ".join(
-        str(round(x)) for x in table[["mni_x", "mni_y", "mni_z"]][:1].to_numpy().ravel()
-    )
-    zones = ", ".join(table["zone"].fillna("unnamed"))
-    return name, f"{1e3 * tmin:.0f} to {1e3 * tmax:.0f}", method, best or "–", zones or "none"
+def _peak(case, time, method, options):
+    """Solve one sample, as the papers do. Return the best source, the count, and any warning."""
+    evoked, forward, cov = case
+    if method in LINEAR:
+        kind, depth = LINEAR[method]
+        inverse = make_inverse_operator(evoked.info, forward, cov, loose=1.0, depth=depth)
+        stc = apply_inverse(evoked.copy().crop(time, time), inverse, 1 / 9, kind)
+        return forward["source_rr"][stc.data.argmax()], len(stc.data), "no"
+    function, own = function_of(method)
+    name = function.__name__ if method == SEARCH else method.partition(",")[0]
+    with warnings.catch_warnings(record=True) as caught, mne.use_log_level("warning"):
+        warnings.simplefilter("always")
+        own |= dict(method=name, tmin=time, tmax=time, verbose=None)
+        table = mne_sparse.fit_sources(*case, **own, **options).to_data_frame()
+    return table[["x_m", "y_m", "z_m"]].to_numpy()[:1], len(table), "yes" if caught else "no"
