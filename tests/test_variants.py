@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 
 import mne_sparse
 from mne_sparse import metrics
+from mne_sparse._cli import main
+from mne_sparse._report.methods_text import methods_text
 from mne_sparse.simulation import simulate_evoked, simulate_sources
 
 POINT_METHODS = ["lpiss", "smoothed_l0", "lapps", "three_sco"]
@@ -209,3 +211,19 @@ def test_outside_solvers_report_is_checked(case, extra, message):
 
     with pytest.raises(ValueError, match=message):
         mne_sparse.fit_sources(*case, method=solver)
+
+
+def test_variant_reaches_the_command_lines_fit_and_report(case, tmp_path, capsys):
+    evoked, forward, cov = case
+    evoked.save(tmp_path / "a-ave.fif")
+    cov.save(tmp_path / "a-cov.fif")
+    forward.save(tmp_path / "a-fwd.fif")
+    command = ["fit", str(tmp_path / "a-ave.fif"), "--out", str(tmp_path / "out"), "--tmin", "0"]
+    command += ["--cov", str(tmp_path / "a-cov.fif"), "--forward", str(tmp_path / "a-fwd.fif")]
+    command += ["--variant", "published"]
+    assert main(command) != 0 and "Give --method" in capsys.readouterr().err
+    assert main([*command, "--method", "lapps"]) == 0
+    (saved,) = tmp_path.glob("out/**/*-fit.h5")
+    fit = mne_sparse.read_fit(saved)
+    assert fit.settings["variant"] == "published"
+    assert "found by LAPPS as published" in methods_text(fit)[0]

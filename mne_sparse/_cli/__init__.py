@@ -129,6 +129,7 @@ def _parser() -> argparse.ArgumentParser:
 
     add = fit.add_argument_group("the model").add_argument
     add("--method", default="robust_l0", metavar="NAME", help="a method of fit_sources (robust_l0)")
+    add("--variant", choices=("refined", "published"), help="of a paper's method (refined)")
     add(
         "--forward", type=_path, metavar="FIF", help="forward for all files (default: the template)"
     )

@@ -45,6 +45,9 @@ def read_request(arguments: Namespace) -> Request:
     inputs = _inputs(arguments.files, arguments.task)
     if arguments.method not in METHODS:
         raise ValueError(f"--method must be one of {', '.join(METHODS)}; got {arguments.method!r}.")
+    if arguments.variant and "variant" not in METHODS[arguments.method].defaults:
+        papers = ", ".join(name for name, known in METHODS.items() if "variant" in known.defaults)
+        raise ValueError(f"--variant is for the papers' methods. Give --method, one of {papers}.")
     if arguments.n_jobs == 0:
         raise ValueError("--n-jobs is 0. Give the number of files to fit at once, or -1.")
     if None not in (arguments.tmin, arguments.tmax) and arguments.tmin > arguments.tmax:
@@ -84,6 +87,8 @@ def read_request(arguments: Namespace) -> Request:
         "zones": arguments.atlas or ("aparc" if arguments.method == "zone_sbl" else None),
         "subjects_dir": arguments.subjects_dir and arguments.subjects_dir.absolute(),
     }
+    if arguments.variant:
+        options["variant"] = arguments.variant
     immaterial = ("files", "out", "overwrite", "n_jobs")
     given = {key: value for key, value in vars(arguments).items() if key not in immaterial}
     named = [Path(value).expanduser() for value in given.values() if isinstance(value, str | Path)]

@@ -66,7 +66,7 @@ _NOISE = {
 }
 # Settings that the sentences give, that differ between subjects, or that leave the sources alone.
 _NOT_LISTED = {
-    *("method", "tmin", "tmax", "noise", "template", "versions"),
+    *("method", "tmin", "tmax", "noise", "template", "versions", "algorithm"),
     *("nave", "n_channels", "whitened_rank", "chosen", "pick_ori", "full"),
 }
 
@@ -97,6 +97,8 @@ def methods_text(fit: SparseFit) -> tuple[str, tuple[str, ...]]:
         f"{record.space.kind} source space.",
         _NOISE[settings["noise"]],
     ]
+    if "algorithm" in settings:
+        sentences.insert(1, f"Sources were found by {settings['algorithm']}.")
     if "eeg" in record.measured:
         sentences.append("The EEG was set to the average reference.")
     if record.zone_names:
