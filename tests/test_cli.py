@@ -104,6 +104,9 @@ def test_clinical_edf_matches_clean_names(raw, tmp_path, capsys):
     printed = capsys.readouterr().out
     for fact in ("12 of 12 'Spike'", "EEG T5-REF as P7", "not EEG: EEG EKG1-REF", "1 to 40 Hz"):
         assert fact in assumptions and fact in printed
+    report = (folder / "out" / "report.html").read_text(encoding="utf-8")
+    scatter = re.search(r"12 of 12 spikes that were fitted alone.*?a median (\d+) mm", report)
+    assert int(scatter[1]) < 15
 
 
 @pytest.mark.parametrize("name", ["a.BDF", "a.VHDR", "a.SET", "a_raw.FIF", "a_raw.FIF.GZ"])

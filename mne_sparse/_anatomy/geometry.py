@@ -52,12 +52,12 @@ def guess_unit(radius: float) -> tuple[str, float]:
 
 def cast_rays(directions: FloatArray, vertices: FloatArray, triangles: IntArray) -> FloatArray:
     """Return how far each unit ray from the origin travels before it first meets a mesh."""
-    to_corner_weights = np.linalg.inv(vertices[triangles])
-    lengths = []
-    for direction in directions:
-        weights = direction @ to_corner_weights
-        lengths.append(1 / weights[(weights > -1e-9).all(axis=1)].sum(axis=1).max())
-    return np.array(lengths)
+    centres = vertices[triangles].mean(axis=1)
+    nearby = KDTree(centres / np.linalg.norm(centres, axis=1, keepdims=True)).query(directions, 64)[
+        1
+    ]
+    weights = np.einsum("rx,rtxc->rtc", directions, np.linalg.inv(vertices[triangles])[nearby])
+    return 1 / np.where((weights > -1e-9).all(axis=2), weights.sum(axis=2), 0).max(axis=1)
 
 
 def project_on_mesh(

@@ -1,11 +1,14 @@
 """The ``mne-sparse`` command."""
 
 import argparse
+import atexit
+import gc
 import signal
 import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -40,19 +43,18 @@ def _terminable() -> Iterator[None]:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Return 0 for success, 1 for a failure, 130 for Ctrl-C, 143 for SIGTERM."""
     arguments = _parser().parse_args(argv)
+    if argv is None:
+        # Importing makes a million objects that live to the end. Searching them for garbage,
+        # again and again and once more on exit, takes a fifth of a short run.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # A Windows pipe cannot carry every file's name.
             stream.reconfigure(errors="backslashreplace")
     try:
         with _terminable(), Progress() as progress:
             # The scientific libraries load only now, which keeps --help quick.
-            if arguments.command == "demo":
-                from . import demo
-
-                return demo.run(arguments.out)
-            from . import fit
-
-            return fit.run(arguments, progress)
+            return import_module(f"{__name__}.{arguments.command}").run(arguments, progress)
     except KeyboardInterrupt as stop:
         print("mne-sparse: interrupted.", file=sys.stderr)
         return 143 if isinstance(stop, _Terminated) else 130

@@ -1,5 +1,6 @@
 """``mne-sparse demo``: a known answer, found."""
 
+from argparse import Namespace
 from pathlib import Path
 
 import mne
@@ -16,16 +17,18 @@ from .._problem.space import Space
 from .._result.fit import SparseFit
 from .._solvers.types import FloatArray
 from ..simulation import simulate_evoked, simulate_sources
+from .progress import Progress
 
 _NEAR_MNI = [(-38, -24, 54), (52, -20, 4)]  # the left hand area and the right auditory cortex
 _PEAK_TIMES, _PEAK_NAM = np.array([0.08, 0.13]), np.array([30.0, 40.0])
 
 
-def run(out: Path) -> int:
+def run(arguments: Namespace, progress: Progress) -> int:
     """Simulate, localise, print and draw."""
+    out = arguments.out
     if out.suffix.lower() != ".png" or not out.absolute().parent.is_dir():
         raise ValueError(f"--out {out} must be a .png file in a folder that exists.")
-    print("Preparing the template head (slow the first time only) ...", flush=True)
+    progress.say("Simulating EEG on the template head ...")
     with mne.use_log_level("warning"):
         info = mne.create_info(mne.channels.make_standard_montage("biosemi64").ch_names, 250, "eeg")
         # The truth lies on a finer cortex than the solver's, between its vertices.

@@ -18,6 +18,7 @@ from .._io.conditions import load_conditions
 from .._io.plan import Plan
 from .._problem.notes import Notes
 from .._report.page import Page, make_page
+from .._report.spikes import draw_spikes, scatter_sentence, single_spikes
 from .._result.fit import SparseFit, read_fit
 
 
@@ -102,6 +103,11 @@ def fit_responses(paths: list[Path], plan: Plan, options: dict[str, Any], folder
             with writing(folder / f"{number}.h5"):
                 fit.save(folder / f"{number}.h5")
             pages[name] = make_page(fit, name, folder / str(number), options["zones"])
+            if plan.spikes:
+                epochs = loaded.conditions[name]
+                singles = single_spikes(epochs, window | options)
+                picture = draw_spikes(fit, epochs, singles, folder / f"{number}-spikes.webp")
+                pages[name].pictures[f"{name}: {scatter_sentence(fit, singles)}"] = picture
     trials = [
         {"condition": name, "found": tally.found, "kept": tally.kept, "left_out": tally.reasons()}
         for name, tally in loaded.tallies.items()

@@ -1,6 +1,7 @@
 """The subjects of a study: their names, and their data as conditions."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,14 @@ from .._methods.fit_sources import fit_sources
 from .._problem.conditions import Recording
 from .._problem.notes import Notes
 from .._result.fit import SparseFit
+
+
+@dataclass(frozen=True)
+class Files:
+    """A subject's entry as the command gives it: runs to join, and what to take from them."""
+
+    paths: list[Path]
+    plan: Plan
 
 
 def name_subjects(subjects: Any) -> dict[Any, Any]:
@@ -52,11 +61,12 @@ def read_all_conditions(
     if "evoked" not in arguments:
         raise ValueError(f"A subject's dict needs the key 'evoked', and has {list(entry)}.")
     data = arguments.pop("evoked")
+    window: dict[str, Any] = {key: arguments.get(key) for key in ("tmin", "tmax", "baseline")}
     if isinstance(data, str | PathLike):
-        window = {key: arguments.get(key) for key in ("tmin", "tmax", "baseline")}
+        data = Files([Path(data).expanduser()], Plan(**window, remove_baseline=False))
+    if isinstance(data, Files):
         with mne.use_log_level(arguments.get("verbose")):
-            plan = Plan(**window, remove_baseline=False)  # type: ignore[arg-type]
-            loaded = load_conditions([Path(data).expanduser()], plan, notes)
+            loaded = load_conditions(data.paths, data.plan, notes)
         if loaded.plan.spikes:
             arguments |= {key: getattr(loaded.plan, key) for key in window}
         return loaded.conditions, loaded.derived, arguments

@@ -10,6 +10,7 @@ from typing import TypeAlias
 
 import mne
 import numpy as np
+from mne.io.constants import FIFF
 
 from .._problem.notes import Notes
 from .continuous import Continuous
@@ -25,7 +26,6 @@ _HEADERS |= {".fdt": ".set"}
 _CURRY = (".cdt", ".dap", ".rs3", ".cef", ".dpa")
 _PACKAGES = {".mff": "mffpy", ".mefd": "pymef"} | dict.fromkeys(_CURRY, "curryreader")
 _READERS = {".vhdr": read_brainvision, ".ds": read_ctf, ".set": read_eeglab, ".mff": read_mff}
-_FIF_START, _FIF_BLOCK_START, _FIF_BLOCK_END = 100, 104, 105
 
 
 def read_recording(path: Path, notes: Notes, unit: str | None = None) -> Contents:
@@ -94,44 +94,45 @@ def _read(path: Path, unit: str | None, notes: Notes) -> Contents:
 
 
 def _read_fif(path: Path, notes: Notes) -> Contents:
-    is_whole, kind = _is_whole_fif(path), mne.what(path)
-    if kind == "raw":
+    blocks, is_whole = _fif_blocks(path)
+    if FIFF.FIFFB_IAS_RAW_DATA in blocks:
+        raise ValueError("it was recorded with active shielding; run MaxFilter first")
+    if blocks & {FIFF.FIFFB_RAW_DATA, FIFF.FIFFB_CONTINUOUS_DATA}:
         if not is_whole:
             notes.warn(f"{path.name} is truncated. What it still holds was used.")
         return Continuous(mne.io.read_raw_fif(path, verbose="error"))
     if not is_whole:
         raise ValueError("it is truncated")
+    if FIFF.FIFFB_MNE_EPOCHS in blocks:
+        return mne.read_epochs(path, verbose="error")
+    # Trying every reader, as mne.what does, takes over a second.
+    kind = "evoked" if FIFF.FIFFB_EVOKED in blocks else mne.what(path)
     if kind == "evoked":
         return [e for e in mne.read_evokeds(path, verbose="error") if e.kind == "average"]
-    if kind == "epochs":
+    if kind == "epochs":  # as early versions of MNE wrote them
         return mne.read_epochs(path, verbose="error")
-    try:
-        mne.io.read_raw_fif(path, verbose="error")
-    except ValueError as error:
-        if "Shielding" in str(error):
-            raise ValueError(
-                "it was recorded with active shielding; run MaxFilter first"
-            ) from error
     raise ValueError("it is damaged" if kind == "unknown" else f"it is a {kind} file")
 
 
-def _is_whole_fif(path: Path) -> bool:
-    """Tell whether every block that a FIF file opens is closed."""
-    depth = count = 0
+def _fif_blocks(path: Path) -> tuple[set[int], bool]:
+    """Return the kinds of block that a FIF file opens, and whether it closes them all."""
+    blocks: set[int] = set()
+    depth = 0
     try:
         with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as file:
             while len(tag := file.read(16)) == 16:
-                kind, _, size, following = struct.unpack(">4i", tag)
-                if size < 0 or (not count and kind != _FIF_START):
+                (kind, _, size, following), start = struct.unpack(">4i", tag), file.tell()
+                if size < 0 or (start == 16 and kind != FIFF.FIFF_FILE_ID):
                     raise ValueError("it is damaged, or not a FIF file")
-                count += 1
-                depth += (kind == _FIF_BLOCK_START) - (kind == _FIF_BLOCK_END)
+                if kind == FIFF.FIFF_BLOCK_START:
+                    blocks.add(int.from_bytes(file.read(min(size, 4))))
+                depth += (kind == FIFF.FIFF_BLOCK_START) - (kind == FIFF.FIFF_BLOCK_END)
                 if following < 0:
                     break
-                file.seek(max(following, file.tell() + size))
+                file.seek(max(following, start + size))
     except EOFError:
-        return False
-    return depth == 0 and count > 3
+        return blocks, False
+    return blocks, depth == 0 and bool(blocks)
 
 
 def _read_cnt(path: Path, notes: Notes) -> mne.io.BaseRaw:

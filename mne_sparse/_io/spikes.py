@@ -5,7 +5,7 @@ import numpy as np
 from .._solvers.types import FloatArray, IntArray
 
 REACH = 0.05  # seconds that a mark may lie from its spike's peak
-_HALF_WIDTH = 0.04  # seconds of a spike that are compared
+_HALF_WIDTH = 0.1  # seconds that are compared; a sharp wave lasts up to 0.2
 
 
 def spike_lags(trials: FloatArray, zero: int, sfreq: float, to_peak: bool) -> IntArray:
@@ -20,8 +20,8 @@ def spike_lags(trials: FloatArray, zero: int, sfreq: float, to_peak: bool) -> In
     # A noisy electrode must not lead.
     spread = np.median(np.abs(trials - np.median(trials, axis=2, keepdims=True)), axis=(0, 2))
     trials = trials / np.maximum(spread, np.median(spread) or 1.0)[:, None]
-    room = min(zero, trials.shape[2] - 1 - zero) - half
-    if room < reach:
+    half = min(half, min(zero, trials.shape[2] - 1 - zero) - reach)
+    if half < 1:
         return np.zeros(len(trials), int)
     windows = np.lib.stride_tricks.sliding_window_view(trials, 2 * half + 1, axis=2)
     windows = windows[:, :, zero - half - reach : zero - half + reach + 1]
@@ -35,8 +35,9 @@ def spike_lags(trials: FloatArray, zero: int, sfreq: float, to_peak: bool) -> In
             best[trial] = np.einsum("clt,ct->l", windows[trial], total).argmax()
             total += windows[trial, :, best[trial]]
         # Keep the comparison centred, so that no spike is out of reach on one side.
-        peak = np.sum((total - total[:, [0, -1]].mean(axis=1, keepdims=True)) ** 2, axis=0).argmax()
-        best = np.clip(best + peak - half, 0, 2 * reach)
+        power = np.sum((total - np.median(total, axis=1, keepdims=True)) ** 2, axis=0)
+        near = np.abs(np.arange(len(power)) - half + np.median(best) - reach) <= reach
+        best = np.clip(best + np.where(near, power, -1).argmax() - half, 0, 2 * reach)
         if np.array_equal(best, before):
             break
     lags = best - reach

@@ -31,6 +31,7 @@ class Page:
     pictures: dict[str, str]  # the file of each title
     table: str
     headline: str
+    doubt: str
     overview: dict[str, Any]
     methods: str
     references: list[str]
@@ -55,7 +56,7 @@ def make_page(fit: SparseFit, title: str, stem: Path, zones: Any) -> Page:
     best = f", best in {overview['best supported']}" if overview["best supported"] else ""
     methods, references = methods_text(fit)
     headline = f"sources {len(table)}{best}"
-    return Page(pictures, _source_table(table), headline, overview, methods, list(references))
+    return Page(pictures, _source_table(table), headline, "", overview, methods, list(references))
 
 
 def _source_table(table: "pd.DataFrame") -> str:
@@ -67,4 +68,4 @@ def _source_table(table: "pd.DataFrame") -> str:
     if "mni_x" in table:
         table = table.drop(columns=["x_m", "y_m", "z_m"])
     html = table_html(table, formatters=formatters)
-    return f'{html}<p class="small text-muted">{_LEGEND}{more}</p>'
+    return f'{html}<p class="muted">{_LEGEND}{more}</p>'

@@ -1,23 +1,16 @@
 """One self-contained HTML page of many fits."""
 
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from html import escape
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import mne
-
-from .._files import replacing
 from .._group.cohort import MAP_RADIUS_MM, Cohort
-from .html import alert, bullets, new_figure, save_figure, table_html
+from .html import alert, bullets, heading, image, new_figure, save_figure, table_html, write_page
 from .page import Page
-
-_CAUTION = (
-    "For research use only; not for diagnosis or treatment. These sources are estimates under the "
-    "assumptions listed with each file."
-)
 
 
 @dataclass(frozen=True)
@@ -35,57 +28,65 @@ def write_report(
     path: Path, sections: Mapping[str, Section], failures: Mapping[str, str], cohort: Cohort | None
 ) -> None:
     """Write the report of each file's conditions."""
+    files = (_file(number, *item) for number, item in enumerate(sections.items(), 1))
+    maps = _group_maps(cohort, sections, path.parent) if cohort else ()
+    methods = heading(2, "Methods"), _methods(sections)
+    write_page(path, chain(_summary(sections, failures), *files, maps, methods))
+
+
+def _summary(sections: Mapping[str, Section], failures: Mapping[str, str]) -> Iterator[str]:
     import pandas as pd
 
-    report = mne.Report(title="mne-sparse report", verbose="error")
-    report.add_html(_summary(sections, failures), "Summary", tags="summary")
-    for number, (file, section) in enumerate(sections.items(), 1):
-        where = dict(section=f"File {number}: {file}", tags="fit")
-        for condition, page in section.pages.items():
-            for title, picture in page.pictures.items():
-                report.add_image(section.folder / picture, title, **where)
-            report.add_html(page.table, f"Sources of {condition}", **where)
-        if section.trials:
-            trials = pd.DataFrame(section.trials).rename(columns={"left_out": "left out"})
-            report.add_html(table_html(trials, index=False), "Trials", **where)
-        notes = alert("warning", "Warnings:", section.warnings) + bullets(section.notes)
-        report.add_html(notes, "Assumptions", **where)
-    if cohort:
-        _add_group_maps(report, cohort, sections, path.parent)
-    report.add_html(_methods(sections), "Methods", tags="summary")
-    with replacing(path) as partial:
-        report.save(partial, open_browser=False, verbose="error")
-
-
-def _summary(sections: Mapping[str, Section], failures: Mapping[str, str]) -> str:
-    import pandas as pd
-
+    yield heading(2, "Summary")
+    yield failed(failures)
+    pages = [(f, name, page) for f, own in sections.items() for name, page in own.pages.items()]
+    doubts = [f"{file}, {name}: {page.doubt}" for file, name, page in pages if page.doubt]
+    yield alert("warning", "These fits are doubtful:", doubts)
     rows = [
-        {"file": file, "condition": name, **page.overview, "warnings": len(own.warnings) or ""}
-        for file, own in sections.items()
-        for name, page in own.pages.items()
+        {"file": file, "condition": name, **page.overview}
+        | {"doubtful": "YES" * bool(page.doubt), "warnings": len(sections[file].warnings) or ""}
+        for file, name, page in pages
     ]
-    failed = [f"{file}: {reason}" for file, reason in failures.items()]
-    return (
-        f'<p class="alert alert-secondary">{_CAUTION}</p>'
-        + alert("danger", "These files have no result:", failed)
-        + table_html(pd.DataFrame(rows), index=False)
-    )
+    table = pd.DataFrame(rows)
+    yield table_html(table.loc[:, (table != "").any()], index=False)
+    if len(sections) > 1:
+        links = (f'<a href="#file-{n}">{escape(file)}</a>' for n, file in enumerate(sections, 1))
+        yield f'<p class="muted">Go to: {", ".join(links)}</p>'
 
 
-def _add_group_maps(
-    report: mne.Report, cohort: Cohort, sections: Mapping[str, Section], folder: Path
-) -> None:
-    for condition in cohort.group_map:
-        if sum(condition in own.pages for own in sections.values()) > 1:
-            figure = new_figure((11, 5.2))
-            cohort.plot(condition, fig=figure)
-            caption = f"The peak moments within {MAP_RADIUS_MM} mm, averaged over the files."
-            with tempfile.TemporaryDirectory(dir=folder) as scratch:
-                save_figure(figure, picture := Path(scratch, "group.webp"))
-                report.add_image(
-                    picture, condition, caption=caption, section="Group maps", tags="group"
-                )
+def failed(failures: Mapping[str, str]) -> str:
+    """Return a box that names the files without a result, if there are any."""
+    lines = [f"{file}: {reason}" for file, reason in failures.items()]
+    return alert("danger", "These files have no result:", lines)
+
+
+def _file(number: int, file: str, section: Section) -> Iterator[str]:
+    import pandas as pd
+
+    yield heading(2, file, f"file-{number}")
+    for page in section.pages.values():
+        for title, picture in page.pictures.items():
+            yield image(section.folder / picture, title)
+        yield page.table
+    if section.trials:
+        trials = pd.DataFrame(section.trials).rename(columns={"left_out": "left out"})
+        yield heading(3, "Trials") + table_html(trials, index=False)
+    yield heading(3, "Assumptions")
+    yield alert("warning", "Warnings:", section.warnings) + bullets(section.notes)
+
+
+def _group_maps(cohort: Cohort, sections: Mapping[str, Section], folder: Path) -> Iterator[str]:
+    counts = {c: sum(c in own.pages for own in sections.values()) for c in cohort.group_map}
+    if shared := [condition for condition, count in counts.items() if count > 1]:
+        yield heading(2, "Group maps")
+        caption = f"The peak moments within {MAP_RADIUS_MM} mm, averaged over the files."
+        yield f'<p class="muted">{caption}</p>'
+    for condition in shared:
+        figure = new_figure((11, 5.2))
+        cohort.plot(condition, fig=figure)
+        with tempfile.TemporaryDirectory(dir=folder) as scratch:
+            save_figure(figure, picture := Path(scratch, "group.webp"))
+            yield image(picture, condition)
 
 
 def _methods(sections: Mapping[str, Section]) -> str:
@@ -102,4 +103,4 @@ def _methods(sections: Mapping[str, Section]) -> str:
         else f"<p>{escape(text)}</p>"
         for text, files in files_of.items()
     ]
-    return "".join(paragraphs) + "<h6>References</h6>" + bullets(sorted(references))
+    return "".join(paragraphs) + heading(3, "References") + bullets(sorted(references))
