@@ -59,6 +59,7 @@ LINES = {
     "rests high, long codes": {"Status": line(255, 200)},
     "rests at another code": {"Trigger": line(100)},
     "held": {"Status": line(length=7000)},
+    "rests high, ends low": {"Status": np.minimum(line(255), line(255, 10, ONSETS + 10, 0))},
     "plus 65,280": {"Status": line() + 65280},
     "rests at 65,535": {"Status": line(255) + 65280},
     "stuck bit": {"STI101": line() + 128},
@@ -75,6 +76,12 @@ LINES = {
 @pytest.mark.parametrize("kind", LINES)
 def test_trigger_lines(save, kind):
     assert onsets_of(load(save(continuous()[0], **LINES[kind]))[0]) == BOTH
+
+
+def test_held_codes_in_a_rapid_stream(save):
+    onsets = 500 + 60 * np.arange(100)
+    path = save(continuous()[0], Status=line(0, 7000, onsets, np.tile([1, 2], 50)))
+    assert onsets_of(load(path)[0]) == {"1": onsets[::2].tolist(), "2": onsets[1::2].tolist()}
 
 
 def test_a_code_can_be_named_as_it_was_written(save):

@@ -64,6 +64,18 @@ def test_a_discontinuous_edf_keeps_its_marks_on_their_samples(tmp_path):
     assert loaded.tallies["tone"].reasons() == "1 across pauses"
 
 
+def test_an_edf_with_a_faster_channel(tmp_path):
+    raw = continuous()[0]
+    expected = trials(write_edf(tmp_path / "a.edf", raw), band=(1, 40))[0]
+    file = edfio.read_edf(tmp_path / "a.edf", lazy_load_data=False)
+    file.append_signals(edfio.EdfSignal(noise(2 * raw.n_times), 2 * SFREQ, label="ECG"))
+    file.write(tmp_path / "b.edf")
+    assert_allclose(trials(tmp_path / "b.edf", band=(1, 40))[0][:, :19, ::2], expected, atol=1e-7)
+    found = trials(tmp_path / "b.edf", band=(None, None), baseline=(0, 0))[0][:, :19, ::2]
+    expected = trials(tmp_path / "a.edf", band=(None, None), baseline=(0, 0))[0]
+    assert_allclose(found, expected, atol=1e-7)
+
+
 def test_an_edf_with_no_signal(tmp_path):
     edfio.Edf([], annotations=[edfio.EdfAnnotation(0, 30, "Sleep")]).write(tmp_path / "a.edf")
     with pytest.raises(ValueError, match="only annotations"):

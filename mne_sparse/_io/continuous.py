@@ -17,13 +17,19 @@ class Continuous:
 
     raw: mne.io.BaseRaw
     scale: FloatArray | None = None  # what takes each channel to SI units
+    block: int = 1  # The file must be read in whole multiples of so many samples.
     pauses: list[int] = field(default_factory=list)  # first samples after a pause, besides marks
     details: dict[str, IntArray] = field(default_factory=dict)  # events to use only if named
 
     def get(self, names: list[str], start: int, stop: int) -> FloatArray:
         """Read some channels and samples, in SI units."""
         rows = [self.raw.ch_names.index(name) for name in names]
-        data = self.raw.get_data(rows, int(start), int(stop), verbose="error")
+        # A block more on either side takes the edge effects of resampling.
+        spare = self.block > 1
+        first = max(0, start // self.block - spare) * self.block
+        last = min(self.raw.n_times, (-(-stop // self.block) + spare) * self.block)
+        data = self.raw.get_data(rows, int(first), int(last), verbose="error")
+        data = data[:, start - first : stop - first]
         if self.scale is not None:
             data *= self.scale[rows, None]
         return data

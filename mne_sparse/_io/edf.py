@@ -43,7 +43,9 @@ def read_edf(path: Path, unit: str | None, notes: Notes) -> Continuous:
             if "latin1" not in str(error):
                 raise
             raw = mne.io.read_raw(path, encoding=(encoding := "latin1"))
-    run = Continuous(raw)
+    # MNE misplaces the samples of slower channels if a read begins within a record.
+    rates = set(np.compress(is_signal, header.n_samples).tolist())
+    run = Continuous(raw, block=max(rates) if len(rates) > 1 else 1)
     units = np.compress(is_signal, np.array(header.units, object))
     typed = zip(raw.ch_names, units, raw.get_channel_types(), strict=True)
     stated = {name: text for name, text, kind in typed if kind == "eeg"}

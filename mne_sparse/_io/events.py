@@ -83,7 +83,10 @@ def choose_events(
             f"The {name!r} events were left out: most closely follow {leader!r}, so their baseline "
             f"holds its response. To fit them alone, give --event {name!r}."
         )
-    if others := [n for n in frequent if n not in [*chosen, *followers] and not is_spike(n)]:
+    # A trigger code may only repeat an annotation.
+    known = np.concatenate([events[name] for name in followers] + [*chosen.values()])
+    known = known[:, None] + np.arange(-2, 3)
+    if others := [name for name, own in frequent.items() if np.isin(own, known).mean() < 0.5]:
         notes.warn(f"The events {listed(map(repr, others))} were not fitted. --event takes them.")
     return chosen, bool(spikes)
 

@@ -119,6 +119,9 @@ def _onsets(
     rest = levels[np.bincount(level, lengths).argmax()]
     active = values != rest
     is_pulsed = active.any() and np.median(lengths[active]) <= _LONGEST_PULSE * sfreq
+    if is_pulsed and rest:  # Or is it one of the held codes of a rapid stream?
+        is_brief = np.median(lengths[active]) < np.median(lengths[~active]) / 2
+        is_pulsed = is_brief and np.sum(~active) > np.sum(active) / 4
     if not is_pulsed:
         if pulses_only:
             return starts[:0], values[:0]
@@ -141,7 +144,8 @@ def _onsets(
             if lengths[run] > limit or lengths[run] == longest:
                 is_same = run > first and len(codes) and onsets[-1] >= starts[first]
                 # What the line holds as the recording begins has no known onset.
-                if run and not (is_same and codes[-1] == values[run]):
+                is_release = not values[run] and values[first:stop].any()
+                if run and not is_release and not (is_same and codes[-1] == values[run]):
                     onsets.append(onset)
                     codes.append(values[run])
                 onset = None
