@@ -18,8 +18,8 @@ from .heads import cap, make_forward
 SHARED = Path(__file__).resolve().parents[3] / "shared"
 POINT_METHODS = ("lpiss", "smoothed_l0", "lapps", "three_sco")
 SEARCH = "subset search alone"
-#: The signal-to-noise ratio, in dB, that stands for no noise.
-NO_NOISE = 80.0
+#: The signal-to-noise ratio, in dB, that stands for no noise. At 80 dB the swarm already fails.
+NO_NOISE = 160.0
 #: The distance charged for an empty estimate, about that of a random guess.
 EMPTY_MM = 80.0
 #: MNE's linear methods: the method and the depth weighting.

@@ -54,8 +54,19 @@ def _indices(scores):
     return [in_ball(scores[0]), mean(scores[1], 2), mean(scores[2], 2)]
 
 
+def _each_side(model, truth, estimate):
+    """Score each source on the voxels nearer to it than to the other: 25 mm holds both."""
+    sides = np.linalg.norm(model.points(estimate)[:, None] - model.points(truth), axis=2).argmin(1)
+    scores = []
+    for side in range(2):
+        half = estimate.copy()
+        half.data[sides != side] = 0
+        scores.append(model.scores(truth, half, 25)[:, side])
+    return np.transpose(scores)
+
+
 def pair(model, reading, n_runs):
-    """Figure 2, with the earth mover's distance too: the paper's ball holds both sources."""
+    """Figure 2, and the earth mover's distance."""
     step = turn(np.subtract(PAIR[0][1], PAIR[0][0])) / 1e3
     # The nearest two voxels that lie as the paper's do to each other, within the grid's tilt.
     misses = [np.linalg.norm(model.nearest(x + step) - x - step) for x in model.positions]
@@ -66,7 +77,7 @@ def pair(model, reading, n_runs):
         columns = {}
         for nsr in (0, 0.05, 0.1, 0.15, 0.2):
             found = [_solve(model, method, truth, s, nsr, reading) for s in range(n_runs)]
-            scores = np.hstack([model.scores(truth, x, 25) for x in found])
+            scores = np.hstack([_each_side(model, truth, x) for x in found])
             columns[f"{nsr:g}"] = [*_indices(scores), mean([model.emd(truth, x) for x in found])]
         rows.append(pd.DataFrame({"Method": method, "Index": [*INDICES, "EMD"], **columns}))
     return pd.concat(rows)

@@ -8,7 +8,7 @@ import numpy as np
 from ..types import FloatArray, Problem
 from .components import signal_components
 from .dictionary import Dictionary
-from .noise_level import pilot_noise
+from .noise_level import noise_floor, pilot_noise
 from .subsets import Subsets
 from .thresholds import chi2_threshold
 
@@ -46,7 +46,7 @@ class CompressedProblem:
         dictionary = Dictionary.from_problem(problem, depth)
         data = signal_components(problem)
         price = chi2_threshold(dictionary.n_orient * data.shape[1], dictionary.n_locations)
-        noise = pilot_noise(Subsets(pilot or dictionary, data), price)
+        noise = max(pilot_noise(Subsets(pilot or dictionary, data), price), noise_floor(data))
         return cls(problem, dictionary, data / np.sqrt(noise), noise, price)
 
     @cached_property

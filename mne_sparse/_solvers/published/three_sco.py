@@ -16,8 +16,8 @@ from .outcome import Outcome, Progress, to_solution
 CLEAN, NOISY = (0.01, 0.1), (0.1, 0.3)
 #: Data with this much more power than the noise, 40 dB, get the first pair.
 CLEAN_POWER = 1e4
-#: The least ridge of a pseudo-inverse, for columns of unit norm.
-JITTER = 1e-12
+#: The least ridge of a pseudo-inverse, per column of unit norm: a few times the rounding error.
+JITTER = 1e-15
 
 
 def solve(
