@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 from mne_sparse import fit_sources, make_template_forward, plot_sources, read_zones
-from mne_sparse._viz import interactive
+from mne_sparse._viz import drivers, render
+from mne_sparse._viz.fit import plot_fit
+from mne_sparse.simulation import simulate_evoked, simulate_sources
 
 
 @pytest.fixture(autouse=True)
@@ -61,9 +63,11 @@ def test_a_hidden_source_is_still_marked(forward):
     assert figure.axes[0].lines[0].get_markerfacecolor() == "white"
 
 
+@pytest.mark.parametrize("renderer", ["auto", "matplotlib"])
 @pytest.mark.parametrize(("view", "side"), [("dorsal", -1), ("rostral", 1)])
-def test_a_patch_is_painted_where_the_title_says(forward, view, side):
-    figure = plot_sources(estimate(vertices_of("superiorfrontal-lh")), forward, views=view)
+def test_a_patch_is_painted_where_the_title_says(forward, view, side, renderer):
+    stc = estimate(vertices_of("superiorfrontal-lh"))
+    figure = plot_sources(stc, forward, views=view, renderer=renderer)
     image = pixels(figure, f"{view.title()} ({'L | R' if side < 0 else 'R | L'})")
     columns = np.nonzero(image[..., 0] - image[..., 2] > 100)[1]
     assert len(columns) > 500
@@ -91,7 +95,8 @@ def test_glass_brain_is_in_mni_space(sphere_info):
 
 def test_fit_figure(sphere_info, sphere_forward, simulate):
     evoked, cov, _ = simulate(sphere_info, sphere_forward, [300], snr=30)
-    evoked.data[evoked.ch_names.index("P4")] += 3 * evoked.data.max() * np.sin(60 * evoked.times)
+    artefact = np.sin(60 * evoked.times.clip(0))
+    evoked.data[evoked.ch_names.index("P4")] += 3 * evoked.data.max() * artefact
     evoked.comment = "$ \\notmaths $"
     figure = fit_sources(evoked, sphere_forward, cov).plot(time=0.08)
     figure.canvas.draw()
@@ -105,6 +110,7 @@ def test_fit_figure(sphere_info, sphere_forward, simulate):
     [
         ({"views": "top"}, "views must"),
         ({"surface": "flat"}, "surface must"),
+        ({"renderer": "vtk"}, "renderer must"),
         ({"time": 80}, "outside"),
     ],
 )
@@ -115,14 +121,81 @@ def test_bad_options_leave_no_figure(forward, option, message):
 
 
 def test_interactive_view_without_opengl(forward, monkeypatch):
-    monkeypatch.setattr(interactive, "has_opengl", lambda: False)
+    monkeypatch.setattr(drivers, "has_opengl", lambda: False)
     with pytest.raises(RuntimeError, match="needs OpenGL"):
         plot_sources(estimate([3]), forward, interactive=True)
 
 
 def test_interactive_view(forward):
-    if not interactive.has_opengl():
+    if not drivers.has_opengl():
         pytest.skip("needs OpenGL")
     plotter = plot_sources(estimate([3]), forward, zones="aparc", interactive=True, show=False)
     assert [mesh.n_points for mesh in plotter.meshes].count(10242) == 2
     plotter.close()
+
+
+def test_pyvista_and_the_fallback_draw_the_same_brain(forward, monkeypatch):
+    if not drivers.has_opengl():
+        pytest.skip("needs OpenGL")
+    stc = estimate(vertices_of("supramarginal-lh"))
+    by_pyvista = plot_sources(stc, forward, views="lateral")
+    monkeypatch.setattr(render, "has_opengl", lambda: False)
+    fallback = plot_sources(stc, forward, views="lateral")
+    assert by_pyvista.axes[0].images and not fallback.axes[0].images
+    first, second = (pixels(figure, "Left lateral") for figure in (by_pyvista, fallback))
+    assert np.abs(first - second).mean() < 8 < first.std()
+
+
+@pytest.fixture(scope="module")
+def epoch_fit(forward, sphere_info):
+    """A left occipital source at 100 ms, and a right frontal one at 300 ms."""
+    times = np.arange(100) / 250
+    waves = np.exp(-0.5 * ((times - [[0.1], [0.3]]) / 0.02) ** 2)
+    places = [[-0.03, -0.06, 0.05], [0.045, 0.06, 0.06]]
+    truth = simulate_sources(forward, places, times=times, waveforms=waves)
+    evoked, cov, _ = simulate_evoked(truth, forward, sphere_info, snr=20)
+    return fit_sources(evoked, forward, cov, method="lpiss")
+
+
+def test_a_whole_epoch_shows_each_source_at_its_own_time(epoch_fit):
+    figure, table = epoch_fit.plot(renderer="matplotlib"), epoch_fit.to_data_frame()
+    headings = [a.texts[0].get_text() for a in figure.axes if a.texts and not a.get_title()][:2]
+    assert [float(x.removesuffix(" ms")) for x in headings] == pytest.approx([100, 300], abs=8)
+    panels = [a for a in figure.axes if a.get_title().endswith(("lateral", "medial"))]
+    shown = [
+        [(a.get_title()[0], t.get_text()) for a in panels[i : i + 4] for t in a.texts]
+        for i in (0, 4)
+    ]
+    early, late = table["peak_time"].argsort()
+    assert shown == [[("L", str(early))], [("R", str(late))]]
+    assert {f"{n}: {zone}" for n, zone in enumerate(table["zone"])} <= set(texts(figure))
+    assert "Residual" in texts(epoch_fit.plot(layout="window", renderer="matplotlib"))
+    with pytest.raises(ValueError, match="takes no time"):
+        epoch_fit.plot(layout="epoch", time=0.1)
+
+
+@pytest.mark.parametrize("layout", ["epoch", "window"])
+def test_spans_and_doubt_are_drawn(epoch_fit, layout):
+    record = epoch_fit._record
+    table = epoch_fit.to_data_frame().assign(onset=[0.0, 0.02], offset=[0.35, 0.39], kind="patch")
+    figure = plot_fit(
+        stc=epoch_fit.stc,
+        space=record.space,
+        probability=None,
+        table=table,
+        time_courses=record.time_courses,
+        measured=record.measured,
+        residual=record.residual,
+        outlier_channels=[],
+        subjects_dir=None,
+        title=None,
+        doubt="It costs $ \\notmaths $.",
+        layout=layout,
+        surface="glass",
+    )
+    figure.canvas.draw()
+    assert any(text.startswith("Doubtful: It costs") for text in texts(figure))
+    if layout == "epoch":
+        (span,) = figure.axes[-1].patches
+        assert (span.get_x(), span.get_width()) == pytest.approx((20, 370))
+        assert any(text.startswith("patch") and "20 to 390 ms" in text for text in texts(figure))

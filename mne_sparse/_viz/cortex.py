@@ -1,4 +1,4 @@
-"""Views of the cortex, drawn without OpenGL so that every machine gives the same picture."""
+"""Views of the cortex, with the numbers of the sources and the borders of zones."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._solvers.types import BoolArray, FloatArray, IntArray
+from .._solvers.types import FloatArray
 from .meshes import Mesh
+from .render import Painter
 from .scene import draw_marker
 
 if TYPE_CHECKING:
@@ -28,14 +29,18 @@ _TWO_SIDED = {
     "caudal": ((1, 0, 0), (0, 0, 1)),
 }
 VIEWS = (*_ONE_SIDED, *_TWO_SIDED)
-_LIGHT = np.array([-0.25, 0.35, 0.9])
 
 
 def draw_cortex(
-    figure: "FigureBase", area: "SubplotSpec", meshes: dict[str, Mesh], views: Sequence[str]
+    figure: "FigureBase",
+    area: "SubplotSpec",
+    meshes: dict[str, Mesh],
+    views: Sequence[str],
+    paint: Painter,
+    is_narrow: bool,
 ) -> None:
     """Draw a column for each view. A source that no view shows gets a ring where it is nearest."""
-    grid = area.subgridspec(2, len(views), wspace=0.03, hspace=0.12)
+    grid = area.subgridspec(2, len(views), wspace=0.03, hspace=0.2)
     panels = []
     for column, view in enumerate(views):
         if view in _ONE_SIDED:
@@ -50,9 +55,9 @@ def draw_cortex(
 
     shown, behind = set(), []
     for axes, title, parts, (right, up) in panels:
-        axes.set_title(title, size=9, pad=2)
+        axes.set_title(title, size=7 if is_narrow else 9, pad=2)
         rotation = np.array([right, up, np.cross(right, up)], float)
-        for number, xy, depth in _draw_view(axes, parts, rotation):
+        for number, xy, depth in _draw_view(axes, parts, rotation, paint):
             if depth == 0:
                 draw_marker(axes, xy, number)
                 shown.add(number)
@@ -65,7 +70,7 @@ def draw_cortex(
 
 
 def _draw_view(
-    axes: "Axes", meshes: list[Mesh], rotation: FloatArray
+    axes: "Axes", meshes: list[Mesh], rotation: FloatArray, paint: Painter
 ) -> list[tuple[int, FloatArray, float]]:
     """Draw meshes, and return each source's number, place and depth below what is seen."""
     from matplotlib.collections import LineCollection
@@ -74,9 +79,7 @@ def _draw_view(
     points = np.vstack([mesh.vertices for mesh in meshes]) @ rotation.T
     normals = np.vstack([mesh.normals for mesh in meshes]) @ rotation.T
     triangles = np.vstack([mesh.triangles + n for mesh, n in zip(meshes, starts, strict=True)])
-    light = 0.45 + 0.65 * np.clip(normals @ _LIGHT, 0, 1)
-    colors = np.clip(np.vstack([mesh.colors for mesh in meshes]) * light[:, None], 0, 1)
-    _paint(axes, points, triangles, colors, normals[:, 2] > -0.3)
+    paint(axes, points, triangles, normals, np.vstack([mesh.colors for mesh in meshes]))
     axes.set_axis_off()
 
     front = points[normals[:, 2] > 0]
@@ -101,18 +104,3 @@ def _depth(points: FloatArray, front: FloatArray) -> FloatArray:
     """Return how far points lie behind a surface that faces +z; 0 if they are on it."""
     nearby = KDTree(front[:, :2], balanced_tree=False).query(points[:, :2], k=4)[1]
     return np.maximum(front[nearby, 2].max(axis=1) - points[:, 2] - 6, 0)
-
-
-def _paint(
-    axes: "Axes", points: FloatArray, triangles: IntArray, colors: FloatArray, facing: BoolArray
-) -> None:
-    """Draw a mesh's triangles from the back to the front."""
-    from matplotlib.collections import TriMesh
-    from matplotlib.tri import Triangulation
-
-    triangles = triangles[facing[triangles].any(axis=1)]
-    triangles = triangles[np.argsort(points[triangles, 2].sum(axis=1))]
-    flat = Triangulation(points[:, 0], points[:, 1], triangles)
-    axes.add_collection(TriMesh(flat, facecolors=colors, rasterized=True), autolim=False)
-    low, high = points.min(axis=0) - 1, points.max(axis=0) + 1
-    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")

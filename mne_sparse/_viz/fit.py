@@ -1,28 +1,31 @@
 """The summary figure of a fit: brain, time courses and scalp maps."""
 
+import textwrap
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import mne
 import numpy as np
-from scipy.spatial import KDTree
 
-from .._anatomy.geometry import fit_sphere
 from .._problem.estimates import Estimate
-from .._problem.notes import Notes, listed
 from .._problem.space import Space
-from .._solvers.types import FloatArray
-from .scene import MAX_MARKERS, make_scene, plain
+from .._solvers.types import BoolArray, FloatArray, IntArray
+from .epoch import draw_epoch
+from .scalp import draw_maps, field_power
+from .scene import MAX_MARKERS, Scene, make_scene, plain, sample_at, table_locations, usable_folder
 from .sources import Brain, finish, new_figure
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import FigureBase
-    from matplotlib.gridspec import SubplotSpec
 
 FIT_FIGURE_SIZE = (11, 8.4)
-_UNITS = {"eeg": (1e6, "µV"), "mag": (1e15, "fT"), "grad": (1e13, "fT/cm")}
+LAYOUTS = ("auto", "window", "epoch")
+#: A window of more seconds than this holds several components.
+_LONG = 0.25
 
 
 def plot_fit(
@@ -37,6 +40,11 @@ def plot_fit(
     outlier_channels: list[str],
     subjects_dir: str | Path | None,
     title: str | None,
+    members: Sequence[IntArray] | None = None,
+    explained: float = np.nan,
+    artefacts: Sequence[str] = (),
+    doubt: str = "",
+    layout: str = "auto",
     time: float | None = None,
     interactive: bool = False,
     fig: "FigureBase | None" = None,
@@ -44,11 +52,19 @@ def plot_fit(
     **options: Any,
 ) -> Any:
     """Draw a fit. Sources have the numbers of the table's rows; see :func:`plot_sources`."""
-    if subjects_dir is not None and not Path(subjects_dir).expanduser().is_dir():
-        # A saved fit names the folder of the machine that made it.
-        Notes().warn(f"subjects_dir {subjects_dir} is not a folder, so the figure does without.")
-        subjects_dir = None
-    markers = KDTree(space.positions).query(table[["x_m", "y_m", "z_m"]].to_numpy(float))[1]
+    if layout not in LAYOUTS:
+        raise ValueError(f"layout must be one of {LAYOUTS}, got {layout!r}.")
+    needs_window = time is not None or interactive or options.get("surface") == "mri"
+    if layout == "epoch" and needs_window:
+        raise ValueError(
+            'layout="epoch" takes no time, interactive or surface="mri". Use "window".'
+        )
+    is_epoch = layout == "epoch" or (
+        layout == "auto" and not needs_window and np.ptp(stc.times) > _LONG
+    )
+    subjects_dir, markers = usable_folder(subjects_dir), table_locations(table, space)
+    if is_epoch:
+        options = {"views": ("lateral", "medial"), **options}
     brain = Brain.choose(
         make_scene(stc, space, probability, time, markers), subjects_dir, **options
     )
@@ -56,26 +72,63 @@ def plot_fit(
         return brain.open_window(title, show)
 
     figure = new_figure(fig, (FIT_FIGURE_SIZE[0], FIT_FIGURE_SIZE[1] - 4 + brain.height), title)
-    margins: dict[str, Any] = dict(left=0.02, right=0.98, top=0.92, bottom=0.06, hspace=0.08)
+    top = _draw_verdict(figure, explained, artefacts, doubt)
+    margins: dict[str, Any] = dict(left=0.02, right=0.98, top=top, bottom=0.06, hspace=0.08)
+    if is_epoch:
+
+        def brain_at(time: float, active: BoolArray) -> Brain:
+            scene = _of_sources(make_scene(stc, space, None, time, markers), members, active)
+            return Brain.choose(scene, subjects_dir, **options | {"surface": brain.surface})
+
+        area = figure.add_gridspec(**margins)[0]
+        draw_epoch(
+            figure, area, brain_at, table, time_courses, measured, residual, outlier_channels
+        )
+        return finish(figure, show and fig is None)
+
+    margins["top"] -= 0.02
     grid = figure.add_gridspec(2, 1, height_ratios=[brain.height + 0.75, 2.7], **margins)
     brain.draw(figure, grid[0], named=True)
-    below = grid[1].subgridspec(1, 4, width_ratios=[0.5, 4.3, 0.2, 5.5], wspace=0)
-    sample = _peak_sample(measured, outlier_channels)
-    if time is not None:
-        sample = int(np.abs(measured.times - time).argmin())
+    below = grid[1].subgridspec(1, 5, width_ratios=[0.5, 4.3, 0.2, 5.0, 0.5], wspace=0)
+    power = field_power(measured, outlier_channels)
+    sample = int(power.argmax()) if time is None else sample_at(stc, time)
     _draw_courses(
         figure.add_subplot(below[1]), 1e3 * measured.times, 1e9 * time_courses, table, sample
     )
-    _draw_maps(figure, below[3], measured, residual, outlier_channels, sample)
+    titles = (f"Measured, {1e3 * measured.times[sample]:.0f} ms", "Fitted", "Residual")
+    draw_maps(figure, below[3], measured, residual, outlier_channels, sample, titles, [sample])
     return finish(figure, show and fig is None)
 
 
-def _peak_sample(measured: mne.Evoked, faulty: list[str]) -> int:
-    """Return when the sound channels are strongest, each sensor type counting the same."""
-    types = np.array(measured.get_channel_types())
-    sound = ~np.isin(measured.ch_names, faulty)
-    powers = [measured.data[sound & (types == kind)].var(axis=0) for kind in set(types[sound])]
-    return int(np.argmax(sum(power / (power.max() or 1) for power in powers)))
+def _draw_verdict(
+    figure: "FigureBase", explained: float, artefacts: Sequence[str], doubt: str
+) -> float:
+    """Write under the title how far to trust the fit; return the height that is left."""
+    facts = [f"{explained:.0f}% of the variance explained"] if np.isfinite(explained) else []
+    facts += [f"fitted as not brain: {plain(', '.join(artefacts), 60)}"] if artefacts else []
+    top = 0.95
+    if facts:
+        figure.text(0.5, top, "; ".join(facts), ha="center", va="top", size=9, color="0.3")
+        top -= 0.025
+    if doubt:
+        lines = textwrap.wrap(plain(f"Doubtful: {doubt}", 700), 140)
+        box = dict(facecolor="#fff0c2", edgecolor="#b36b00", boxstyle="round,pad=0.3")
+        figure.text(0.5, top - 0.005, "\n".join(lines), ha="center", va="top", size=9, bbox=box)
+        top -= 0.019 * len(lines) + 0.02
+    return top - 0.01
+
+
+def _of_sources(scene: Scene, members: Sequence[IntArray] | None, active: BoolArray) -> Scene:
+    """Number only the active sources, and give each its own colour unless the map is a wide one."""
+    from matplotlib.colors import to_rgba
+
+    scene = replace(scene, silent=frozenset(np.flatnonzero(~active).tolist()))
+    if not members or np.delete(scene.strength, np.concatenate(members)).any():
+        return scene
+    tints = np.zeros((len(scene.strength), 4))
+    for number in sorted(np.flatnonzero(active).tolist(), key=lambda n: -len(members[n])):
+        tints[members[number]] = to_rgba(f"C{number}" if number < MAX_MARKERS else "0.3", 0.75)
+    return replace(scene, tints=tints)
 
 
 def _draw_courses(
@@ -103,79 +156,3 @@ def _draw_courses(
         n_rows = np.ceil(min(len(courses), MAX_MARKERS + 1) / n_columns)
         axes.set_ylim(low, high + 0.09 * n_rows * (high - low))  # room for the legend
         axes.legend(loc="upper left", fontsize=7, ncols=n_columns, frameon=False, handlelength=1.2)
-
-
-def _draw_maps(
-    figure: "FigureBase",
-    area: "SubplotSpec",
-    measured: mne.Evoked,
-    residual: mne.Evoked,
-    faulty: list[str],
-    sample: int,
-) -> None:
-    """Draw a row of three maps on one scale for EEG, and one for MEG."""
-    types = np.array(measured.get_channel_types())
-    kinds = [k for k in _UNITS if k in types and not (k == "grad" and "mag" in types)]
-    grid = area.subgridspec(len(kinds), 4, width_ratios=[1, 1, 1, 0.3], wspace=0.08)
-    data, left = measured.data[:, sample], residual.data[:, sample]
-    maps = {
-        f"Measured, {1e3 * measured.times[sample]:.0f} ms": data,
-        "Fitted": data - left,
-        "Residual": left,
-    }
-    for row, kind in enumerate(kinds):
-        picks = np.flatnonzero(types == kind)
-        info = mne.pick_info(measured.info, picks, verbose=False)
-        is_faulty = np.isin(info.ch_names, faulty)
-        scale, unit = _UNITS[kind]
-        top = scale * np.abs(data[picks][~is_faulty]).max(initial=0) or 1.0
-        for column, (name, values) in enumerate(maps.items()):
-            axes = figure.add_subplot(grid[row, column])
-            shown = scale * values[picks]
-            shown[is_faulty] = np.clip(shown[is_faulty], -top, top)  # or it would swamp the map
-            image = _draw_map(axes, shown, info, is_faulty, top)
-            if row == 0:
-                axes.set_title(name, size=9)
-        if image is not None:
-            bar = figure.colorbar(image, axes.inset_axes((1.05, 0.15, 0.05, 0.7)))
-            bar.ax.set_title(unit, size=8)
-            bar.ax.tick_params(labelsize=7)
-        if is_faulty.any():
-            axes.set_xlabel(
-                f"× faulty: {plain(listed(np.array(info.ch_names)[is_faulty], 4))}", size=8
-            )
-
-
-def _draw_map(axes: "Axes", values: FloatArray, info: mne.Info, faulty: Any, top: float) -> Any:
-    """Draw one scalp map and return its image, or say that the layout allows none."""
-    kind = info.get_channel_types()[0]
-    sphere = (0.0, 0.0, 0.0, 0.095)
-    positions = np.array([ch["loc"][:3] for ch in info["chs"]], float)
-    if (
-        kind == "eeg"
-        and len(positions) > 5
-        and np.isfinite(positions).all()
-        and np.ptp(positions, axis=0).all()
-    ):
-        centre, radius = fit_sphere(positions)
-        if 0.06 < radius < 0.13:
-            sphere = (centre[0], centre[1], centre[2], radius)
-    planar = kind == "grad"  # MNE joins each pair into a size
-    try:
-        return mne.viz.plot_topomap(
-            values,
-            info,
-            axes=axes,
-            sphere=sphere,
-            vlim=(0 if planar else -top, top),
-            cmap="Reds" if planar else "RdBu_r",
-            mask=faulty if faulty.any() and not planar else None,
-            mask_params=dict(marker="X", markersize=9, markerfacecolor="k", markeredgecolor="w"),
-            contours=np.linspace(-top, top, 8),
-            show=False,
-        )[0]
-    except (ValueError, RuntimeError):  # Too few sensors, or two in one place.
-        axes.clear()
-        axes.set_axis_off()
-        axes.text(0.5, 0.5, "No map for this\nsensor layout", ha="center", va="center", size=8)
-        return None

@@ -44,7 +44,7 @@ class Mesh:
 
 def has_surface(space: Space, surface: str, subjects_dir: str | Path | None) -> bool:
     """Tell whether a space's cortex can be drawn."""
-    known = fsaverage.is_fsaverage(space.subject) or _own_folder(space, surface, subjects_dir)
+    known = fsaverage.is_fsaverage(space.subject) or own_folder(space, surface, subjects_dir)
     return bool(space.n_cortical and known)
 
 
@@ -53,26 +53,20 @@ def make_meshes(
 ) -> dict[str, Mesh]:
     """Return the two hemispheres, side by side."""
     space = scene.space
-    folder = _own_folder(space, surface, subjects_dir)
-    shapes = {hemi: _read(folder, hemi, surface) for hemi in fsaverage.HEMIS}
-    zone_of = None if zones is None else _vertex_zones(space, folder, zones, subjects_dir)
+    folder = own_folder(space, surface, subjects_dir)
+    shapes = {hemi: read_surface(folder, hemi, surface) for hemi in fsaverage.HEMIS}
+    zone_of = None if zones is None else vertex_zones(space, folder, zones, subjects_dir)[1]
     rgba, meshes = scene.colors(), {}
     for hemi, rows, used in hemispheres(space):
         vertices, triangles = shapes[hemi]
         if surface == "inflated":  # Each inflated hemisphere has its own origin.
             edge = vertices[:, 0].max() + 2 if hemi == "lh" else vertices[:, 0].min() - 2
             vertices = vertices - [edge, 0, 0]
-        if used.max(initial=0) >= len(vertices):
-            if not fsaverage.is_fsaverage(space.subject):
-                raise ValueError(
-                    f"The sources have vertices that {folder}/surf/{hemi}.{surface} lacks. Give "
-                    "the subjects_dir that the source space was made from."
-                )
-            used = coarse_vertices(hemi, used, space.mri_positions[rows])
+        used = vertices_on(vertices, space, hemi, rows, used)
         paint = _spread(rgba[rows], used, vertices)
         colors = paint[:, :3] * paint[:, 3:] + _shade(folder, hemi)[:, None] * (1 - paint[:, 3:])
         own = np.arange(len(space.positions))[rows]
-        markers = {n: int(used[m - own[0]]) for n, m in enumerate(scene.markers) if m in own}
+        markers = {n: int(used[m - own[0]]) for n, m in scene.numbered.items() if m in own}
         borders: FloatArray = np.zeros((0, 2, 3))
         if zone_of is not None:
             borders = _borders(vertices, triangles, zone_of[hemi])
@@ -82,13 +76,29 @@ def make_meshes(
     return meshes
 
 
-def _own_folder(space: Space, surface: str, subjects_dir: str | Path | None) -> Path | None:
+def vertices_on(
+    points: FloatArray, space: Space, hemi: str, rows: slice, used: IntArray
+) -> IntArray:
+    """Return the vertex of a surface that stands for each location of a hemisphere."""
+    if used.max(initial=0) < len(points):
+        return used
+    if not fsaverage.is_fsaverage(space.subject):
+        raise ValueError(
+            f"The sources have vertices that {space.subject}/surf/{hemi}.* lacks. Give the "
+            "subjects_dir that the source space was made from."
+        )
+    return coarse_vertices(hemi, used, space.mri_positions[rows])
+
+
+def own_folder(space: Space, surface: str, subjects_dir: str | Path | None) -> Path | None:
+    """Return the subject's folder, if it holds that surface."""
     folder = subject_folder(space.subject, subjects_dir)
     names = [f"{hemi}.{surface}" for hemi in fsaverage.HEMIS]
     return folder if folder and all((folder / "surf" / n).is_file() for n in names) else None
 
 
-def _read(folder: Path | None, hemi: str, surface: str) -> tuple[FloatArray, IntArray]:
+def read_surface(folder: Path | None, hemi: str, surface: str) -> tuple[FloatArray, IntArray]:
+    """Return the vertices (mm) and triangles of a folder's surface, or of the template's."""
     if folder is None:
         vertices, triangles = fsaverage.cortex(hemi, surface)
     else:
@@ -118,16 +128,18 @@ def _spread(rgba: FloatArray, used: IntArray, vertices: FloatArray) -> FloatArra
 
 
 def _normals(vertices: FloatArray, triangles: IntArray) -> FloatArray:
-    a, b, c = vertices[triangles.T]
-    faces = np.repeat(np.cross(b - a, c - a), 3, axis=0)
-    sums = np.column_stack([np.bincount(triangles.ravel(), f, len(vertices)) for f in faces.T])
-    return sums / np.maximum(np.linalg.norm(sums, axis=1, keepdims=True), 1e-12)
+    import pyvista as pv
+
+    surface = pv.PolyData.from_regular_faces(vertices, triangles)
+    normals = surface.compute_normals(cell_normals=False, consistent_normals=False)["Normals"]
+    return np.array(normals, float)
 
 
-def _vertex_zones(
+def vertex_zones(
     space: Space, folder: Path | None, zones: Any, subjects_dir: str | Path | None
-) -> dict[str, IntArray]:
-    whites = [_read(folder, hemi, "white") for hemi in fsaverage.HEMIS]
+) -> tuple[list[str], dict[str, IntArray]]:
+    """Return the names of the zones, and the zone of each hemisphere's vertices."""
+    whites = [read_surface(folder, hemi, "white") for hemi in fsaverage.HEMIS]
     everywhere = Space(
         kind="surface",
         subject=space.subject,
@@ -136,8 +148,8 @@ def _vertex_zones(
         normals=np.vstack([_normals(*white) for white in whites]),
         mri_head=np.eye(4),
     )
-    index = map_zones(zones, everywhere, subjects_dir).index
-    return {hemi: index[rows] for hemi, rows, _ in hemispheres(everywhere)}
+    found = map_zones(zones, everywhere, subjects_dir)
+    return found.names, {hemi: found.index[rows] for hemi, rows, _ in hemispheres(everywhere)}
 
 
 def _borders(vertices: FloatArray, triangles: IntArray, zones: IntArray) -> FloatArray:

@@ -1,16 +1,20 @@
 """What a picture of sources shows, whatever it is drawn on."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from .._anatomy.source_grids import locate
 from .._problem.estimates import Estimate
+from .._problem.notes import Notes
 from .._problem.space import Space
 from .._solvers.types import FloatArray, IntArray
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import FigureBase
 
@@ -34,6 +38,10 @@ class Scene:
         What ``strength`` is.
     graded : bool
         Whether weak values fade out, as they must where they would hide the whole brain.
+    silent : frozenset of int
+        The numbers that are not drawn, because their sources are not active at this time.
+    tints : ndarray, shape (n_locations, 4) | None
+        Colours that replace those of ``strength`` and ``probability``.
     """
 
     space: Space
@@ -42,6 +50,13 @@ class Scene:
     markers: IntArray
     label: str = "Moment of each vertex (nA·m)"
     graded: bool = False
+    silent: frozenset[int] = frozenset()
+    tints: FloatArray | None = None
+
+    @property
+    def numbered(self) -> dict[int, int]:
+        """The location of each number that is drawn."""
+        return {n: int(x) for n, x in enumerate(self.markers) if n not in self.silent}
 
     @property
     def shows_strength(self) -> bool:
@@ -50,6 +65,8 @@ class Scene:
 
     def colors(self) -> FloatArray:
         """Return the RGBA colour of each location: moments over probability over nothing."""
+        if self.tints is not None:
+            return self.tints.copy()
         rgba: FloatArray = np.zeros((len(self.strength), 4))
         if self.probability is not None:
             rgba = _probability_colors(self.probability)
@@ -82,13 +99,7 @@ def make_scene(
     locations = locate(stc, space)
     size = np.linalg.norm(stc.data, axis=1) if stc.data.ndim == 3 else np.abs(stc.data)
     if time is not None:
-        sample = np.abs(stc.times - time).argmin()
-        if not abs(stc.times[sample] - time) <= stc.tstep:
-            raise ValueError(
-                f"time={time} is outside the estimate, which runs from {stc.times[0]:.4g} to "
-                f"{stc.times[-1]:.4g} s."
-            )
-        size = size[:, [sample]]
+        size = size[:, [sample_at(stc, time)]]
     strength = np.zeros(len(space.positions))
     strength[locations] = 1e9 * size.max(axis=1)
 
@@ -104,6 +115,30 @@ def make_scene(
     return Scene(
         space, strength, relative, markers[:MAX_MARKERS], graded=bool(np.mean(strength > 0) > 0.25)
     )
+
+
+def sample_at(stc: Estimate, time: float) -> int:
+    """Return the sample nearest to a time within the estimate."""
+    sample = int(np.abs(stc.times - time).argmin())
+    if not abs(stc.times[sample] - time) <= stc.tstep:
+        raise ValueError(
+            f"time={time} is outside the estimate, which runs from {stc.times[0]:.4g} to "
+            f"{stc.times[-1]:.4g} s."
+        )
+    return sample
+
+
+def table_locations(table: "pd.DataFrame", space: Space) -> IntArray:
+    """Return the location of each row of a table of sources."""
+    return KDTree(space.positions).query(table[["x_m", "y_m", "z_m"]].to_numpy(float))[1]
+
+
+def usable_folder(subjects_dir: str | Path | None) -> str | Path | None:
+    """Warn of a folder that is missing: a saved fit names that of the machine that made it."""
+    if subjects_dir is not None and not Path(subjects_dir).expanduser().is_dir():
+        Notes().warn(f"subjects_dir {subjects_dir} is not a folder, so the figure does without.")
+        return None
+    return subjects_dir
 
 
 def _peaks(strength: FloatArray, positions: FloatArray) -> IntArray:
@@ -126,7 +161,7 @@ def draw_marker(axes: "Axes", xy: FloatArray, number: int, hidden: bool = False)
     color = f"C{number}"
     face, edge, ink = ("white", color, color) if hidden else (color, "white", "white")
     order = 20 - number / MAX_MARKERS
-    axes.plot(*xy, "o", ms=11, mfc=face, mec=edge, mew=1.2, zorder=order)
+    axes.plot(*xy, "o", ms=11, mfc=face, mec=edge, mew=1.2, zorder=order, clip_on=False)
     style: dict[str, Any] = dict(ha="center", va="center_baseline", size=7, weight="bold")
     axes.text(xy[0], xy[1], str(number), color=ink, zorder=order + 0.01, **style)
 

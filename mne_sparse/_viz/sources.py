@@ -11,10 +11,11 @@ from mne.utils import logger
 from .._anatomy.source_grids import space_of
 from .._problem.estimates import Estimate
 from .cortex import VIEWS, draw_cortex
-from .interactive import make_plotter
 from .meshes import SURFACES, Mesh, has_surface, make_meshes
+from .render import RENDERERS, painter
 from .scene import Scene, draw_key, make_scene, plain
 from .volume import draw_glass_brain, draw_slices
+from .window import make_plotter
 
 if TYPE_CHECKING:
     from matplotlib.figure import FigureBase
@@ -33,6 +34,7 @@ def plot_sources(
     time: float | None = None,
     probability: Estimate | None = None,
     zones: Any = None,
+    renderer: str = "auto",
     title: str | None = None,
     interactive: bool = False,
     fig: "FigureBase | None" = None,
@@ -63,6 +65,8 @@ def plot_sources(
         Maps of where each source may be, such as :attr:`SparseFit.probability`.
     zones : str | path-like | list of mne.Label | None
         Zones whose borders to draw on the cortex, such as ``"aparc"``.
+    renderer : "auto" | "pyvista" | "matplotlib"
+        What draws the cortex. "auto" is pyvista where OpenGL works. "matplotlib" starts sooner.
     title : str | None
         The figure's title.
     interactive : bool
@@ -83,7 +87,7 @@ def plot_sources(
     >>> fig.savefig("sources.png", dpi=300)  # doctest: +SKIP
     """
     scene = make_scene(stc, space_of(src, subjects_dir), probability, time)
-    brain = Brain.choose(scene, subjects_dir, surface, views, zones)
+    brain = Brain.choose(scene, subjects_dir, surface, views, zones, renderer)
     return brain.open_window(title, show) if interactive else plot_brain(brain, title, fig, show)
 
 
@@ -105,6 +109,7 @@ class Brain:
     surface: str
     views: Sequence[str]
     meshes: dict[str, Mesh]
+    renderer: str = "auto"
 
     @classmethod
     def choose(
@@ -114,11 +119,14 @@ class Brain:
         surface: str = "auto",
         views: str | Sequence[str] = DEFAULT_VIEWS,
         zones: Any = None,
+        renderer: str = "auto",
     ) -> "Brain":
         """Check the options of :func:`plot_sources`, and read the cortex if it is wanted."""
         choices = ("auto", *SURFACES, "glass", "mri")
         if surface not in choices:
             raise ValueError(f"surface must be one of {choices}, got {surface!r}.")
+        if renderer not in RENDERERS:
+            raise ValueError(f"renderer must be one of {RENDERERS}, got {renderer!r}.")
         views = [views] if isinstance(views, str) else list(views)
         if not views or not set(views) <= set(VIEWS):
             raise ValueError(f"views must be some of {VIEWS}, got {views!r}.")
@@ -142,9 +150,8 @@ class Brain:
                 f"surface={surface!r} needs {space.subject}/surf/lh.{surface} and rh.{surface} in "
                 "subjects_dir. Give that folder, or use surface='glass'."
             )
-        return cls(
-            scene, subjects_dir, surface, views, make_meshes(scene, surface, zones, subjects_dir)
-        )
+        meshes = make_meshes(scene, surface, zones, subjects_dir)
+        return cls(scene, subjects_dir, surface, views, meshes, renderer)
 
     @property
     def height(self) -> float:
@@ -154,14 +161,20 @@ class Brain:
     def draw(self, figure: "FigureBase", area: "SubplotSpec", named: bool = False) -> None:
         """Draw the brain and its key. ``named`` sources have a legend elsewhere."""
         grid = area.subgridspec(2, 1, height_ratios=[self.height, 0.75], hspace=0.1)
-        picture, key = grid[0], grid[1]
+        self.draw_picture(figure, grid[0])
+        draw_key(figure, figure.add_subplot(grid[1]), self.scene, named)
+
+    def draw_picture(
+        self, figure: "FigureBase", picture: "SubplotSpec", is_narrow: bool = False
+    ) -> None:
+        """Draw the brain alone, across the figure or in a narrow column."""
         if self.meshes:
-            draw_cortex(figure, picture, self.meshes, self.views)
+            with painter(self.renderer) as paint:
+                draw_cortex(figure, picture, self.meshes, self.views, paint, is_narrow)
         elif self.surface == "mri":
             draw_slices(figure, picture, self.scene, self.subjects_dir)
         else:
-            draw_glass_brain(figure, picture, self.scene, self.subjects_dir)
-        draw_key(figure, figure.add_subplot(key), self.scene, named)
+            draw_glass_brain(figure, picture, self.scene, self.subjects_dir, is_narrow)
 
     def open_window(self, title: str | None, show: bool) -> Any:
         """Return the interactive view."""

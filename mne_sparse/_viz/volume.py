@@ -27,7 +27,11 @@ _SLAB = 5.0  # mm on either side of a slice
 
 
 def draw_glass_brain(
-    figure: "FigureBase", area: "SubplotSpec", scene: Scene, subjects_dir: str | Path | None
+    figure: "FigureBase",
+    area: "SubplotSpec",
+    scene: Scene,
+    subjects_dir: str | Path | None,
+    is_narrow: bool,
 ) -> None:
     """Draw three projections: in MNI space if that is known, else in the frame of the sources."""
     positions, unknown = mni_positions(scene.space, subjects_dir)
@@ -35,20 +39,25 @@ def draw_glass_brain(
         positions = 1e3 * scene.space.positions
     else:
         positions = apply_trans(fsaverage.MNI305_TO_MNI152, positions)
-    margin = 0.15 if unknown else 0  # for tick labels
+    margin = 0.15 if unknown and not is_narrow else 0  # for tick labels
     grid = area.subgridspec(1, 6, width_ratios=[margin + 0.03, 1] * 3, wspace=margin / 2)
+    places = [grid[1], grid[3], grid[5]]
+    if is_narrow:
+        grid = area.subgridspec(2, 2, wspace=0.03, hspace=0.2)
+        places = [grid[0, 0], grid[1, 0], grid[:, 1]]
     for across, within, sides in _PLANES:
-        axes = figure.add_subplot(grid[2 * across + 1], aspect="equal")
+        axes = figure.add_subplot(places[across], aspect="equal")
         if unknown:
             axes.plot(*positions[:, within].T, ".", color="0.85", ms=3, rasterized=True)
             axes.set(xlabel=f"{'xyz'[within[0]]} (mm)", ylabel=f"{'xyz'[within[1]]} (mm)")
+            axes.axison = not is_narrow
         else:
             from nilearn.plotting.glass_brain import plot_brain_schematics
 
             left, right, bottom, top = plot_brain_schematics(axes, "xyz"[across])
             axes.set(xlim=(left, right), ylim=(bottom, top))
             axes.set_axis_off()
-        axes.set_title(sides, size=9)
+        axes.set_title(sides, size=7 if is_narrow else 9)
         _draw_sources(axes, scene, positions[:, within], np.ones(len(positions), bool))
 
 
@@ -95,6 +104,6 @@ def _draw_sources(axes: "Axes", scene: Scene, xy: FloatArray, included: BoolArra
     drawn = np.flatnonzero(included & (colors[:, 3] > 0.05))
     drawn = drawn[np.lexsort((colors[drawn, 3], scene.strength[drawn]))]
     axes.scatter(xy[drawn, 0], xy[drawn, 1], s=22, c=colors[drawn], linewidths=0, zorder=5)
-    for number, location in enumerate(scene.markers):
+    for number, location in scene.numbered.items():
         if included[location]:
             draw_marker(axes, xy[location], number)

@@ -1,42 +1,21 @@
-"""A 3-D view with pyvista, where that does not crash."""
+"""A still picture's scene in a pyvista window."""
 
-import subprocess
-import sys
 from collections.abc import Sequence
-from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .drivers import check_opengl
 from .meshes import Mesh
 from .scene import Scene
 
 if TYPE_CHECKING:
     import pyvista
 
-_PROBE = (
-    "import pyvista as pv; p = pv.Plotter(off_screen=True, window_size=[16, 16]); "
-    "p.add_mesh(pv.Sphere()); assert p.screenshot().std() > 0"
-)
-
-
-@cache
-def has_opengl() -> bool:
-    """Draw in another process: without a driver VTK claims support, then kills its process."""
-    try:
-        command = [sys.executable, "-P", "-c", _PROBE]
-        return subprocess.run(command, capture_output=True, timeout=60).returncode == 0
-    except (OSError, subprocess.TimeoutExpired):
-        return False
-
 
 def make_plotter(scene: Scene, meshes: Sequence[Mesh], title: str | None) -> "pyvista.Plotter":
     """Return a 3-D view of the cortex, or with no meshes of the cloud of locations."""
-    if not has_opengl():
-        raise RuntimeError(
-            "The interactive view needs OpenGL. Install a driver (on Debian: "
-            "libegl1 libegl-mesa0 libgl1-mesa-dri), or leave interactive=False."
-        )
+    check_opengl("The interactive view", "leave interactive=False")
     import pyvista as pv
     from matplotlib.colors import to_rgb
 
