@@ -159,12 +159,17 @@ class SparseFit:
         return zone_table(self._record)
 
     def plot(self, **options: Any) -> "Figure":
-        """Draw the brain, the time courses, and the measured, fitted and residual scalp maps.
+        """Draw where and when the sources are active, and how well they fit.
+
+        A window of more than 250 ms gets the butterfly plot, a lane for each source, and brains
+        and scalp maps at the main components. A shorter one, or a given ``time``, gets one large
+        brain with the time courses and the measured, fitted and residual maps.
 
         Parameters
         ----------
         **options : dict
-            ``subjects_dir``, ``title``, and the options of :func:`plot_sources`.
+            ``subjects_dir``, ``title``, ``layout`` ("auto", "epoch" or "window"), and the options
+            of :func:`plot_sources`.
 
         Returns
         -------
@@ -183,7 +188,44 @@ class SparseFit:
             measured=record.measured,
             residual=record.residual,
             outlier_channels=record.outlier_channels,
+            members=[source.members for source in record.sources],
             **{"subjects_dir": record.subjects_dir, "title": record.measured.comment, **options},
+        )
+
+    def plot_brain(self, time: float | None = None, **kwargs: Any) -> "mne.viz.Brain":
+        """Show the sources in MNE's 3-D viewer, with a time slider. It needs the ``3d`` extra.
+
+        Each source is painted with the size of its moment, in nA·m, around a focus in the colour
+        that :meth:`plot` gives it. Sources off the cortex are shown in a translucent brain.
+
+        Parameters
+        ----------
+        time : float | None
+            Where the slider starts, in seconds. None is the peak.
+        **kwargs : dict
+            ``subjects_dir``; ``zones``, whose borders are drawn (by default the sources' own
+            zones, if their atlas comes with the package); and the options of
+            :meth:`mne.SourceEstimate.plot`.
+
+        Returns
+        -------
+        brain : mne.viz.Brain
+            The window.
+        """
+        from .._anatomy.fsaverage import BUNDLED_ATLASES
+        from .._viz.viewer import open_brain
+
+        record = self._record
+        zones = record.atlas if record.atlas in BUNDLED_ATLASES else None
+        return open_brain(
+            self.to_stc(),
+            record.space,
+            table=self.to_data_frame(),
+            members=[source.members for source in record.sources],
+            time_courses=record.time_courses,
+            time=time,
+            all_zones="zones" in kwargs,
+            **{"subjects_dir": record.subjects_dir, "zones": zones, **kwargs},
         )
 
     def apply(

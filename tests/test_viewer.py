@@ -1,0 +1,111 @@
+"""MNE's 3-D viewer. Without a screen, run this file under xvfb-run."""
+
+import os
+import shutil
+import subprocess
+import sys
+from dataclasses import replace
+
+import mne
+import numpy as np
+import pytest
+
+import mne_sparse
+from mne_sparse._viz.viewer import open_brain
+from mne_sparse.simulation import simulate_evoked, simulate_sources
+
+needs_display = pytest.mark.skipif(
+    sys.platform == "linux" and not os.environ.get("DISPLAY"), reason="needs a display"
+)
+SMALL = {"size": (500, 400)}
+
+
+def two_sources(info, spacing, places):
+    """Fit a source of 20 nA·m at 40 ms, and one of 80 nA·m at 120 ms."""
+    forward, times = mne_sparse.make_template_forward(info, spacing=spacing), np.arange(40) / 250
+    waves = np.exp(-0.5 * ((times - [[0.04], [0.12]]) / 0.012) ** 2)
+    truth = simulate_sources(forward, places, times=times, waveforms=waves, amplitude=[2e-8, 8e-8])
+    evoked, cov, _ = simulate_evoked(truth, forward, info, snr=30)
+    return mne_sparse.fit_sources(evoked, forward, cov, method="lpiss")
+
+
+@pytest.fixture(scope="module")
+def fit(sphere_info):
+    return two_sources(sphere_info, "ico4", [[-0.07, 0, 0.07], [0.07, 0, 0.07]])
+
+
+@pytest.fixture
+def brains():
+    opened = []
+    yield opened
+    for brain in opened:
+        brain.close()
+
+
+def coloured(brain, sign=1):
+    """Count the warm, or the cold, pixels in the left and in the right half of the window."""
+    image = brain.screenshot().astype(int)
+    tinted = sign * (image[..., 0] - image[..., 2]) > 60
+    return [int(half.sum()) for half in np.array_split(tinted, 2, axis=1)]
+
+
+@needs_display
+def test_the_slider_shows_each_source_on_its_side(fit, brains):
+    options = dict(views="lateral", colorbar=False, **SMALL)
+    brains.append(brain := fit.plot_brain(**options))
+    assert isinstance(brain, mne.viz.Brain) and brain.time_viewer
+    assert brain.data["fmax"] == pytest.approx(80, rel=0.05)
+    assert brain.data["fmid"] < 20 and brain.data["initial_time"] == pytest.approx(0.12)
+    late = coloured(brain)
+    brain.set_time(0.04)
+    early = coloured(brain)
+    assert early[0] > late[0] + 10 and late[1] > early[1] + 10
+
+
+@needs_display
+def test_own_subject_with_signs_and_borders(fit, brains, tmp_path):
+    template = mne_sparse.get_template_subjects_dir() / "fsaverage"
+    for folder in ("surf", "label"):
+        shutil.copytree(template / folder, tmp_path / "sub-01" / folder)
+    space, stc = replace(fit._record.space, subject="sub-01"), fit.to_stc()
+    stc.data, stc.subject = -np.abs(stc.data), "sub-01"
+    options = dict(subjects_dir=tmp_path, signed=True, time=0.12, colorbar=False, **SMALL)
+    brains += [open_brain(stc, space, zones=zones, **options) for zones in (None, "aparc")]
+    left, right = coloured(brains[0], sign=-1)
+    assert left == 0 < right and coloured(brains[0]) == [0, 0]
+    assert brains[1].screenshot().mean() < brains[0].screenshot().mean() - 1
+
+
+@needs_display
+def test_a_volume_is_drawn_in_a_translucent_brain(sphere_info, brains):
+    fit = two_sources(sphere_info, 20, [[-0.04, 0, 0.07], [0.04, 0, 0.07]])
+    brains.append(brain := fit.plot_brain(0.04, views="axial", colorbar=False, size=300))
+    early = coloured(brain)
+    brain.set_time(0.12)
+    late = coloured(brain)
+    assert early[0] > late[0] + 20 and late[1] > early[1] + 20
+
+
+def test_bad_requests_open_no_window(fit, sphere_info, sphere_forward, simulate):
+    with pytest.raises(ValueError, match="outside the estimate"):
+        fit.plot_brain(120)
+    evoked, cov, _ = simulate(sphere_info, sphere_forward, [300])
+    in_sphere = mne_sparse.fit_sources(evoked, sphere_forward, cov, method="lpiss")
+    with pytest.raises(ValueError, match="no brain to draw"):
+        in_sphere.plot_brain()
+
+
+def test_without_qt_it_says_what_to_install(fit, monkeypatch):
+    monkeypatch.setattr(mne.viz, "get_3d_backend", lambda: None)
+    with pytest.raises(RuntimeError, match=r"pip install 'mne-sparse\[3d\]'"):
+        fit.plot_brain()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux can lack a display")
+def test_without_a_display_the_process_lives(fit, tmp_path):
+    fit.save(tmp_path / "a-fit.h5")
+    code = "import sys, mne_sparse; mne_sparse.read_fit(sys.argv[1]).plot_brain()"
+    env = {key: value for key, value in os.environ.items() if "DISPLAY" not in key}
+    command = [sys.executable, "-c", code, tmp_path / "a-fit.h5"]
+    done = subprocess.run(command, env=env, capture_output=True, text=True)
+    assert done.returncode == 1 and "RuntimeError: MNE's 3-D viewer" in done.stderr
