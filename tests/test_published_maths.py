@@ -321,3 +321,23 @@ def test_zero_data_and_silent_locations_give_no_moment(solver, n_times):
     problem.sensor_gain[:, :3] = 0
     assert np.isfinite(solve(solver, problem).moments).all()
     assert not solve(solver, replace(problem, sensor_data=0 * problem.sensor_data)).moments.any()
+
+
+@pytest.mark.parametrize("solver", SOLVERS[:4])
+@pytest.mark.parametrize("n_times", [1, 6])
+def test_published_variants_ignore_units_and_survive_silence(solver, n_times):
+    problem = make_problem(n_orient=3, n_times=n_times, size=200.0)
+    problem.sensor_gain[:, :3] = 0
+    options = {"variant": "published"} | ({"patience": 3} if solver == "three_sco" else {})
+    first = solve(solver, problem, **options)
+    assert {3, 17} <= set(first.active)
+    scaled = replace(
+        problem,
+        sensor_gain=2.0**10 * problem.sensor_gain,
+        sensor_data=2.0**-20 * problem.sensor_data,
+        whitener=2.0**20 * problem.whitener,
+        noise_std=2.0**-20 * problem.noise_std,
+    )
+    assert_allclose(2.0**30 * solve(solver, scaled, **options).moments, first.moments, atol=1e-3)
+    silent = solve(solver, replace(problem, sensor_data=0 * problem.sensor_data), **options)
+    assert not len(silent.active)

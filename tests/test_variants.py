@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import mne_sparse
 from mne_sparse import metrics
 from mne_sparse._cli import main
+from mne_sparse._methods.published import variants
 from mne_sparse._report.methods_text import methods_text
 from mne_sparse.simulation import simulate_evoked, simulate_sources
 
@@ -227,3 +228,10 @@ def test_variant_reaches_the_command_lines_fit_and_report(case, tmp_path, capsys
     fit = mne_sparse.read_fit(saved)
     assert fit.settings["variant"] == "published"
     assert "found by LAPPS as published" in methods_text(fit)[0]
+
+
+@pytest.mark.parametrize("verbose", ["info", "warning"])
+def test_a_long_run_shows_its_progress_unless_silenced(case, monkeypatch, capsys, verbose):
+    monkeypatch.setattr(variants, "PATIENCE", 0)
+    mne_sparse.lapps(*case, variant="published", verbose=verbose)
+    assert ("Iterations" in capsys.readouterr().err) == (verbose == "info")

@@ -66,4 +66,33 @@ ax.legend(handles=[mean])
 
 # %%
 # Each dot is one simulation. The pursuit cannot undo its first choice, so it does worse than the
-# methods that move their sources. To add a solver to the package, see :doc:`/contributing`.
+# methods that move their sources.
+#
+# Ask for more, and report more
+# -----------------------------
+# A solver that has a parameter ``mesh`` gets the cortex, or None in a volume: ``mesh.edges`` joins
+# neighbouring locations, and ``mesh.normals`` has their normals. One that has ``whitener`` gets the
+# matrix that whitened the data, whose column *i* is the field of a fault in channel *i*.
+#
+# It may return a dict in place of the array. ``outliers`` are the faulty channels' columns,
+# ``converged=False`` warns the user, and ``n_iter`` and ``objective`` go to the fit's settings.
+# This one leaves out a channel if that explains more than any location does.
+
+
+def wary_pursuit(gain, data, *, n_orient, positions, whitener):
+    """Return the moments, and what was found on the way."""
+    fields = whitener / np.linalg.norm(whitener, axis=0)
+    by_channel = np.linalg.norm(fields.T @ data, axis=1)
+    by_column = np.linalg.norm((gain / np.linalg.norm(gain, axis=0)).T @ data, axis=1)
+    outliers = [by_channel.argmax()] if by_channel.max() > by_column.max() else []
+    blind = np.eye(len(data)) - fields[:, outliers] @ fields[:, outliers].T
+    moments = pursuit(blind @ gain, blind @ data, n_orient=n_orient, positions=positions)
+    return {"moments": moments, "outliers": outliers, "converged": True, "n_iter": 2}
+
+
+evoked, noise_cov, faulty = simulate_evoked(truth, fine, info, background=0.8, n_outliers=1)
+fit = mne_sparse.fit_sources(evoked, forward, noise_cov, method=wary_pursuit)
+print(f"Faulty: {faulty}. Named: {fit.outlier_channels}.")
+
+# %%
+# To add a solver to the package, see :doc:`/contributing`.

@@ -48,7 +48,8 @@ def fit_sources(
         "robust_l0", "lpiss", "smoothed_l0", "lapps", "three_sco", "zone_sbl", "focuss", "loreta"
         or "lasso". Or ``solver(gain, data, *, n_orient, positions)``, which gets whitened arrays
         of shape (rank, n_locations * n_orient) and (rank, n_times), with noise of unit variance,
-        and returns moments in A·m of shape (n_locations * n_orient, n_times).
+        and returns moments in A·m of shape (n_locations * n_orient, n_times). It may
+        also take the mesh, and report channels and convergence: see :ref:`tut-own-solver`.
     zones : str | path-like | list of mne.Label | None
         The zones that name the sources, and that "zone_sbl" chooses among: an atlas name for
         :func:`read_zones`, labels, or a label volume. None is "aparc", where that can be known.
