@@ -145,7 +145,9 @@ def response_error(loaded):
     return np.linalg.norm(found - truth) / np.linalg.norm(truth)
 
 
-@pytest.mark.parametrize("mark", ["boundary", "New Segment/", "EDGE boundary", "BAD_x", "NaN"])
+@pytest.mark.parametrize(
+    "mark", ["boundary", "New Segment/", "EDGE boundary", "Comment/BAD boundary", "BAD_x", "NaN"]
+)
 def test_nothing_crosses_a_pause(save, mark):
     raw = continuous()[0]
     clean = response_error(load(save(raw))[0])

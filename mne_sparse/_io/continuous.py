@@ -8,7 +8,11 @@ import numpy as np
 
 from .._solvers.types import FloatArray, IntArray
 
-_PAUSE = re.compile(r"edge\b|boundary$|new segment|dc correction", re.IGNORECASE)
+# ERPLAB's code for a splice is -99. A BrainVision file puts "Comment/" before others' marks.
+_PAUSE = re.compile(
+    r"(comment/)?(edge\b|(bad )?boundary$|new segment|dc correction|-99$|recording (pause|resume))",
+    re.IGNORECASE,
+)
 
 
 @dataclass
@@ -44,8 +48,8 @@ class Continuous:
     def breaks(self) -> tuple[IntArray, IntArray]:
         """Return the start and stop of each bad span, and the first sample after each pause."""
         marks = self.marks()
-        bad = [(a, b) for text, a, b in marks if is_bad(text) and not text.endswith("boundary")]
-        pauses = [a for text, a, _ in marks if is_pause(text) or text.endswith(" boundary")]
+        bad = [(a, b) for text, a, b in marks if is_bad(text) and not is_pause(text)]
+        pauses = [a for text, a, _ in marks if is_pause(text)]
         return np.array(bad, int).reshape(-1, 2), np.array(pauses + self.pauses, int)
 
     def stretches(self) -> IntArray:
@@ -62,7 +66,7 @@ class Continuous:
 
 def is_bad(text: str) -> bool:
     """Tell whether an annotation marks a bad span. BrainVision's are "Bad Interval/..."."""
-    return text.lower().startswith("bad")
+    return text.lower().removeprefix("comment/").startswith("bad")
 
 
 def is_pause(text: str) -> bool:

@@ -9,14 +9,15 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._files import read_text
 from .continuous import Continuous, is_bad, is_pause
 
 
 def read_brainvision(path: Path) -> Any:
     """Return a BrainVision file's average, segments or continuous data."""
     raw = mne.io.read_raw_brainvision(path)
-    keys = re.findall(r"^(\w+)=(\w+)", read_text(path).partition("[Channel Infos]")[0], re.M)
+    keys = re.findall(
+        r"^(\w+)=(\w+)", path.read_text("latin1").partition("[Channel Infos]")[0], re.M
+    )
     header = {key.lower(): value.upper() for key, value in keys}
     zeros = [start for text, start, _ in Continuous(raw).marks() if text.startswith("Time 0")]
     is_average = header.get("averaged") == "YES"
