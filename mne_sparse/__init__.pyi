@@ -11,7 +11,8 @@ from ._methods.published.lpiss import lpiss
 from ._methods.published.smoothed_l0 import smoothed_l0
 from ._methods.published.three_sco import three_sco
 from ._methods.published.zone_sbl import zone_sbl
-from ._result.fit import SparseFit, read_fit
+from ._result.fit import SparseFit
+from ._result.read import read_fit
 from ._viz.sources import plot_sources
 
 __version__: str

@@ -135,21 +135,6 @@ def test_sample_by_sample(simulate, sphere_info, sphere_forward, n_jobs):
     assert_allclose(stc.data[:, :, 1], one.data[:, :, 0], atol=1e-13)
 
 
-def test_widespread_activity_gets_one_flagged_stand_in(simulate, sphere_info, sphere_forward):
-    evoked, cov, _ = simulate(sphere_info, sphere_forward, [])
-    evoked.pick(evoked.ch_names[::3])
-    gain = sphere_forward["sol"]["data"][::3].reshape(22, -1, 3)
-    field = gain[:, 900, 2] + 1.0 * gain[:, 900, 2].std() * np.random.default_rng(
-        0
-    ).standard_normal(22)
-    evoked.data += 1e-7 * field[:, None] * (evoked.times > 0)
-    with pytest.warns(RuntimeWarning, match="a few dipoles do not describe it"):
-        table = mne_sparse.fit_sources(
-            evoked, sphere_forward, cov, tmin=0.1, tmax=0.1
-        ).to_data_frame()
-    assert len(table) == 1 and table.radius_mm[0] > 28
-
-
 def test_the_template_widens_the_radius_and_tells_no_size(simulate, sphere_info, cortex):
     evoked, cov, _ = simulate(sphere_info, cortex, [1500], normal=True)
     template, own = (

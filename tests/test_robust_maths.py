@@ -1,97 +1,100 @@
 """The closed forms of the default method, against brute force."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import signal, special, stats
+from scipy import fft, signal, stats
 
 from mne_sparse._solvers.kernels.temporal import temporal_modes
-from mne_sparse._solvers.robust import algebra, uncertainty
-from mne_sparse._solvers.robust.noise import _leading_noise
-from mne_sparse._solvers.robust.scan import (
-    Blocks,
-    Context,
-    Scan,
-    channel_evidence,
-    waveform_evidence,
-)
+from mne_sparse._solvers.robust import uncertainty
+from mne_sparse._solvers.robust.atoms import Atom, Part, Shape
+from mne_sparse._solvers.robust.columns import Columns, Tiling
+from mne_sparse._solvers.robust.priors import PRIORS, Priors
+from mne_sparse._solvers.robust.scan import Scan, Target
+from mne_sparse._solvers.robust.score import Evidence, Fit
 from mne_sparse._solvers.types import Problem
 
 
-@pytest.mark.parametrize("d", [1, 3])
-@pytest.mark.parametrize("n_rows", [1, 2, 7])
-def test_small_matrix_algebra(d, n_rows):
-    x = np.random.default_rng(0).standard_normal((n_rows, d, 1200))
-    b = algebra.gram(x)
-    stacked = np.einsum("kin,kjn->nij", x, x)
-    assert_allclose(b.transpose(2, 0, 1), stacked)
-    values, vectors = np.linalg.eigh(stacked)
-    top = algebra.top_eigenvalue(b)
-    assert_allclose(top, values[:, -1], rtol=1e-6)
-    assert_allclose(np.abs(np.sum(algebra.top_eigenvector(b, top).T * vectors[:, :, -1], 1)), 1)
-    root, log_volume = algebra.inverse_root(b + algebra.identity(b))
-    assert_allclose(
-        root.transpose(2, 0, 1), np.linalg.inv(np.linalg.cholesky(stacked + np.eye(d))), atol=1e-12
-    )
-    assert_allclose(2 * log_volume, np.log1p(values).sum(1), atol=1e-12)
+def log_density(y, covariance):
+    return stats.multivariate_normal(cov=covariance).logpdf(y)
 
 
-@pytest.mark.parametrize("d", [1, 3])
-def test_one_sample_evidence_is_the_gaussian_likelihood_ratio(d):
-    rng = np.random.default_rng(1)
-    gain, others, z = (rng.standard_normal(shape) for shape in [(9, d, 5), (9, 2), (9, 1)])
-    cov = np.eye(9) + others @ others.T
-    scan = Scan(Blocks(gain), Context.given(others, 3 * z, 1))
-    for i, block in enumerate(gain.transpose(2, 0, 1)):
-        full = cov + block @ block.T
-        ratio = stats.multivariate_normal(cov=full).logpdf(3 * z.T) - stats.multivariate_normal(
-            cov=cov
-        ).logpdf(3 * z.T)
-        assert scan.evidence[i] == pytest.approx(ratio)
+def random_target(rng, rank=9):
+    """Return a target, its data and their covariance."""
+    others, y = rng.standard_normal((rank, 2)), 3 * rng.standard_normal(rank)
+    covariance = np.eye(rank) + others @ others.T
+    explained = others @ np.linalg.cholesky(np.linalg.inv(np.eye(2) + others.T @ others))
+    target = Target(np.linalg.solve(covariance, y), explained, 7.0, rng.standard_normal(rank))
+    return target, y, covariance
+
+
+@pytest.mark.parametrize("d", [1, 3, 6])
+def test_a_scan_is_the_gaussian_likelihood_ratio(d):
+    rng = np.random.default_rng(d)
+    (target, y, covariance), gain = random_target(rng), rng.standard_normal((d, 5, 9))
+    scan = Scan(gain, np.einsum("inr,jnr->ijn", gain, gain), target)
+    for i, block in enumerate(gain.transpose(1, 2, 0)):
+        both = covariance + target.energy * block @ block.T
+        assert_allclose(scan.evidence[i], log_density(y, both) - log_density(y, covariance))
+        assert_allclose(scan.moments(i), target.energy * block.T @ np.linalg.solve(both, y))
+
+
+def test_another_skull_and_looser_noise_gain_their_likelihood():
+    rng = np.random.default_rng(0)
+    (target, y, covariance), errors = random_target(rng), rng.standard_normal((9, 3))
+    for (changed, gained), data, noise in [
+        (target.under(0.7), y - 0.7 * target.skull, covariance),
+        (target.loosened(errors), y, covariance + errors @ errors.T),
+    ]:
+        assert_allclose(gained, log_density(data, noise) - log_density(y, covariance))
+        assert_allclose(changed.column, np.linalg.solve(noise, data))
+        assert_allclose(np.eye(9) - changed.explained @ changed.explained.T, np.linalg.inv(noise))
+
+
+def test_a_fit_is_the_gaussian_likelihood_ratio():
+    rng = np.random.default_rng(0)
+    fit = Fit(rng.standard_normal((8, 5)), rng.standard_normal((8, 3)), rng.uniform(0, 2, (5, 3)))
+    probe, total = rng.standard_normal(8), 0
+    for j, (z, std) in enumerate(zip(fit.data.T, fit.std, strict=True)):
+        covariance = np.eye(8) + (fit.fields * std**2) @ fit.fields.T
+        total += log_density(z, covariance) - log_density(z, np.eye(8))
         assert_allclose(
-            np.outer(scan.moments[:, i], scan.waveform(i)), block.T @ np.linalg.solve(full, 3 * z)
+            np.array(fit.probe(probe))[:, j], [z, probe] @ np.linalg.solve(covariance, probe)
         )
+    assert_allclose(fit.log_likelihood, total)
 
 
-@pytest.mark.parametrize("dof", [2, 5, 14])
-def test_waveform_evidence_is_the_integral_over_the_sphere(dof):
-    power = np.array([40.0, 80, 400])
-    exact = np.log(special.hyp1f1(0.5, dof / 2, power / 2))
-    assert_allclose(waveform_evidence(power, dof), exact, atol=0.3)
-
-
-def test_the_hint_of_the_normals_is_a_density():
-    """Averaged over directions it adds nothing, so it cannot raise the false alarms."""
-    rng = np.random.default_rng(2)
-    gain = 1e3 * np.linalg.qr(rng.standard_normal((20_000, 3, 3)))[0].transpose(1, 2, 0)
-    scatter = np.broadcast_to(np.diag([0.05, 0.15, 0.8])[:, :, None], gain.shape)
-    scan = Scan(Blocks(gain, scatter), Context.given(np.zeros((3, 0)), np.full((3, 1), 300.0), 1))
-    bonus = np.exp(scan.evidence - scan.free_evidence)
-    assert bonus.mean() == pytest.approx(1, abs=0.03)
-    assert bonus.max() > 4
-
-
-def test_channel_evidence_is_the_best_extra_variance():
-    rng = np.random.default_rng(3)
-    patterns, others, z = (rng.standard_normal(shape) for shape in [(8, 3), (8, 1), (8, 6)])
-    z += np.outer(patterns[:, 1], rng.standard_normal(6))
-    cov = np.eye(8) + others @ others.T
-
-    def likelihood(variance):
-        extra = variance * np.outer(patterns[:, 1], patterns[:, 1])
-        return stats.multivariate_normal(cov=cov + extra).logpdf(z.T).sum()
-
-    best = max(map(likelihood, np.geomspace(0.01, 100, 300))) - likelihood(0)
-    assert channel_evidence(patterns, Context.given(others, z, 6))[0][1] == pytest.approx(
-        best, 1e-3
+@pytest.mark.parametrize("seed", range(10))
+def test_the_score_does_not_depend_on_the_order_of_the_atoms(seed):
+    rng = np.random.default_rng(seed)
+    atoms = []
+    for _ in range(5):
+        fields = rng.standard_normal((20, rng.integers(1, 3))) / np.sqrt(20)
+        parts = tuple(Part(0, -1, np.ones(3), f, rng.normal(0, 0.02, 3)) for f in fields.T)
+        atoms.append(Atom(Shape(fields, parts), int(rng.integers(3)), rng.uniform(5, 500)))
+    columns = Columns(
+        5 * rng.standard_normal((20, 6)), rng.dirichlet(np.ones(6), 3), np.full(3, -1)
     )
+    evidence = Evidence(columns, np.eye(20)[:, :2], PRIORS, 1.0)
+    scores = [evidence.score([atoms[i] for i in rng.permutation(5)]) for _ in range(4)]
+    assert_allclose(scores, evidence.score(atoms), rtol=1e-10)
+    assert abs(evidence.score(atoms[1:]) - scores[0]) > 1e-3
 
 
-@pytest.mark.parametrize(("n_rows", "dof"), [(60, 200), (200, 50)])
-def test_leading_noise_matches_random_matrices(n_rows, dof):
-    noise = np.random.default_rng(4).standard_normal((10, n_rows, dof))
-    leading = np.linalg.svd(noise, compute_uv=False)[:, :16] ** 2 / n_rows
-    assert _leading_noise(n_rows, dof, 16) == pytest.approx(leading.mean(), 0.03)
+def test_columns_are_orthonormal_and_local_in_time():
+    times = np.arange(100) / 125
+    tiling = Tiling.octaves(times, 125, [slice(0, 100)], [100], 8.0)
+    basis = tiling.columns(fft.dct(np.eye(100), norm="ortho"))
+    assert_allclose(basis.T @ basis, np.eye(100), atol=1e-12)
+    _, middle, step = tiling.cells
+    near = np.abs(times[:, None] - middle) <= step
+    assert np.sum(basis**2 * near, axis=0).min() > 0.7
+
+
+def test_the_model_has_few_constants():
+    assert len(dataclasses.fields(Priors)) <= 25
 
 
 @pytest.mark.parametrize("sfreq", [250, 1000])

@@ -115,6 +115,22 @@ def map_zones(zones: Any, space: Space, subjects_dir: str | Path | None) -> Zone
     return _check_coverage(zone_map)
 
 
+def with_nearest(zones: ZoneMap, space: Space, locations: IntArray) -> tuple[IntArray, IntArray]:
+    """Give those of some locations that an atlas leaves out the nearest zone, and list them.
+
+    A user's own labels need not cover the brain, so what lies outside them stays unnamed.
+    """
+    index, unzoned = zones.index.copy(), locations[zones.index[locations] < 0]
+    if not len(unzoned) or not zones.names or zones.atlas == "custom":
+        return index, unzoned[:0]
+    named, side = np.flatnonzero(index >= 0), np.zeros(len(index))
+    if space.n_cortical:  # Across the midline is far, however near.
+        side[: len(space.vertices[0])], side[len(space.vertices[0]) : space.n_cortical] = -1, 1
+    points = np.c_[space.positions, 0.05 * side]
+    index[unzoned] = index[named[KDTree(points[named]).query(points[unzoned])[1]]]
+    return index, unzoned
+
+
 def _map_atlas(atlas: str, space: Space, subjects_dir: str | Path | None) -> ZoneMap:
     labels = own_labels(atlas, space.subject, subjects_dir)
     if labels is not None:
@@ -222,8 +238,11 @@ def _index_vertices(
     labels: Sequence[mne.Label], names: list[str], hemi: str, vertices: IntArray
 ) -> IntArray:
     index = np.full(len(vertices), -1)
+    size = vertices.max(initial=0) + 1
     for zone, part in _parts(labels, hemi):
-        inside = np.isin(vertices, part.vertices)
+        member = np.zeros(size, bool)
+        member[part.vertices[part.vertices < size]] = True
+        inside = member[vertices]
         if (other := index[inside].max(initial=-1)) >= 0:
             raise ValueError(
                 f"Zones {names[other]!r} and {names[zone]!r} overlap, and a source can belong to "

@@ -13,7 +13,7 @@ from .._group.cohort import gather, summarise
 from .._group.workers import run_isolated
 from .._io.names import distinct
 from .._report.report import Section, write_report
-from .._result.fit import read_fit
+from .._result.read import read_fit
 from .folder import Folder, file_name, write_csv
 from .progress import Progress
 from .request import read_request

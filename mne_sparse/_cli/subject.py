@@ -19,7 +19,8 @@ from .._io.plan import Plan
 from .._problem.notes import Notes
 from .._report.page import Page, make_page
 from .._report.spikes import draw_spikes, scatter_sentence, single_spikes
-from .._result.fit import SparseFit, read_fit
+from .._result.fit import SparseFit
+from .._result.read import read_fit
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 from .._anatomy import fsaverage
 from .._anatomy.time_courses import sum_by_zone
 from .._problem.notes import Notes, listed
+from .._problem.quality import unequal_trials
 from .._problem.space import Space
 from .._result.fit import SparseFit
 from .._result.record import Record
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 
 _N_MAP_VERTICES = 2562  # a hemisphere of ico4
 MAP_RADIUS_MM = 15
-_ZONE_COLUMNS = ["zone", "atlas", "moment_nam", "peak_time", "gof"]
+_ZONE_COLUMNS = ["zone", "atlas", "moment_nam", "peak_time", "gof", "mean_nam", "explained", "nave"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,7 +44,7 @@ class Cohort:
     def plot(
         self, condition: str | None = None, *, fig: "FigureBase | None" = None, show: bool = True
     ) -> "FigureBase":
-        """Draw a group map on the inflated fsaverage cortex.
+        """Draw a group map on the inflated fsaverage cortex. All conditions share one scale.
 
         Parameters
         ----------
@@ -67,7 +68,8 @@ class Cohort:
             raise ValueError(f"There is no map of {condition!r}. Choose from {[*self.group_map]}.")
         label = f"Mean moment within {MAP_RADIUS_MM} mm (nA·m)"
         moments = 1e9 * self.group_map[condition].data[:, 0]
-        scene = Scene(_map_space(), moments, None, np.zeros(0, int), label, graded=True)
+        top = 1e9 * max(stc.data.max() for stc in self.group_map.values())
+        scene = Scene(_map_space(), moments, None, np.zeros(0, int), label, graded=True, top=top)
         return plot_brain(Brain.choose(scene, None), condition, fig, show)
 
     def __repr__(self) -> str:
@@ -114,11 +116,14 @@ def fit_cohort(
         ``table`` : pandas.DataFrame
             One row for each ``subject``, ``condition`` and ``zone``, with the ``atlas``, the size
             of the zone's total moment at its peak (``moment_nam``, nA·m, 0 if silent), that
-            ``peak_time`` (s, NaN if silent), and the fit's ``gof`` (per cent).
+            ``peak_time`` (s, NaN if silent), and the fit's ``gof`` and ``explained`` (per cent)
+            and ``nave``. To compare conditions use ``mean_nam``, the signed mean over the window:
+            noise inflates a peak, so that of the condition with fewer trials is larger.
         ``sources`` : pandas.DataFrame
             Every fit's :meth:`SparseFit.to_data_frame`, after ``subject`` and ``condition``.
         ``group_map`` : dict of mne.SourceEstimate
-            For each condition and ico4 vertex of fsaverage, the peak moments within 15 mm, added
+            For each condition and ico4 vertex of fsaverage, the peak moments expected within 15 mm
+            under each source's probability map, added
             up and averaged over the subjects whose MNI coordinates are known, in A·m.
         ``failures`` : dict of str
             Why each subject that has no result failed.
@@ -155,7 +160,10 @@ def fit_cohort(
             f"Subjects {listed(unplaced)} have no MNI coordinates or no zones, so the group map or "
             "the table lacks them. The result's assumptions name the files that would give them."
         )
-    return gather({name: summaries[name] for name in named if name in summaries}, failures)
+    cohort = gather({name: summaries[name] for name in named if name in summaries}, failures)
+    if text := unequal_trials(cohort.table.groupby("condition")["nave"].median().tolist()):
+        Notes().warn(text)
+    return cohort
 
 
 def _fit_subject(entry: Any, options: dict[str, Any]) -> dict[str, Summary]:
@@ -171,29 +179,42 @@ def summarise(fit: SparseFit) -> Summary:
 
     record = fit._record
     courses = record.component(record.vectors, None)
-    size = np.abs(sum_by_zone(courses, record.zone_index[record.active], len(record.zone_names)))
+    zone, n_zones = record.zone_index[record.active], len(record.zone_names)
+    size = np.abs(sum_by_zone(courses, zone, n_zones))
     peak_time = np.where(size.any(axis=1), record.times[size.argmax(axis=1)], np.nan)
+    # The conditions share each location's sign, so this is the same linear measure in all.
+    mean = np.bincount(zone + 1, courses.mean(axis=1), n_zones + 1)[1:]
     values = (record.zone_names, record.atlas, 1e9 * size.max(axis=1), peak_time, record.gof)
-    zones = pd.DataFrame(dict(zip(_ZONE_COLUMNS, values, strict=True)))
+    more = (1e9 * mean, record.explained, float(record.measured.nave))
+    zones = pd.DataFrame(dict(zip(_ZONE_COLUMNS, values + more, strict=True)))
     return Summary(zones, fit.to_data_frame(), _nearby_moment(record), fit.assumptions)
 
 
 def _nearby_moment(record: Record) -> FloatArray | None:
-    """Add up, for each vertex of the map, the peak moments near it in its own hemisphere."""
+    """Add up, for each vertex of the map, the peak moments near it in its own hemisphere.
+
+    A source with a probability map is spread over it, so an uncertain one is wide and faint.
+    """
     if np.isnan(record.mni).any():
         return None
-    space, active = record.space, record.active
-    mni, peaks = record.mni[active], np.linalg.norm(record.vectors, axis=1).max(axis=1)
+    space, peaks = record.space, np.zeros(len(record.mni))
+    if record.has_probability:
+        for source, course in zip(record.sources, record.time_courses, strict=True):
+            peaks += np.abs(course).max() * source.probability
+    else:
+        peaks[record.active] = np.linalg.norm(record.vectors, axis=1).max(axis=1)
+    active = np.flatnonzero(peaks > 1e-4 * peaks.max())
+    mni = record.mni[active]
     left = np.where(active < space.n_cortical, active < len(space.vertices[0]), mni[:, 0] < 0)
     totals = []
     for side, own in zip(
         1e3 * _map_space().positions.reshape(2, -1, 3), (left, ~left), strict=True
     ):
-        moments = peaks[own]
-        totals += [
-            moments[near].sum() for near in KDTree(mni[own]).query_ball_point(side, MAP_RADIUS_MM)
-        ]
-    return np.array(totals)
+        near = KDTree(side).sparse_distance_matrix(
+            KDTree(mni[own]), MAP_RADIUS_MM, output_type="ndarray"
+        )
+        totals.append(np.bincount(near["i"], peaks[active[own]][near["j"]], len(side)))
+    return np.concatenate(totals)
 
 
 def _map_space() -> Space:

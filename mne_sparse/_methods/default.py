@@ -42,10 +42,12 @@ def robust_l0(
 ) -> Estimate:
     """Find the few sources that the evidence supports, allowing for faulty electrodes.
 
-    Dipoles, patches of cortex and faulty electrodes compete in one Gaussian model of the data.
-    Each must raise the marginal likelihood by more than its price, so the method chooses the
-    number of sources itself, and may find none. The noise is re-estimated as the model grows.
-    :func:`fit_sources` also returns the faulty electrodes, error radii and probability maps.
+    Dipoles, discs of cortex, mirrored pairs of either, faulty electrodes and the eyes compete in
+    one Gaussian model of the data. Each is active for a stretch of time of its own, and must raise
+    the marginal likelihood by more than its price. So the method chooses the number of sources
+    itself, may find none, and can take a whole epoch. Give it Epochs where you have them: the
+    trials tell a response from drift. :func:`fit_sources` also returns the faulty electrodes,
+    onsets, error radii and probability maps.
 
     Parameters
     ----------
@@ -65,7 +67,7 @@ def robust_l0(
         Whether the cortical normals are the subject's, and may hint at position and extent.
         Orientations stay free. "auto" is True unless there is a ``head_error``.
     extent : bool
-        Whether a source may be a patch of cortex. That takes the subject's normals.
+        Whether a source may be a patch of cortex. Without the subject's normals, only a large one.
     %(pick_ori)s
     %(full)s
     %(joint)s

@@ -13,14 +13,30 @@ from .._anatomy.template import make_template_forward
 from .._anatomy.zones import map_zones
 from .._problem.channels import check_model_types, check_recording
 from .._problem.conditions import Recording
+from .._problem.quality import unequal_trials
 from .._problem.space import Space
 from .._result.build import make_records
 from .._result.fit import SparseFit
 from .._solvers.kernels import custom
-from . import baselines, default, published  # noqa: F401  Importing registers the methods.
+from .._solvers.kernels.least_squares import complete
+from .._solvers.types import Solution
+from . import baselines, default, linear, published  # noqa: F401  Importing registers the methods.
 from .docs import fill_doc
-from .options import check_options
+from .options import at_least, check_options, in_range
 from .run import METHODS, PROBLEM_OPTIONS, RUN_OPTIONS, Method, run
+from .stability import check_trials, with_stability
+
+for _name in ("eLORETA", "dSPM"):
+    METHODS[_name.lower()] = Method(
+        _name.lower(),
+        partial(linear.solve, _name),
+        PROBLEM_OPTIONS
+        | RUN_OPTIONS
+        | {"lambda2": 1 / 9, "depth": 0.8 if _name == "dSPM" else None, "rng": 0},
+        {"lambda2": in_range(0)},
+        dense=True,
+        is_mnes=True,
+    )
 
 
 @fill_doc
@@ -32,6 +48,7 @@ def fit_sources(
     method: str | Callable[..., Any] = "robust_l0",
     zones: Any = None,
     subjects_dir: str | Path | None = None,
+    n_resamples: int = 0,
     **options: Any,
 ) -> Any:
     """Find the sources of an evoked response, and name them.
@@ -46,7 +63,9 @@ def fit_sources(
     %(noise_cov)s
     method : str | callable
         "robust_l0", "lpiss", "smoothed_l0", "lapps", "three_sco", "zone_sbl", "focuss", "loreta"
-        or "lasso". Or ``solver(gain, data, *, n_orient, positions)``, which gets whitened arrays
+        or "lasso". "eloreta" and "dspm" run MNE's own inverse, with its ``lambda2`` and ``depth``;
+        their table lists the map's peaks, and dSPM's estimate holds its statistic. Or
+        ``solver(gain, data, *, n_orient, positions)``, which gets whitened arrays
         of shape (rank, n_locations * n_orient) and (rank, n_times), with noise of unit variance,
         and returns moments in A·m of shape (n_locations * n_orient, n_times). It may
         also take the mesh, and report channels and convergence: see :ref:`tut-own-solver`.
@@ -54,6 +73,9 @@ def fit_sources(
         The zones that name the sources, and that "zone_sbl" chooses among: an atlas name for
         :func:`read_zones`, labels, or a label volume. None is "aparc", where that can be known.
     %(subjects_dir)s
+    n_resamples : int
+        With Epochs, how many times to draw the trials anew and fit again, for the table's
+        ``stability``.
     **options : dict
         The options of the method's function, such as ``tmin`` and ``tmax``.
 
@@ -73,6 +95,9 @@ def fit_sources(
         raise ValueError("The list of conditions is empty. Give at least one Evoked.")
     for recording in recordings:
         check_recording(recording)
+    check_options({"n_resamples": n_resamples}, {"n_resamples": at_least(0)})
+    if n_resamples:
+        check_trials(recordings)
     chosen = _choose(method, options)
     options = chosen.resolve({**chosen.defaults, **options})
     check_options(options, chosen.checks)
@@ -83,9 +108,23 @@ def fit_sources(
         space = Space.from_forward(forward)
         zoning = {"zones": zones, "subjects_dir": subjects_dir} if "zones" in options else {}
         zone_map = None if zoning else map_zones(zones, space, subjects_dir)
-        done = run(chosen, recordings, forward, noise_cov, options | zoning)
+        done = run(chosen, recordings, forward, noise_cov, options | zoning, subjects_dir)
+        solution = done.solution
+        if n_resamples:
+
+            def refit(trials: list[Any]) -> Solution:
+                quiet = options | zoning | {"verbose": "error"}
+                again = run(chosen, trials, forward, noise_cov, quiet, subjects_dir)
+                return complete(again.prepared.problem, again.solution)
+
+            solution = complete(done.prepared.problem, solution)
+            solution = with_stability(
+                solution, space.positions, recordings, refit, n_resamples, options.get("rng", 0)
+            )
         zone_map = zone_map or done.zones
         assert zone_map is not None
+        if text := unequal_trials([c.evoked.nave for c in done.prepared.conditions]):
+            done.notes.add(text)
         mni, mni_notes = mni_positions(space, subjects_dir)
         done.notes.add(*zone_map.notes, *mni_notes)
     unreported = ("verbose", "n_jobs", "zones", "subjects_dir")
@@ -94,6 +133,7 @@ def fit_sources(
         **{key: value for key, value in (RUN_OPTIONS | options).items() if key not in unreported},
         "loose": done.prepared.oriented.loose,
         "noise": done.prepared.noise,
+        "n_resamples": n_resamples,
         "n_channels": len(done.prepared.names),
         "whitened_rank": len(done.prepared.problem.whitener),
         "template": done.prepared.problem.is_template,
@@ -101,7 +141,7 @@ def fit_sources(
     }
     records = make_records(
         done.prepared,
-        done.solution,
+        solution,
         forward,
         zones=zone_map,
         mni=mni,

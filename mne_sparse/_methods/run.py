@@ -5,6 +5,7 @@ import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import mne
@@ -12,6 +13,7 @@ import numpy as np
 from mne.utils import logger
 
 from .._anatomy.bipolar import as_electrodes, covariance_of_electrodes
+from .._anatomy.medial_wall import medial_wall
 from .._anatomy.template import is_template_forward, template_notes
 from .._anatomy.zones import ZoneMap, map_zones
 from .._problem.cap_check import check_cap
@@ -21,7 +23,7 @@ from .._problem.estimates import Estimate, check_output
 from .._problem.memory import check_memory
 from .._problem.notes import Notes, listed
 from .._problem.prepare import Prepared, prepare
-from .._result.build import make_stc, sensor_evokeds
+from .._result.build import judge, make_stc, sensor_evokeds
 from .._solvers.kernels.per_sample import join_samples, solve_samples
 from .._solvers.types import Problem, Solution, Solver
 from .docs import fill_doc
@@ -46,6 +48,7 @@ class Method:
     checks: dict[str, Check] = field(default_factory=dict)
     dense: bool = False  # Every location gets a moment.
     resolve: Callable[[dict[str, Any]], dict[str, Any]] = dict  # Completes the options.
+    is_mnes: bool = False  # The solver is MNE's, and takes the prepared inputs and the forward.
 
 
 @dataclass(frozen=True)
@@ -104,6 +107,7 @@ def run(
     forward: mne.Forward,
     noise_cov: mne.Covariance | None,
     options: dict[str, Any],
+    subjects_dir: str | Path | None = None,
 ) -> Run:
     """Solve the problem that some conditions pose together."""
     for recording in recordings:
@@ -118,6 +122,7 @@ def run(
         notes.inherit(template_notes(forward))  # They were logged when it was made.
     noise_cov = covariance_of_electrodes(noise_cov, recordings[0].info, forward)
     recordings = [as_electrodes(recording, forward, notes) for recording in recordings]
+    shaping["medial_wall"] = partial(medial_wall, subjects_dir=subjects_dir)
     prepared = prepare(recordings, forward, noise_cov, notes, is_template=template, **shaping)
     check_cap(recordings, forward, notes)
     problem = prepared.problem
@@ -138,9 +143,12 @@ def run(
     if "rng" in chosen.defaults and "rng" not in inspect.signature(chosen.solve).parameters:
         del own["rng"]  # Every method takes a seed, so that they can be swapped.
     solver = partial(chosen.solve, **own)
-    solution = (
-        solver(problem) if running["joint"] else _each_sample(solver, problem, running["n_jobs"])
-    )
+    if chosen.is_mnes:
+        solution = solver(prepared, forward)
+    elif running["joint"]:
+        solution = solver(problem)
+    else:
+        solution = _each_sample(solver, problem, running["n_jobs"])
     _comment(chosen.name, solution, prepared, notes)
     return Run(prepared, solution, zones, notes)
 
@@ -176,6 +184,11 @@ def _comment(name: str, solution: Solution, prepared: Prepared, notes: Notes) ->
     if len(solution.outliers):
         faulty = listed(prepared.names[i] for i in solution.outliers)
         notes.add(f"Treated as faulty, because no source explains them: {faulty}.")
+    if solution.artefacts:
+        notes.add(f"Fitted as artefacts, not as brain: {listed(solution.artefacts)}.")
+    doubts = [judge(prepared, solution, condition)[1] for condition in prepared.conditions]
+    if doubt := next(filter(None, doubts), ""):
+        notes.warn(doubt)
     if not solution.converged:
         notes.warn(f"{name} did not converge, so its sources may be wrong. Raise max_iter.")
     if not len(solution.active):

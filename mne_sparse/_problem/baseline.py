@@ -11,6 +11,8 @@ from .conditions import Condition, Recording, channel_data
 from .notes import Notes
 from .window import noise_window
 
+_MOST_TRIALS = 128
+
 
 def check_nave(conditions: list[Condition], notes: Notes) -> None:
     for condition in conditions:
@@ -87,3 +89,35 @@ def noise_samples(
         "fitted data, in the spatial patterns that sources hardly reach."
     )
     return [], "data"
+
+
+def baselines(conditions: list[Condition], names: list[str], baseline: Any) -> FloatArray | None:
+    """Return the averages' baselines at the noise level of the first, or None if there is none."""
+    parts = []
+    for condition in conditions:
+        evoked = condition.evoked
+        quiet = noise_window(
+            evoked.times, evoked.info["sfreq"], condition.window, baseline, evoked.baseline
+        )
+        if quiet is not None:
+            parts.append(condition.weight * channel_data(evoked, names, quiet))
+    return np.hstack(parts) if parts else None
+
+
+def trial_differences(
+    recordings: Sequence[Recording], conditions: list[Condition], names: list[str]
+) -> tuple[FloatArray, ...]:
+    """Return :attr:`Problem.trials`. Many trials are added up in groups, which keeps the noise."""
+    if not all(isinstance(r, mne.BaseEpochs) for r in recordings):
+        return ()
+    differences = []
+    for epochs, condition in zip(recordings, conditions, strict=True):
+        epochs = epochs if epochs.preload else epochs.copy()
+        trials = epochs.get_data(names, verbose="error")[:, :, condition.window]
+        n_trials = len(trials)
+        trials = trials - trials.mean(0)
+        if n_trials > _MOST_TRIALS:
+            trials = np.array([trials[i::_MOST_TRIALS].sum(0) for i in range(_MOST_TRIALS)])
+        scale = n_trials * np.sqrt(max(len(trials) - 1, 1) / len(trials))
+        differences.append(condition.weight / scale * trials)
+    return tuple(differences)

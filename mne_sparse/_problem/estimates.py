@@ -19,6 +19,27 @@ _CLASSES = {
 }
 
 
+class _EmptyVolume:
+    """MNE cannot make an image of an estimate with no vertex, so it is shown one of zeros."""
+
+    def as_volume(self: Any, src: mne.SourceSpaces, *args: Any, **kwargs: Any) -> Any:
+        vertices = [s["vertno"] for s in src]
+        zeros = np.zeros((sum(map(len, vertices)), len(self.times)))
+        full = mne.VolSourceEstimate(zeros, vertices, self.tmin, self.tstep, self.subject)
+        return full.as_volume(src, *args, **kwargs)
+
+
+class VolSourceEstimate(_EmptyVolume, mne.VolSourceEstimate):
+    """A volume estimate with no source."""
+
+
+class VolVectorSourceEstimate(_EmptyVolume, mne.VolVectorSourceEstimate):
+    """A vector volume estimate with no source."""
+
+
+_EMPTY_VOLUMES = (VolSourceEstimate, VolVectorSourceEstimate)
+
+
 def main_orientations(vectors: FloatArray) -> FloatArray:
     """Return the main axis of each moment (n, 3, n_times); its largest swing is positive."""
     axes = np.linalg.eigh(vectors @ vectors.transpose(0, 2, 1))[1][..., -1]
@@ -47,7 +68,7 @@ def make_estimate(
     space: Space, active: IntArray, data: FloatArray, tmin: float, tstep: float, full: bool = False
 ) -> Estimate:
     """Wrap scalar (n_active, n_times) or vector (n_active, 3, n_times) data."""
-    if full or (space.kind == "volume" and not len(active)):  # as_volume fails on no vertex.
+    if full:
         rows, data = data, np.zeros((len(space.positions), *data.shape[1:]))
         data[active] = rows
         vertices = [v.copy() for v in space.vertices]
@@ -57,7 +78,10 @@ def make_estimate(
             v[active[(active >= start) & (active < stop)] - start]
             for v, start, stop in zip(space.vertices, ends[:-1], ends[1:], strict=True)
         ]
-    return _CLASSES[space.kind][data.ndim == 3](data, vertices, tmin, tstep, space.subject)
+    make = _CLASSES[space.kind][data.ndim == 3]
+    if space.kind == "volume" and not len(data):
+        make = _EMPTY_VOLUMES[data.ndim == 3]
+    return make(data, vertices, tmin, tstep, space.subject)
 
 
 def project(

@@ -1,24 +1,26 @@
 """From MNE's objects to a whitened problem."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import mne
 import numpy as np
 
-from .._solvers.types import FloatArray, Problem
-from .baseline import baseline_ratio, check_nave, noise_samples
+from .._solvers.types import BoolArray, Cortex, FloatArray, Problem
+from .baseline import baseline_ratio, baselines, check_nave, noise_samples, trial_differences
 from .channels import check_units, common_channels
 from .conditions import Condition, Recording, channel_data, make_conditions
 from .cortex import make_cortex
+from .eyes import ocular_fields
 from .memory import check_memory
 from .noise import NoiseModel
 from .notes import Notes
 from .orientation import OrientedGain, orient_gain
+from .rank import comment_on_rank, rank_limits, signal_samples, within_data
+from .reuse import kept_for
 from .space import Space
-from .whitening import covariance_matrix, make_projector, make_whitener, rank_limits
+from .whitening import covariance_matrix, make_projector, make_whitener
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Prepared:
     space: Space
     oriented: OrientedGain
     names: list[str]
+    types: list[str]
     projs: list[Any]
     conditions: list[Condition]
     noise: str  # "covariance", "baseline", "trials" or "data"
@@ -46,6 +49,7 @@ def prepare(
     loose: float | str = "auto",
     rank: Any = None,
     is_template: bool = False,
+    medial_wall: Callable[[Space], BoolArray | None] | None = None,
 ) -> Prepared:
     """Align, check, project and whiten the inputs, none of which is modified."""
     typed = common_channels([r.info for r in recordings], forward, noise_cov, notes)
@@ -66,7 +70,7 @@ def prepare(
     check_units(data, types, notes)
 
     space = Space.from_forward(forward)
-    gain = _gain_rows(forward, names)
+    gain = gain_rows(forward, names)
     oriented = orient_gain(gain, forward, space, loose, notes)
 
     if noise_cov is not None:
@@ -79,35 +83,72 @@ def prepare(
         samples, noise = noise_samples(recordings, conditions, names, projector, baseline, notes)
         model = NoiseModel(gain, projector, types)
         cov = model.from_samples(samples) if samples else model.from_signal(data)
-    diagonal = noise_cov is None or noise_cov["diag"]
-    whitener = make_whitener(
-        cov, projector, types, rank_limits(rank, recordings[0].info, names, diagonal)
-    )
+    limits = rank_limits(rank, recordings[0].info, names, types)
+    is_shaped = noise_cov is not None and not noise_cov["diag"]
+    if rank != "full":
+        cov = within_data(
+            cov,
+            signal_samples(recordings, conditions, names),
+            projector,
+            types,
+            {} if is_shaped else limits,
+            gain,
+        )
+    whitener = make_whitener(cov, projector, types, limits)
+    comment_on_rank(whitener, cov, projector, types, data if noise_cov else None, limits, notes)
     if is_eeg.any():
         notes.add("The EEG was set to the average reference.")
     ratio = 1.0 if noise in ("baseline", "trials") else np.nan
     if noise_cov is not None:
         ratio = baseline_ratio(conditions[0], names, whitener, baseline, notes)
+    placed = {ch["ch_name"]: ch["loc"][:3] for ch in forward["info"]["chs"]}
     problem = Problem(
-        sensor_gain=oriented.gain,
         sensor_data=data,
         projector=projector,
         noise_std=np.sqrt(np.maximum(np.sum((projector @ cov) * projector, axis=1), 0)),
         whitener=whitener,
         is_eeg=is_eeg,
-        n_orient=oriented.axes.shape[1],
-        positions=space.positions,
-        orient_scale=oriented.scale,
         segments=tuple(c.columns.stop - c.columns.start for c in conditions),
         noise_is_guess=noise == "data",
         baseline_ratio=ratio,
         is_template=is_template,
-        cortex=cache(lambda: make_cortex(forward["src"], space, oriented.axes)),
+        times=np.concatenate([c.evoked.times[c.window] for c in conditions]),
+        sfreq=float(recordings[0].info["sfreq"]),
+        noise_origin="diagonal" if noise_cov is not None and not is_shaped else noise,
+        trials=trial_differences(recordings, conditions, names),
+        quiet=baselines(conditions, names, baseline),
+        ocular=ocular_fields(np.array([placed[name] for name in names]), is_eeg),
+        **head_fields(forward, space, oriented, medial_wall(space) if medial_wall else None),
     )
-    return Prepared(problem, space, oriented, names, projs, conditions, noise)
+    return Prepared(problem, space, oriented, names, types, projs, conditions, noise)
 
 
-def _gain_rows(forward: mne.Forward, names: list[str]) -> FloatArray:
+def head_fields(
+    forward: mne.Forward, space: Space, oriented: OrientedGain, is_medial: BoolArray | None
+) -> dict[str, Any]:
+    """Return the fields of a :class:`Problem` that describe the sources and their lead field."""
+    sizes = [s["np"] for s in forward["src"]]
+    geometry = kept_for(space.positions, space.normals, oriented.axes, is_medial, sizes)
+
+    def cortex() -> Cortex | None:
+        if "cortex" not in geometry:
+            geometry["cortex"] = make_cortex(forward["src"], space, oriented.axes)
+        return geometry["cortex"]
+
+    return dict(
+        sensor_gain=oriented.gain,
+        n_orient=oriented.axes.shape[1],
+        positions=space.positions,
+        orient_scale=oriented.scale,
+        axes=oriented.axes,
+        midline=space.midline,
+        is_medial=is_medial,
+        cortex=cortex,
+        geometry=geometry,
+    )
+
+
+def gain_rows(forward: mne.Forward, names: list[str]) -> FloatArray:
     """Return the gain of some channels; its rows need not follow ``forward.ch_names``."""
     gain, order = forward["sol"]["data"], list(forward["sol"]["row_names"])
     if order != names:

@@ -73,6 +73,19 @@ class Space:
         )
 
     @property
+    def midline(self) -> FloatArray:
+        """The plane between the hemispheres: its normal, to the right, and its offset along it."""
+        n_left = len(self.vertices[0])
+        if not 0.8 < n_left / max(self.n_cortical - n_left, 1e-9) < 1.25:
+            return np.r_[1.0, 0, 0, 0]  # The head frame's own, through the nasion.
+        left, right = (
+            self.positions[:n_left].mean(0),
+            self.positions[n_left : self.n_cortical].mean(0),
+        )
+        normal = (right - left) / np.linalg.norm(right - left)
+        return np.r_[normal, normal @ (left + right) / 2]
+
+    @property
     def mri_positions(self) -> FloatArray:
         """Positions in the MRI (surface RAS) frame, metres."""
         return mne.transforms.apply_trans(np.linalg.inv(self.mri_head), self.positions)

@@ -19,9 +19,13 @@ _RANK_TOL = 1e-5
 _SHARED_FLOOR = 0.1
 
 
-def sensor_groups(types: Sequence[str]) -> dict[str, BoolArray]:
-    """Split the channels into groups with a rank of their own. SSS ties all MEG together."""
-    groups = np.array(["meg" if kind in ("mag", "grad") else kind for kind in types])
+def sensor_groups(types: Sequence[str], limits: dict[str, int]) -> dict[str, BoolArray]:
+    """Split the channels into groups with a rank of their own.
+
+    SSS ties all MEG together, so its types stay one group unless ``limits`` names one of them.
+    """
+    meg = () if {"mag", "grad"} & set(limits) else ("mag", "grad")
+    groups = np.array(["meg" if kind in meg else kind for kind in types])
     return {str(group): groups == group for group in np.unique(groups)}
 
 
@@ -54,7 +58,7 @@ def covariance_matrix(
     for kind in set(types):
         if not cov.diagonal()[np.array(types) == kind].any():
             raise ValueError(f"noise_cov is zero for the {kind} channels. {remedy}")
-    scale = _scale(cov, types)
+    scale = channel_scale(cov, types)
     scaled = cov / np.outer(scale, scale)
     values = np.linalg.eigvalsh(scaled)
     if values[0] < -_RANK_TOL * values[-1] or not np.allclose(scaled, scaled.T, atol=1e-4):
@@ -62,7 +66,7 @@ def covariance_matrix(
     return cov
 
 
-def _scale(cov: FloatArray, types: Sequence[str]) -> FloatArray:
+def channel_scale(cov: FloatArray, types: Sequence[str]) -> FloatArray:
     """Return each channel's standard deviation, raised for flat channels."""
     std = np.sqrt(np.abs(cov.diagonal()))
     for kind in set(types):
@@ -71,31 +75,14 @@ def _scale(cov: FloatArray, types: Sequence[str]) -> FloatArray:
     return std
 
 
-def rank_limits(rank: Any, info: mne.Info, names: Sequence[str], diagonal: bool) -> dict[str, int]:
-    """Turn MNE's ``rank`` option into an upper limit for each group of sensors."""
-    if isinstance(rank, dict):
-        limits = {k: int(v) for k, v in rank.items() if k not in ("mag", "grad")}
-        if meg := rank.get("mag", 0) + rank.get("grad", 0):
-            limits.setdefault("meg", int(meg))
-        return limits
-    # A regularised covariance hides the rank that SSS left. A diagonal one cannot tell which
-    # directions those are, so cutting it would discard signal.
-    if rank == "full" or diagonal or not info["proc_history"]:
-        return {}
-    info = mne.pick_info(info, [info.ch_names.index(name) for name in names], verbose="error")
-    dummy = mne.make_ad_hoc_cov(info, verbose="error")
-    ranks = mne.compute_rank(dummy, rank="info", info=info, verbose="error")
-    return {"meg": ranks["meg"]} if "meg" in ranks else {}
-
-
 def make_whitener(
     cov: FloatArray, projector: FloatArray, types: Sequence[str], limits: dict[str, int]
 ) -> FloatArray:
     """Return W, shape (rank, n_channels), with W C Wᵀ = I and W = W P."""
     cov = projector @ cov @ projector.T
-    scale = _scale(cov, types)
+    scale = channel_scale(cov, types)
     blocks = []
-    for group, picks in sensor_groups(types).items():
+    for group, picks in sensor_groups(types, limits).items():
         scaled = cov[np.ix_(picks, picks)] / np.outer(scale[picks], scale[picks])
         values, vectors = np.linalg.eigh(scaled)
         keep = np.flatnonzero(values > max(_RANK_TOL * values[-1], 0))[::-1][: limits.get(group)]

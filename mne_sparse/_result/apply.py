@@ -29,7 +29,7 @@ def apply_record(record: Record, inst: Any, pick_ori: str | None, full: bool) ->
     names = list(np.compress(used, record.measured.ch_names).tolist())
     _check_matches(record, inst.info, names)
     picks = [inst.ch_names.index(name) for name in names]
-    operator = record.component(record.operator, pick_ori)[..., used]
+    operator = record.as_estimated(record.operator, pick_ori)[..., used]
     check_memory(
         16.0 * np.prod(operator.shape[:-1]) * n_times,
         f"An estimate of {len(operator)} sources and {n_times} samples",

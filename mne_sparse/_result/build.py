@@ -8,7 +8,8 @@ import mne
 import numpy as np
 
 from .._anatomy.time_courses import agreeing_signs
-from .._anatomy.zones import ZoneMap
+from .._anatomy.zones import ZoneMap, with_nearest
+from .._problem import quality
 from .._problem.conditions import Condition
 from .._problem.estimates import Estimate, main_orientations, make_estimate, project
 from .._problem.prepare import Prepared
@@ -64,6 +65,40 @@ def sensor_evokeds(
     return measured, residual
 
 
+def judge(prepared: Prepared, solution: Solution, condition: Condition) -> tuple[float, str]:
+    """Return the per cent explained, faulty channels and artefacts apart, and any doubt."""
+    problem, good = prepared.problem, np.ones(len(prepared.names), bool)
+    good[solution.outliers] = False
+    data = problem.sensor_data[:, condition.columns] - _artefact(solution, condition)
+    residual = data - _prediction(prepared, solution, condition)
+    types = np.array(prepared.types)[good].tolist()
+    share = quality.explained(data[good], residual[good], types)
+    if problem.noise_is_guess:
+        return share, ""
+    return share, quality.doubt(share, data[good], problem.noise_std[good], types)
+
+
+def _artefact(solution: Solution, condition: Condition) -> FloatArray | float:
+    return sum((signal[:, condition.columns] for signal in solution.artefacts.values()), 0.0)
+
+
+def _own_courses(
+    prepared: Prepared, solution: Solution, main: FloatArray
+) -> tuple[FloatArray | None, FloatArray | None]:
+    """Return each source's total moment over time, and its net direction per unit of that."""
+    if solution.factors is None:
+        return None, None
+    patterns = prepared.oriented.axes[solution.active].transpose(0, 2, 1) @ solution.factors[0]
+    weights = np.repeat([c.weight for c in prepared.conditions], prepared.problem.segments)
+    sizes, courses = np.linalg.norm(patterns, axis=1), solution.factors[1] / weights
+    signs = np.where(courses.max(1) >= -courses.min(1), 1.0, -1.0)
+    for i in np.flatnonzero(np.count_nonzero(sizes, axis=0) == 1):  # A point is signed as in stc.
+        row = sizes[:, i].argmax()
+        signs[i] = np.sign(main[row] @ patterns[row, :, i]) or 1.0
+    total = signs * sizes.sum(0)
+    return total[:, None] * courses, (patterns.sum(0) / total).T
+
+
 def make_records(
     prepared: Prepared,
     solution: Solution,
@@ -89,13 +124,25 @@ def make_records(
     )
     signs = np.ones(len(solution.active))
     for source in sources:
-        if len(rows := np.searchsorted(solution.active, source.members)) > 1:
+        if (
+            solution.factors is None
+            and len(rows := np.searchsorted(solution.active, source.members)) > 1
+        ):
             signs[rows] = agreeing_signs(np.einsum("ni,nit->nt", main[rows], vectors[rows]))
     whitener = whitener_without(problem.whitener, solution.outliers)
+    courses, directions = _own_courses(prepared, solution, main)
+    zone_index, unzoned = with_nearest(zones, prepared.space, solution.active)
+    if np.isin([source.location for source in sources], unzoned).any():
+        note = "Sources that lie in no zone, as on the medial wall, are named after the nearest."
+        assumptions = [*assumptions, note]
     records = []
     for condition in prepared.conditions:
         measured, residual = sensor_evokeds(prepared, solution, condition, forward)
-        total, left = (np.sum((whitener @ e.data) ** 2, axis=0) for e in (measured, residual))
+        artefact = _artefact(solution, condition) / condition.weight
+        total, left = (
+            np.sum((whitener @ (e.data - artefact)) ** 2, axis=0) for e in (measured, residual)
+        )
+        share, doubt = judge(prepared, solution, condition)
         window = {"tmin": measured.times[0], "tmax": measured.times[-1], "nave": measured.nave}
         records.append(
             Record(
@@ -115,11 +162,18 @@ def make_records(
                 has_probability=solution.has_probability,
                 mni=mni,
                 zone_names=list(zones.names),
-                zone_index=zones.index,
+                zone_index=zone_index,
                 atlas=zones.atlas,
                 subjects_dir=None if subjects_dir is None else fspath(subjects_dir),
-                settings=_plain({**settings, **window, "chosen": solution.settings}),
+                settings=plain({**settings, **window, "chosen": solution.settings}),
                 assumptions=list(assumptions),
+                explained=share,
+                artefacts=list(solution.artefacts),
+                doubt=doubt,
+                courses=None if courses is None else courses[:, condition.columns],
+                directions=directions,
+                scale=solution.scale,
+                unzoned=unzoned,
             )
         )
     return records
@@ -129,12 +183,12 @@ def _explained(left: FloatArray, total: FloatArray) -> FloatArray:
     return 100 * (total - left) / np.where(total > 0, total, 1)
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """Reduce a setting to what JSON holds, so that a saved fit has the same settings."""
     if isinstance(value, np.generic | np.ndarray):
         value = value.tolist()
     if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     return value if isinstance(value, str | int | float | None) else str(value)

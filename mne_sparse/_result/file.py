@@ -11,11 +11,12 @@ import mne
 import numpy as np
 
 from .._files import replacing
+from .._problem.quality import explained
 from .._problem.space import Space
 from .._solvers.types import Source
 from .record import Record
 
-FORMAT, VERSION = "mne-sparse fit", 1
+FORMAT, VERSION = "mne-sparse fit", 2
 _ARRAYS = (
     "active",
     "vectors",
@@ -30,11 +31,20 @@ _VALUES = (
     *("gof", "converged", "outlier_channels", "has_probability", "zone_names", "atlas"),
     *("subjects_dir", "settings", "assumptions"),
 )
+_OPTIONAL_ARRAYS = ("courses", "directions", "scale", "unzoned")
+_NEW_VALUES = ("explained", "artefacts", "doubt")
+_SOURCE_VALUES = ("location", "radius", "extent", "kind", "onset", "offset", "pair", "stability")
 _SPACE_ARRAYS = ("positions", "normals", "mri_head")
 
 
-def write_record(record: Record, fname: str | PathLike[str], overwrite: bool) -> None:
-    """Write a record, so that the file is either whole or untouched."""
+def write_record(
+    record: Record,
+    fname: str | PathLike[str],
+    overwrite: bool,
+    kind: str = "evoked",
+    extra: dict[str, Any] | None = None,
+) -> None:
+    """Write a record and what its kind of result adds. The file is either whole or untouched."""
     import h5py
 
     path = Path(fname).expanduser()
@@ -45,6 +55,8 @@ def write_record(record: Record, fname: str | PathLike[str], overwrite: bool) ->
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists. Pass overwrite=True to replace it.")
     arrays, values = _flatten(record)
+    for name, item in (extra or {}).items():
+        (arrays if isinstance(item, np.ndarray) else values)[f"extra/{name}"] = item
     with replacing(path) as partial:
         info = partial.with_name(f"{partial.name}-info.fif")
         # FIF holds only ASCII names.
@@ -57,15 +69,17 @@ def write_record(record: Record, fname: str | PathLike[str], overwrite: bool) ->
         arrays["values"] = np.frombuffer(json.dumps(values).encode(), np.uint8)
         # HDF5 crashes the process if a write fails, so it writes to memory.
         with h5py.File(content := io.BytesIO(), "w") as file:
-            file.attrs.update(format=FORMAT, version=VERSION)
+            file.attrs.update(format=FORMAT, version=VERSION, kind=kind)
             for name, array in arrays.items():
                 checked = dict(compression="gzip", fletcher32=True) if array.size else {}
                 file.create_dataset(name, data=array, **checked)
+            for i, source in enumerate(record.sources):
+                file[f"sources/{i}"].attrs.update({k: getattr(source, k) for k in _SOURCE_VALUES})
         partial.write_bytes(content.getvalue())
 
 
-def read_record(fname: str | PathLike[str]) -> Record:
-    """Read what ``write_record`` wrote."""
+def read_record(fname: str | PathLike[str]) -> tuple[str, Record, dict[str, Any]]:
+    """Return the kind, the record and the extras that ``write_record`` wrote."""
     import h5py
 
     path = Path(fname).expanduser()
@@ -79,7 +93,7 @@ def read_record(fname: str | PathLike[str]) -> Record:
         with h5py.File(path, "r") as file:
             name, version = str(file.attrs.get("format")), int(file.attrs.get("version", 0))
             if name == FORMAT and version <= VERSION:
-                return _unflatten({key: file[key][()] for key in file})
+                return str(file.attrs.get("kind", "evoked")), *_read(file, version)
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
         raise ValueError(
             f"{path} is truncated or damaged. Copy it again from its origin, or repeat the fit."
@@ -99,15 +113,13 @@ def _flatten(record: Record) -> tuple[dict[str, Any], dict[str, Any]]:
     arrays |= {name: getattr(space, name) for name in _SPACE_ARRAYS}
     arrays |= {f"vertices_{i}": vertices for i, vertices in enumerate(space.vertices)}
     arrays |= {"measured": measured.data, "residual": record.residual.data}
+    arrays |= {name: getattr(record, name) for name in _OPTIONAL_ARRAYS}
     for i, source in enumerate(record.sources):
-        arrays[f"members_{i}"] = source.members
-        if source.probability is not None:
-            arrays[f"probability_{i}"] = source.probability
-    values = {name: getattr(record, name) for name in _VALUES}
+        arrays[f"sources/{i}/members"] = source.members
+        arrays[f"sources/{i}/probability"] = source.probability
+    arrays = {name: array for name, array in arrays.items() if array is not None}
+    values = {name: getattr(record, name) for name in _VALUES + _NEW_VALUES}
     values["space"] = {"kind": space.kind, "subject": space.subject, "n": len(space.vertices)}
-    values["sources"] = [
-        [int(s.location), float(s.radius), float(s.extent)] for s in record.sources
-    ]
     values["evoked"] = {
         "tmin": float(measured.times[0]),
         "sfreq": float(measured.info["sfreq"]),
@@ -117,7 +129,8 @@ def _flatten(record: Record) -> tuple[dict[str, Any], dict[str, Any]]:
     return arrays, values
 
 
-def _unflatten(arrays: dict[str, Any]) -> Record:
+def _read(file: Any, version: int) -> tuple[Record, dict[str, Any]]:
+    arrays = {key: file[key][()] for key in file if key not in ("sources", "extra")}
     values = json.loads(arrays["values"].tobytes())
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "fit-info.fif")
@@ -130,18 +143,35 @@ def _unflatten(arrays: dict[str, Any]) -> Record:
         vertices=[arrays[f"vertices_{i}"] for i in range(values["space"]["n"])],
         **{name: arrays[name] for name in _SPACE_ARRAYS},
     )
-    sources = tuple(
-        Source(location, arrays[f"members_{i}"], radius, extent, arrays.get(f"probability_{i}"))
-        for i, (location, radius, extent) in enumerate(values["sources"])
-    )
-    return Record(
+    measured = _evoked(arrays["measured"], info, **values["evoked"])
+    if version == 1:
+        sources = tuple(
+            Source(location, arrays[f"members_{i}"], radius, extent, arrays.get(f"probability_{i}"))
+            for i, (location, radius, extent) in enumerate(values["sources"])
+        )
+        good = ~np.isin(info.ch_names, values["outlier_channels"])
+        types = np.array(info.get_channel_types())[good].tolist()
+        values["explained"] = explained(measured.data[good], arrays["residual"][good], types)
+    else:
+        groups = file.get("sources", {})
+        sources = tuple(_source(groups[str(i)]) for i in range(len(groups)))
+    record = Record(
         space=space,
         sources=sources,
-        measured=_evoked(arrays["measured"], info, **values["evoked"]),
+        measured=measured,
         residual=_evoked(arrays["residual"], info, **values["evoked"]),
         **{name: arrays[name] for name in _ARRAYS},
+        **{name: arrays[name] for name in _OPTIONAL_ARRAYS if name in arrays},
         **{name: values[name] for name in _VALUES},
+        **{name: values[name] for name in _NEW_VALUES if name in values},
     )
+    extra = {key[6:]: item for key, item in values.items() if key.startswith("extra/")}
+    return record, extra | {key: item[()] for key, item in file.get("extra", {}).items()}
+
+
+def _source(group: Any) -> Source:
+    fields = {key: np.asarray(group.attrs[key]).item() for key in _SOURCE_VALUES}
+    return Source(**fields, **{key: group[key][()] for key in group})
 
 
 def _evoked(

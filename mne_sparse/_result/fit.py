@@ -11,8 +11,9 @@ import mne
 import numpy as np
 
 from .._problem.estimates import Estimate, check_output, main_orientations, make_estimate
+from .._solvers.types import FloatArray
 from .apply import apply_record
-from .file import read_record, write_record
+from .file import write_record
 from .record import Record
 from .table import source_table, zone_table
 
@@ -55,6 +56,24 @@ class SparseFit:
     def gof(self) -> float:
         """Per cent of the whitened variance that is explained, faulty electrodes left out."""
         return self._record.gof
+
+    @property
+    def explained(self) -> float:
+        """Per cent of the plain sensor variance that is explained, whatever the covariance.
+
+        Faulty electrodes and :attr:`artefacts` are left out. Sensor types count equally.
+        """
+        return self._record.explained
+
+    @property
+    def artefacts(self) -> list[str]:
+        """Names of the fields that were fitted as not brain: "blink" or "eye movement"."""
+        return list(self._record.artefacts)
+
+    @property
+    def doubt(self) -> str:
+        """A sentence if the sources explain little of a clear response; otherwise empty."""
+        return self._record.doubt
 
     @property
     def converged(self) -> bool:
@@ -107,8 +126,19 @@ class SparseFit:
         """
         record = self._record
         check_output(record.space, pick_ori, full, len(record.times))
-        data, tstep = record.component(record.vectors, pick_ori), 1 / record.measured.info["sfreq"]
+        data = record.as_estimated(record.vectors, pick_ori)
+        tstep = 1 / record.measured.info["sfreq"]
         return make_estimate(record.space, record.active, data, record.times[0], tstep, full)
+
+    def get_time_courses(self) -> FloatArray:
+        """Return the signed moment of each source, summed over a patch or zone.
+
+        Returns
+        -------
+        time_courses : ndarray, shape (n_sources, n_times)
+            In A·m, one row for each row of the table. The times are those of :attr:`stc`.
+        """
+        return self._record.time_courses.copy()
 
     def to_dipoles(self) -> list[mne.Dipole]:
         """Return each source as a dipole of fixed position and orientation.
@@ -121,9 +151,11 @@ class SparseFit:
         """
         record, dipoles = self._record, []
         n_times = len(record.times)
-        for source in record.sources:
+        for i, source in enumerate(record.sources):
             rows = record.rows(source)
             vector = record.vectors[rows].sum(0)
+            if record.directions is not None:
+                vector = np.outer(record.directions[i], record.time_courses[i])
             axis = record.main[rows[0]] if len(rows) == 1 else main_orientations(vector[None])[0]
             position = record.space.positions[source.location]
             pos, ori = np.tile(position, (n_times, 1)), np.tile(axis, (n_times, 1))
@@ -143,7 +175,13 @@ class SparseFit:
             ``zone_probability``: the probability that the source lies in it. ``peak_time``:
             seconds. ``moment_nam``: the signed moment at that time, summed over a patch or zone,
             nA·m. ``radius_mm``: the ball that holds the true source with 95% probability.
-            ``extent_mm``: the geodesic radius of the patch, 0 for a point.
+            ``extent_mm``: the geodesic radius of the patch, 0 for a point. ``onset``, ``offset``:
+            the first and last time at which the source can be told from silence, seconds.
+            ``kind``: "point", "patch", or "region" for broad activity whose outline is uncertain.
+            ``pair``: the row of its partner in the other hemisphere. ``mean_nam``: the signed mean
+            moment over the window, nA·m; unlike a peak's size, noise does not inflate it.
+            ``stability``: the share of the ``n_resamples`` fits that find it again.
+            ``explained``: the whole fit's :attr:`explained`.
         """
         return source_table(self._record)
 
@@ -189,6 +227,9 @@ class SparseFit:
             residual=record.residual,
             outlier_channels=record.outlier_channels,
             members=[source.members for source in record.sources],
+            explained=record.explained,
+            artefacts=record.artefacts,
+            doubt=record.doubt,
             **{"subjects_dir": record.subjects_dir, "title": record.measured.comment, **options},
         )
 
@@ -238,8 +279,9 @@ class SparseFit:
         """Return the signed time courses of these sources in other data.
 
         The map is linear, so the mean over epochs is the result for their average. It ignores
-        the faulty electrodes. For the fitted data it gives :attr:`stc`, or the least-squares
-        moments of the same sources if the solver's own are not linear in the data.
+        the faulty electrodes. It is the least-squares fit of these sources at every sample: unlike
+        the default method's :attr:`stc`, it is not silenced outside a source's onset and offset,
+        since other data may be active at other times.
 
         Parameters
         ----------
@@ -278,6 +320,7 @@ class SparseFit:
             f"{n_sources} source{'' if n_sources == 1 else 's'}",
             f"{record.times[0]:.3f} to {record.times[-1]:.3f} s",
             f"GOF {record.gof:.1f}%",
+            f"{record.explained:.0f}% explained" + " (doubtful)" * bool(record.doubt),
         ]
         if record.measured.comment:
             parts.insert(0, repr(record.measured.comment))
@@ -295,23 +338,3 @@ class SparseFit:
             f"<p><b>SparseFit</b>: {escape(self._summary())}</p>{table}"
             f"<details><summary>Assumptions</summary><ul>{notes}</ul></details>"
         )
-
-
-def read_fit(fname: str | PathLike[str]) -> SparseFit:
-    """Read a fit that :meth:`SparseFit.save` wrote, with this or any earlier release.
-
-    Parameters
-    ----------
-    fname : path-like
-        The HDF5 file.
-
-    Returns
-    -------
-    fit : SparseFit
-        The fit, with its moments in A·m.
-
-    Examples
-    --------
-    >>> mne_sparse.read_fit("subject-fit.h5").to_data_frame()  # doctest: +SKIP
-    """
-    return SparseFit(read_record(fname))

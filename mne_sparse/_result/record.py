@@ -1,6 +1,6 @@
 """Everything that a fit knows, as plain data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -37,6 +37,14 @@ class Record:
     subjects_dir: str | None
     settings: dict[str, Any]
     assumptions: list[str]
+    explained: float
+    artefacts: list[str] = field(default_factory=list)
+    doubt: str = ""
+    # Where each source has one time course: that course, and its net moment per unit of it.
+    courses: FloatArray | None = None  # (n_sources, n_times)
+    directions: FloatArray | None = None  # (n_sources, 3)
+    scale: FloatArray | None = None  # (n_active,): from a moment to the estimate's statistic
+    unzoned: IntArray | None = None  # Locations in no zone, which carry the name of the nearest.
 
     @property
     def times(self) -> FloatArray:
@@ -47,6 +55,11 @@ class Record:
         """Return the component that ``pick_ori`` names of an array (n_active, 3, ...)."""
         return project(vectors, self.main, self.space.normals[self.active], pick_ori)
 
+    def as_estimated(self, vectors: FloatArray, pick_ori: str | None) -> FloatArray:
+        """Return :meth:`component` in the units of the estimate."""
+        data = self.component(vectors, pick_ori)
+        return data if self.scale is None else (data.T * self.scale).T
+
     def rows(self, source: Source) -> IntArray:
         """Return where a source's members are among the active locations."""
         return np.searchsorted(self.active, source.members)
@@ -54,6 +67,8 @@ class Record:
     @cached_property
     def time_courses(self) -> FloatArray:
         """The signed total moment of each source, shape (n_sources, n_times)."""
+        if self.courses is not None:
+            return self.courses
         signed = self.source_signs[:, None] * self.component(self.vectors, None)
         courses = [signed[self.rows(source)].sum(0) for source in self.sources]
         return np.reshape(courses, (len(self.sources), len(self.times)))

@@ -13,8 +13,9 @@ if TYPE_CHECKING:
 COLUMNS = (
     *("x_m", "y_m", "z_m", "mni_x", "mni_y", "mni_z", "hemi", "zone", "zone_probability"),
     *("atlas", "peak_time", "moment_nam", "radius_mm", "extent_mm"),
+    *("onset", "offset", "kind", "pair", "mean_nam", "stability", "explained"),
 )
-_TEXT = ("hemi", "zone", "atlas")
+_TEXT = ("hemi", "zone", "atlas", "kind")
 _LIKELY = 0.01
 
 
@@ -25,6 +26,7 @@ def source_table(record: Record) -> "pd.DataFrame":
     rows = []
     for source, course in zip(record.sources, record.time_courses, strict=True):
         zone, peak = record.zone_index[source.location], np.abs(course).argmax()
+        unzoned = record.unzoned is not None and source.location in record.unzoned
         known = zone >= 0 and source.probability is not None
         rows.append(
             [
@@ -33,11 +35,18 @@ def source_table(record: Record) -> "pd.DataFrame":
                 _hemisphere(record, source.location),
                 record.zone_names[zone] if zone >= 0 else np.nan,
                 _zone_mass(record, source)[zone] if known else np.nan,
-                record.atlas if record.zone_names else np.nan,
+                record.atlas + " (nearest)" * unzoned if record.zone_names else np.nan,
                 record.times[peak],
                 1e9 * course[peak],
                 1e3 * source.radius,
                 1e3 * source.extent,
+                source.onset,
+                source.offset,
+                _kind(source),
+                source.pair if source.pair >= 0 else np.nan,
+                1e9 * course.mean(),
+                source.stability,
+                record.explained,
             ]
         )
     return pd.DataFrame(rows, columns=COLUMNS).astype(
@@ -57,6 +66,12 @@ def zone_table(record: Record) -> "pd.DataFrame":
             rows += [(number, record.zone_names[z], mass[z], record.atlas) for z in likely]
     table = pd.DataFrame(rows, columns=["source", "zone", "probability", "atlas"])
     return table.astype({"source": int, "probability": float})
+
+
+def _kind(source: Source) -> str:
+    if source.kind or source.extent > 0:
+        return source.kind or "patch"
+    return "point" if len(source.members) <= 1 else "region"
 
 
 def _zone_mass(record: Record, source: Source) -> FloatArray:

@@ -1,7 +1,7 @@
 """What a solver is given and what it returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -83,6 +83,28 @@ class Problem:
         True if the head is a template, not the subject's own.
     cortex : callable
         Returns the :class:`Cortex`, or None if no location lies on a surface.
+    times : ndarray, shape (n_times,) | None
+        Of the samples, in seconds.
+    sfreq : float
+        Samples a second.
+    noise_origin : str
+        What the whitener comes from: the user's "covariance" or "diagonal" one, the "trials" or
+        the "baseline", or the fitted "data".
+    trials : tuple of ndarray, shape (n_trials, n_channels, n_times of the condition)
+        For each condition, the trials' differences from their average, scaled so that their
+        squares add up to the variance of the noise in ``sensor_data``. Empty without trials.
+    quiet : ndarray, shape (n_channels, n_samples) | None
+        The baselines of the averages, at the level of the noise in ``sensor_data``.
+    axes : ndarray, shape (n_locations, n_orient, 3) | None
+        The direction of each gain column. None: the last axes of the positions' frame.
+    midline : ndarray, shape (4,) | None
+        The plane between the hemispheres: its normal, and its offset along that. None: x = 0.
+    is_medial : ndarray of bool, shape (n_locations,) | None
+        Which locations lie on the medial wall, which is not cortex.
+    ocular : dict of ndarray, shape (n, n_channels)
+        The field of each artefact of the eyes, followed by its likely errors.
+    geometry : dict
+        What solvers have computed from the source space alone. Fits on one head share it.
     """
 
     sensor_gain: FloatArray
@@ -99,6 +121,16 @@ class Problem:
     baseline_ratio: float = np.nan
     is_template: bool = False
     cortex: Callable[[], Cortex | None] = lambda: None
+    times: FloatArray | None = None
+    sfreq: float = 250.0
+    noise_origin: str = "covariance"
+    trials: tuple[FloatArray, ...] = ()
+    quiet: FloatArray | None = None
+    axes: FloatArray | None = None
+    midline: FloatArray | None = None
+    is_medial: BoolArray | None = None
+    ocular: dict[str, FloatArray] = field(default_factory=dict)
+    geometry: dict[Any, Any] = field(default_factory=dict, repr=False)
     _lead_field: LeadField | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
@@ -127,6 +159,17 @@ class Problem:
         """Whitened measurements, shape (rank, n_times)."""
         return self.whitener @ self.sensor_data
 
+    @property
+    def sample_times(self) -> FloatArray:
+        """The time of each sample, in seconds."""
+        n_times = self.sensor_data.shape[1]
+        return np.arange(n_times) / self.sfreq if self.times is None else self.times
+
+    def sample(self, t: int) -> "Problem":
+        """Return the problem of one sample."""
+        data, times = self.sensor_data[:, [t]], self.sample_times[[t]]
+        return replace(self, sensor_data=data, times=times, segments=(), trials=())
+
     def columns(self, locations: IntArray) -> IntArray:
         """Return the indices of the gain columns of some locations."""
         return (self.n_orient * np.asarray(locations)[:, None] + np.arange(self.n_orient)).ravel()
@@ -146,6 +189,14 @@ class Source:
         The 95% error radius and the patch radius in metres; NaN if unknown.
     probability : ndarray, shape (n_locations,) | None
         Posterior of the source's position.
+    kind : str
+        "point", "patch" or "region". Empty: a point if it has one member, else a region.
+    onset, offset : float
+        The first and last time at which it can be told from silence, in seconds; NaN if unknown.
+    pair : int
+        The index of its partner in the other hemisphere, or -1.
+    stability : float
+        The share of fits to resampled trials that find it again; NaN if none was made.
     """
 
     location: int
@@ -153,6 +204,11 @@ class Source:
     radius: float = np.nan
     extent: float = np.nan
     probability: FloatArray | None = None
+    kind: str = ""
+    onset: float = np.nan
+    offset: float = np.nan
+    pair: int = -1
+    stability: float = np.nan
 
 
 @dataclass(frozen=True)
@@ -179,6 +235,13 @@ class Solution:
         Whether the solver gives each source a ``probability``.
     settings : dict
         What the solver chose by itself, as numbers or strings.
+    factors : tuple of ndarray, shapes (n_active, n_orient, n_sources) and (n_sources, n_times)
+        If each source has one time course: its pattern of moments, and that course. Their
+        product is ``moments``. Sources may then share locations.
+    artefacts : dict of ndarray, shape (n_channels, n_times)
+        The part of ``sensor_data`` that was fitted as not brain, by name.
+    scale : ndarray, shape (n_active,) | None
+        What turns each location's moment into the statistic that the estimate should hold.
     notes, warnings : tuple of str
         Assumptions that the user should read, and reasons to doubt the result.
     """
@@ -193,6 +256,9 @@ class Solution:
     settings: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    factors: tuple[FloatArray, FloatArray] | None = None
+    artefacts: dict[str, FloatArray] = field(default_factory=dict)
+    scale: FloatArray | None = None
 
 
 Solver = Callable[[Problem], Solution]

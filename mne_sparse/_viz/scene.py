@@ -42,6 +42,8 @@ class Scene:
         The numbers that are not drawn, because their sources are not active at this time.
     tints : ndarray, shape (n_locations, 4) | None
         Colours that replace those of ``strength`` and ``probability``.
+    top : float
+        The strength at the end of the colour scale. 0 is the largest.
     """
 
     space: Space
@@ -52,6 +54,7 @@ class Scene:
     graded: bool = False
     silent: frozenset[int] = frozenset()
     tints: FloatArray | None = None
+    top: float = 0.0
 
     @property
     def numbered(self) -> dict[int, int]:
@@ -71,7 +74,7 @@ class Scene:
         if self.probability is not None:
             rgba = _probability_colors(self.probability)
         if self.shows_strength:
-            level = self.strength / self.strength.max()
+            level = self.strength / (self.top or self.strength.max())
             rgba[level > 0] = _strength_colors(level[level > 0], self.graded)
         return rgba
 
@@ -174,7 +177,8 @@ def draw_key(figure: "FigureBase", axes: "Axes", scene: Scene, named: bool) -> N
     axes.set_axis_off()
     bars, levels = [], np.linspace(0, 1, 256)
     if scene.shows_strength:
-        bars.append((_strength_colors(levels, scene.graded), scene.strength.max(), scene.label))
+        top = scene.top or scene.strength.max()
+        bars.append((_strength_colors(levels, scene.graded), top, scene.label))
     if scene.probability is not None:
         bars.append(
             (_probability_colors(levels), 1.0, "Probability, relative to each source's peak")

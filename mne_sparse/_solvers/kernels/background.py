@@ -13,7 +13,8 @@ def brain_covariance(gain: FloatArray) -> FloatArray:
     return np.sum([chunk @ chunk.T for chunk in chunks], axis=0) / gain.shape[1]
 
 
-def _brain(problem: Problem) -> FloatArray:
+def brain(problem: Problem) -> FloatArray:
+    """Return the :func:`brain_covariance` of a problem's lead field."""
     return problem.memo("brain", lambda: brain_covariance(problem.sensor_gain))
 
 
@@ -26,7 +27,7 @@ def sharpening(problem: Problem, whitener: FloatArray) -> FloatArray:
     eeg, change = np.ix_(problem.is_eeg, problem.is_eeg), np.zeros_like(problem.projector)
     if not problem.is_eeg.any():
         return np.zeros((len(whitener), len(whitener)))
-    power, modes = np.linalg.eigh((problem.projector @ _brain(problem) @ problem.projector.T)[eeg])
+    power, modes = np.linalg.eigh((problem.projector @ brain(problem) @ problem.projector.T)[eeg])
     seen = power > 1e-9 * power[-1]
     change[eeg] = -(modes[:, seen] * np.log(power[seen] / power[-1])) @ modes[:, seen].T
     return whitener @ change @ unwhitener(problem, whitener)
@@ -44,7 +45,7 @@ def spatial_modes(problem: Problem) -> tuple[FloatArray, FloatArray]:
 
     def build() -> tuple[FloatArray, FloatArray]:
         whitener = problem.whitener
-        values, vectors = np.linalg.eigh(whitener @ _brain(problem) @ whitener.T)
+        values, vectors = np.linalg.eigh(whitener @ brain(problem) @ whitener.T)
         values = np.maximum(values[::-1], 1e-12 * values[-1])
         return vectors[:, ::-1].T @ whitener, values / values.mean()
 

@@ -12,7 +12,7 @@ def solve_samples(solver: Solver, problem: Problem, samples: Iterable[int]) -> l
     """Solve some samples, keeping of each solution only what can be joined."""
     solutions = []
     for t in samples:
-        solution = solver(replace(problem, sensor_data=problem.sensor_data[:, [t]], segments=()))
+        solution = solver(problem.sample(t))
         solutions.append(replace(solution, sources=None, operator=None))
     return solutions
 

@@ -1,192 +1,209 @@
-"""The noise that is left once the atoms are fitted, and the data in units of it.
+"""The noise, from what holds no response: the trials' differences, a baseline, a covariance.
 
-The covariance is a lower bound. Real averages exceed it at some frequencies (drift, alpha), in
-the patterns that brains make, and wherever the head model misses a strong signal.
+It is a spatial covariance times a variance for each column. Only where there are no trials is
+the spectrum read from what the atoms leave, and then never below what the covariance promises.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
-from ..kernels.background import spatial_modes
+from ..kernels.background import brain, spatial_modes
 from ..kernels.temporal import noise_spectrum, segments, to_cosines, weak_mode_power
-from ..types import BoolArray, FloatArray, Problem
+from ..types import FloatArray, Problem
+from .columns import Columns, Tiling
+from .priors import Priors
 
-# Candidate ratios of unforeseen brain background to the noise of the covariance.
-_BRAIN_RATIOS = np.r_[0, np.geomspace(0.03, 100, 40)][:, None]
-# A residual below this share of the covariance says nothing against its shape.
-_CLEAN = 0.1
-# The least share of the covariance that is not brain background.
-_LEAST_WHITE = 0.02
-# A covariance of the wrong shape, such as a diagonal one, is raised by that background up to so
-# many times; the rest is taken from its own white part.
-_MOST_ADDED = 4.0
-# More waveforms than a sparse model can have sources.
-_MAX_COLUMNS = 16
-# Relative error of a lead field: a realistic one until the misfit is known, and the least.
-_FIRST_ERROR, _LEAST_ERROR = 0.15, 0.01
-# Fewer cosines do not show the shape of a spectrum.
-_MIN_SPECTRUM = 8
+# Fewer trials have too few patterns of signs to test against.
+_LEAST_TRIALS = 8
+
+
+def inverse_root(covariance: FloatArray) -> FloatArray:
+    """Return the symmetric matrix that whitens a covariance."""
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors / np.sqrt(values)) @ vectors.T
+
+
+def mixture(power: FloatArray, known: float, shapes: FloatArray) -> FloatArray:
+    """Return the most likely sizes s ≥ 0 of rows whose variances are ``known + s @ shapes``."""
+    sizes = (power.mean() + 1e-12 * known) / shapes.mean(1)
+    for _ in range(40):
+        variance = known + sizes @ shapes
+        sizes *= (shapes @ (power / variance**2)) / (shapes @ (1 / variance))
+    return sizes
 
 
 @dataclass(frozen=True)
-class Scaled:
-    """Data with independent noise of unit variance."""
+class Spectrum:
+    """The noise over time: a variance for each cosine, and a factor for each column."""
 
-    data: FloatArray  # (rank, n_columns)
-    clean: FloatArray  # The same with the faulty channels projected out.
-    row_scale: FloatArray  # What each whitened row was multiplied by.
-    dof: float  # The number of independent samples behind the columns.
-    misfit: float  # The residual's variance, relative to the covariance's.
-    colour: float  # The peak of the noise spectrum over its median in the band; NaN if unknown.
-    is_clean: bool = False  # The residual is far below the covariance.
+    tiling: Tiling
+    variance: FloatArray
+    drift: FloatArray | float = 1.0
 
-
-def _basis(patterns: FloatArray) -> FloatArray:
-    return np.linalg.qr(patterns)[0]
-
-
-def _without(basis: FloatArray, data: FloatArray) -> FloatArray:
-    return data - basis @ (basis.T @ data)
-
-
-def _colour(variance: FloatArray) -> float:
-    return float(variance.max() / np.median(variance)) if len(variance) >= _MIN_SPECTRUM else np.nan
+    def columns(self, samples: FloatArray) -> FloatArray:
+        """Turn whitened samples (rows, n_times) into columns with noise of unit variance."""
+        cosines = to_cosines(samples, self.tiling.parts) / np.sqrt(self.variance)
+        return self.tiling.columns(cosines) / np.sqrt(self.drift)
 
 
 class Noise:
-    """Measures the noise of one problem."""
+    """A problem's spatial whitener, its spectrum, and its suspiciously loud channels."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.whitener, self._reach = spatial_modes(problem)
-        self._parts = segments(problem)
-        self._cosines = to_cosines(self.whitener @ problem.sensor_data, self._parts)
-        self._floor = 1e-3 if problem.noise_is_guess else 1.0
+    def __init__(self, problem: Problem, priors: Priors) -> None:
+        self._problem, self._priors, self._parts = problem, priors, segments(problem)
+        self.has_trials = min(map(len, problem.trials), default=0) >= _LEAST_TRIALS
+        # A guessed covariance promises nothing, and trials speak for themselves.
+        self._floor = 0.0 if self.has_trials else 1e-3 if problem.noise_is_guess else 1.0
+        self.spectrum: Spectrum
+        whitener, reach = spatial_modes(problem)
+        self.loud = weak_mode_power(self._cosines(whitener), whitener)[2]
+        if self.has_trials:
+            whitener = self._from_trials(whitener)
+            self.whitener = self._with_sensor_noise(whitener, self.spectrum.variance.mean())
+        else:
+            if problem.quiet is not None:
+                whitener = whitener / np.sqrt(self._background(whitener, reach))[:, None]
+            self.whitener = self._with_sensor_noise(whitener, 1.0)
+            modes = self._by_reach(self.whitener)[0]
+            power, n_rows, _ = weak_mode_power(self._cosines(modes), modes)
+            self.spectrum = self._spectrum(power, n_rows, self.whitener, self.loud)
 
-    def first_guess(self) -> tuple[Scaled, list[int]]:
-        """Scale the data before any source is known, and name the suspiciously loud channels."""
-        power, n_rows, loud = weak_mode_power(self._cosines, self.whitener)
-        faults = _basis(self.whitener[:, loud])
-        variance, band = self._spectrum(power, n_rows, faults, self._floor)
-        data, dof = _principal(
-            self._cosines[:, band] / np.sqrt(variance[band]), band.sum(), faults, None
-        )
-        return Scaled(
-            data, _without(faults, data), np.ones(len(data)), dof, 1.0, _colour(variance[band])
-        ), loud
+    def columns(self) -> Columns:
+        """Return the data as columns."""
+        columns = self.spectrum.columns(self.whitener @ self._problem.sensor_data)
+        return self.spectrum.tiling.as_columns(columns, self._priors)
 
-    def given(self, sources: FloatArray, channels: list[int], sharp: bool) -> Scaled:
-        """Scale the data by what some whitened source patterns and faulty channels leave.
+    def trial_columns(self) -> list[FloatArray]:
+        """Return each condition's trials as columns (n_trials, rank, n) that sum to the data."""
+        problem, spectrum, columns = self._problem, self.spectrum, []
+        for own, part in zip(problem.trials, self._parts, strict=True):
+            n_trials = len(own)
+            trials = own * np.sqrt(1 - 1 / n_trials) + problem.sensor_data[:, part] / n_trials
+            cosines = fft.dct(self.whitener @ trials, norm="ortho")
+            columns.append(
+                spectrum.tiling.of(part).columns(cosines / spectrum.variance[part] ** 0.5)
+            )
+        return columns
 
-        The noise is at least the covariance; with ``sharp``, at most ten times the residual.
-        """
-        faults = self.whitener[:, channels]
-        patterns = np.hstack([faults, sources])
-        n_rows = len(patterns) - patterns.shape[1]
-        basis = _basis(patterns)
-        unscaled_faults = basis[:, : len(channels)]
-        squares = _without(basis, self._cosines) ** 2
-        misfit = float(squares.mean() * len(patterns) / n_rows)
-        floor = min(self._floor, max(misfit / _CLEAN, 1e-6)) if sharp else self._floor
-        row_scale: FloatArray = np.ones((len(patterns), 1))
-        if not (is_clean := misfit < _CLEAN * self._floor):
-            variance, band = self._spectrum(squares.sum(0) / n_rows, n_rows, unscaled_faults, floor)
-            power = np.mean(squares[:, band] / variance[band], axis=1)
-            freedom, least = 1 - np.sum(basis**2, axis=1), _LEAST_WHITE * floor / max(misfit, floor)
-            row_scale[:, 0] = self._row_variance(power, freedom, band.sum(), least) ** -0.5
+    def measure(self, fields: FloatArray, faults: list[int]) -> None:
+        """Read the spectrum from what some whitened fields and faulty channels leave."""
+        patterns = np.hstack([self.whitener[:, faults], fields])
+        n_rows = max(len(patterns) - patterns.shape[1], 1)
+        power = np.sum(_without(patterns, self._cosines(self.whitener)) ** 2, axis=0) / n_rows
+        self.spectrum = self._spectrum(power, n_rows, self.whitener, faults)
 
-        basis = _basis(row_scale * patterns)
-        data: FloatArray = row_scale * self._cosines
-        power = np.sum(_without(basis, data) ** 2, axis=0) / n_rows
-        floor *= min(1, _MOST_ADDED / np.mean(row_scale**-2))
-        variance, band = self._spectrum(power, n_rows, unscaled_faults, floor)
-        data = data / np.sqrt(variance)
-        faults, signal = np.split(basis, [len(channels)], axis=1)
-        weight = self._source_spectrum(signal.T @ data)[band]
-        data, dof = _principal(data[:, band] * np.sqrt(weight), weight.sum(), faults, basis)
-        return Scaled(
-            data,
-            _without(faults, data),
-            row_scale[:, 0],
-            dof,
-            misfit,
-            _colour(variance[band]),
-            is_clean,
-        )
+    def _cosines(self, whitener: FloatArray) -> FloatArray:
+        return to_cosines(whitener @ self._problem.sensor_data, self._parts)
 
-    def as_given(self, channels: list[int]) -> tuple[FloatArray, int]:
-        """Return the whitened data less some faulty channels, and its number of cosines in band."""
-        faults = _basis(self.whitener[:, channels])
-        data = _without(faults, self._cosines)
-        return data, int(
-            self._spectrum(np.mean(data**2, axis=0), len(data), faults, self._floor)[1].sum()
-        )
+    def _by_reach(self, whitener: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Turn a whitener so that the brain reaches its rows in falling order; and that reach."""
+        reach, modes = np.linalg.eigh(whitener @ brain(self._problem) @ whitener.T)
+        return modes[:, ::-1].T @ whitener, np.maximum(reach[::-1], 0) / reach.mean()
 
     def _spectrum(
-        self, power: FloatArray, n_rows: int, faults: FloatArray, floor: float
-    ) -> tuple[FloatArray, BoolArray]:
-        total = np.mean(_without(faults, self._cosines) ** 2, axis=0)
-        return noise_spectrum(power, total, n_rows, self._parts, floor)
+        self, power: FloatArray, n_rows: float, whitener: FloatArray, faults: list[int]
+    ) -> Spectrum:
+        """Smooth the noise's power, and keep the bands up to one above the last with a signal."""
+        problem, cosines = self._problem, _without(whitener[:, faults], self._cosines(whitener))
+        total = np.mean(cosines**2, axis=0)
+        power = power + 1e-12 * total.mean() + 1e-30
+        variance, in_band = noise_spectrum(power, total, n_rows, self._parts, self._floor)
+        sizes = [np.flatnonzero(in_band[part]).max(initial=0) + 1 for part in self._parts]
+        tiling = Tiling.octaves(
+            problem.sample_times, problem.sfreq, self._parts, sizes, self._priors.first_band
+        )
+        top = 0
+        for octave, _, band in reversed(tiling.bands):
+            data = cosines[:, band] / np.sqrt(variance[band])
+            # The largest singular value of noise is about √rows + √columns.
+            if octave > top and np.linalg.norm(data, 2) > 1.1 * np.sqrt(data.shape).sum():
+                top = octave
+        return Spectrum(tiling.up_to(top + 1), variance)
 
-    def _row_variance(
-        self, power: FloatArray, freedom: FloatArray, dof: int, least: float
-    ) -> FloatArray:
-        """Fit brain background to the residual power of the rows; even odds that there is none.
+    def _from_trials(self, whitener: FloatArray) -> FloatArray:
+        """Measure the noise in the window itself, in the bands where the response is."""
+        problem, parts, rank = self._problem, self._parts, len(whitener)
+        trials = [
+            fft.dct(
+                _steadied(whitener @ own, whitener @ problem.sensor_data[:, part]), norm="ortho"
+            )
+            for own, part in zip(problem.trials, parts, strict=True)
+        ]
+        n_rows, noise = rank * min(map(len, trials)), _power(trials)
+        self.spectrum = self._spectrum(noise, n_rows, whitener, self.loud)
+        if problem.noise_origin != "covariance":
+            variance = self.spectrum.variance
+            total = np.mean(_without(whitener[:, self.loud], self._cosines(whitener)) ** 2, axis=0)
+            weight = ndimage.gaussian_filter1d(np.maximum(total - noise, 0) / variance, 2.0) + 1e-9
+            weight /= 1 + weight
+            covariance, n_samples = np.zeros((rank, rank)), 0.0
+            for own, part in zip(trials, parts, strict=True):
+                scaled = own * np.sqrt(weight / variance)[part]
+                scaled = np.hstack(list(scaled[:, :, weight[part] > 0.05 * weight[part].max()]))
+                covariance += scaled @ scaled.T
+                n_samples += (len(own) - 1) * weight[part].sum() ** 2 / np.sum(weight[part] ** 2)
+            shrinkage = rank / (rank + n_samples)
+            covariance *= (1 - shrinkage) * rank / (np.trace(covariance) or 1)
+            turn = inverse_root(covariance + shrinkage * np.eye(rank))
+            whitener, trials = turn @ whitener, [turn @ own for own in trials]
+            # The whitener was fitted to the differences, so the average's own noise is louder.
+            self.spectrum = self._spectrum(
+                (1 + shrinkage) * _power(trials), n_rows, whitener, self.loud
+            )
+        tiling, variance = self.spectrum.tiling, self.spectrum.variance
+        scaled = [
+            tiling.of(part).columns(own / np.sqrt(variance[part]))
+            for own, part in zip(trials, parts, strict=True)
+        ]
+        # After a baseline correction, drift makes late columns noisier than early ones.
+        self.spectrum = Spectrum(tiling, variance, np.maximum(_power(scaled), 1.0))
+        return whitener
 
-        The noise under it is at least ``least``, so that rounding errors set no shape.
+    def _background(self, whitener: FloatArray, reach: FloatArray) -> FloatArray:
+        """Return each row's variance in the baseline, relative to the covariance's.
+
+        A diagonal or outdated covariance lacks noise with the shape of brain activity.
         """
-        shapes = 1 + _BRAIN_RATIOS * self._reach
-        mean = np.sum(power / shapes, axis=1) / freedom.sum()
-        level = np.maximum(mean, least)
-        cost = dof / 2 * (freedom.sum() * (np.log(level) + mean / level) + np.log(shapes) @ freedom)
-        weight = np.exp(cost.min() - cost)
-        weight[0] *= len(weight)
-        shape = np.exp(weight @ np.log(shapes) / weight.sum())
-        return shape / shape.min()
+        assert self._problem.quiet is not None
+        quiet = _without(whitener[:, self.loud], whitener @ self._problem.quiet)
+        shapes = np.stack([np.ones(len(reach)), reach])
+        variance = np.maximum(mixture(np.mean(quiet**2, axis=1), 0.01, shapes) @ shapes, 1)
+        return variance / variance.min()
 
-    def _source_spectrum(self, courses: FloatArray) -> FloatArray:
-        """Return Wiener weights that fade out the cosines above the sources' own band."""
-        weight = np.ones(courses.shape[1])
-        for part in self._parts if len(courses) else []:
-            power = ndimage.gaussian_filter1d(np.mean(courses[:, part] ** 2, axis=0), 1.0)
-            ratio = np.maximum(np.maximum.accumulate(power[::-1])[::-1] - 1, 0.1)
-            weight[part] = ratio / (1 + ratio)
-        return weight / weight.max()
+    def _with_sensor_noise(self, whitener: FloatArray, level: float) -> FloatArray:
+        """Add the noise that each sensor has to itself in the window: drift, and errors of gain.
 
-
-def _principal(
-    data: FloatArray, dof: float, faults: FloatArray, fitted: FloatArray | None
-) -> tuple[FloatArray, float]:
-    """Keep the principal waveforms, each scaled by the head-model error that comes with it."""
-    if data.shape[1] > len(data):
-        data = np.linalg.qr(data.T).R.T
-    clean = _without(faults, data)
-    data = data @ np.linalg.eigh(clean.T @ clean)[1][:, ::-1]
-    n_rows = len(data) - (faults if fitted is None else fitted).shape[1]
-    # Noise alone is louder along the waveforms that were picked for being loud.
-    loudest, kept = (1 + np.sqrt(dof / n_rows)) ** 2, 1.0
-    n_kept = min(_MAX_COLUMNS, n_rows)
-    if dof > n_kept:
-        leading, rest = np.split(data, [n_kept], axis=1)
-        # A suspect channel keeps its own waveform, less the noise that any channel has there.
-        own = rest @ _basis(rest.T @ faults)
-        excess = 1 - (dof - n_kept) / (np.sum((faults.T @ own) ** 2, axis=0) + 1e-30)
-        data = np.hstack([leading, own * np.sqrt(np.maximum(excess, 0))])
-        kept, dof = _leading_noise(n_rows, dof, n_kept), n_kept
-    power = np.sum(_without(faults, data) ** 2, axis=0)
-    if fitted is None:
-        return data / np.sqrt(kept + _FIRST_ERROR**2 * power / len(data)), float(dof)
-    left = np.sum(_without(fitted, data) ** 2, axis=0)
-    is_signal = np.maximum(1 - left / (power + 1e-30), 0) ** 4
-    error = np.maximum(left / n_rows / (1 + (loudest / kept - 1) * (1 - is_signal)), kept)
-    return data / np.sqrt(error + _LEAST_ERROR**2 * power / len(data)), float(dof)
+        Brain activity, signal or not, fades in the fine spatial patterns, and such noise does not.
+        """
+        problem, (whitener, reach) = self._problem, self._by_reach(whitener)
+        sensors, data = whitener * problem.noise_std, problem.sensor_data
+        power = np.mean(_without(whitener[:, self.loud], whitener @ data) ** 2, axis=1)
+        seen = mixture(power, level, np.stack([np.sum(sensors**2, axis=1), reach]))[0]
+        if problem.is_eeg.any():  # The average reference spreads a loud electrode over them all.
+            data = data - problem.is_eeg[:, None] * np.median(data[problem.is_eeg], axis=0)
+        signal = np.median(np.mean(data**2, axis=1) / np.maximum(problem.noise_std, 1e-30) ** 2)
+        size = seen + self._priors.sensor_error**2 * signal
+        return inverse_root(np.eye(len(sensors)) + size / level * sensors @ sensors.T) @ whitener
 
 
-def _leading_noise(n_rows: int, dof: float, n_kept: int) -> float:
-    """Return the mean variance along the leading waveforms of white noise (Marchenko-Pastur)."""
-    angle = np.linspace(0, np.pi, 401)[1:-1]
-    values = 1 + dof / n_rows + 2 * np.sqrt(dof / n_rows) * np.cos(angle)
-    density = np.sin(angle) ** 2 / values
-    leading = np.cumsum(density) <= density.sum() * n_kept / min(n_rows, dof)
-    return float(np.average(values[leading], weights=density[leading]))
+def _without(patterns: FloatArray, data: FloatArray) -> FloatArray:
+    basis = np.linalg.qr(patterns)[0]
+    return data - basis @ (basis.T @ data)
+
+
+def _power(trials: list[FloatArray]) -> FloatArray:
+    return np.concatenate([np.einsum("irt,irt->t", own, own) / own.shape[1] for own in trials])
+
+
+def _steadied(trials: FloatArray, average: FloatArray) -> FloatArray:
+    """Take out of the trials' differences the changes in the response's own size and latency.
+
+    Counted as noise, they would make the whitener suppress the response's own field.
+    """
+    fields, _, waves = np.linalg.svd(average, full_matrices=False)
+    for field, wave in zip(fields.T[:3], waves[: average.shape[1] // 4], strict=False):
+        basis = np.linalg.qr(np.transpose([wave, np.gradient(wave)]))[0]
+        trials = trials - field[:, None] * (field @ trials @ basis @ basis.T)[:, None]
+    return trials

@@ -1,126 +1,72 @@
-"""The evidence for one more atom, everywhere at once.
+"""The evidence for one atom of known waveform, at many candidates at once.
 
-The atom adds G m sᵀ to the data Z, whose columns otherwise have covariance C. The moment m has a
-standard normal prior and is integrated out exactly. The unit waveform s is uniform over K
-dimensions and is integrated out by Laplace's method. With A = I + GᵀC⁻¹G, Q = GᵀC⁻¹Z and λ the
-largest eigenvalue of A⁻¹QQᵀ, the log Bayes factor is ``waveform_evidence(λ, K) - ln|A| / 2``.
+Along its waveform the data are one column, y = G m + noise of precision I - F Fᵀ. The moment m is
+normal with variance h, the atom's energy, and is integrated out exactly.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..types import FloatArray
-from . import algebra
-
-# Radians by which head-model error turns a fitted moment away from the true normal.
-_NORMAL_ERROR = 0.12
-# The prior probability that a moment ignores the normals. It caps what a wrong hint can cost.
-_ANY_DIRECTION = 0.1
 
 
 @dataclass(frozen=True)
-class Context:
-    """The data as one atom sees them, given the others: C⁻¹ = I - F Fᵀ."""
+class Target:
+    """What the other atoms leave for one of known waveform."""
 
-    explained: FloatArray  # F, (rank, n)
-    data: FloatArray  # C⁻¹Z, (rank, n_columns)
-    dof: float  # K
+    column: FloatArray  # (I - F Fᵀ) y, shape (rank,)
+    explained: FloatArray  # F, shape (rank, n)
+    energy: float  # h
+    skull: FloatArray  # What one standard deviation of the skull's conductivity adds to y.
 
-    @classmethod
-    def given(cls, patterns: FloatArray, data: FloatArray, dof: float) -> "Context":
-        """Set C = I + patterns patternsᵀ."""
-        values, vectors = np.linalg.eigh(patterns.T @ patterns)
-        matters = values > 1e-3
-        explained = patterns @ (vectors[:, matters] / np.sqrt(1 + values[matters]))
-        return cls(explained, data - explained @ (explained.T @ data), dof)
+    def under(self, deviations: float) -> tuple["Target", float]:
+        """Take another skull's share out of the data. Also return the log likelihood it gains."""
+        shift = deviations * self.skull
+        left = shift - self.explained @ (self.explained.T @ shift)
+        return replace(self, column=self.column - left), float(shift @ (self.column - left / 2))
 
-    def along(self, wave: FloatArray) -> "Context":
-        """Return the context of an atom whose waveform is known, which is quicker to scan."""
-        if len(wave) != self.data.shape[1]:
-            return self
-        return Context(self.explained, self.data @ wave[:, None], 1)
-
-
-@dataclass(frozen=True)
-class Blocks:
-    """Candidate lead fields, scaled so that the moment's prior is standard normal."""
-
-    gain: FloatArray  # (rank, d, n)
-    scatter: FloatArray | None = None  # (3, 3, n): the orientations that the anatomy expects
-
-    @cached_property
-    def precision(self) -> FloatArray:
-        """I + GᵀG."""
-        product = algebra.gram(self.gain)
-        return product + algebra.identity(product)
+    def loosened(self, errors: FloatArray) -> tuple["Target", float]:
+        """Add errors (rank, n) of unit variance to the noise. Also return the likelihood's gain."""
+        left = errors - self.explained @ (self.explained.T @ errors)
+        root = np.linalg.inv(np.linalg.cholesky(np.eye(errors.shape[1]) + errors.T @ left))
+        moved, match = left @ root.T, root @ (errors.T @ self.column)
+        gained = float(match @ match / 2 + np.log(root.diagonal()).sum())
+        explained = np.hstack([self.explained, moved])
+        return replace(self, column=self.column - moved @ match, explained=explained), gained
 
 
-def waveform_evidence(power: FloatArray, dof: float) -> FloatArray:
-    """Return the log mean of exp(power s₁² / 2) over unit vectors s with ``dof`` dimensions."""
-    if dof <= 1:
-        return power / 2
-    best = np.maximum(power, dof - 1)
-    return (best - (dof - 1) * (1 + np.log(best / (dof - 1))) + power / best) / 2
+def gram(x: FloatArray) -> FloatArray:
+    """Return XᵀX, shape (d, d, n), for each block of an array (rows, d, n)."""
+    return np.einsum("kin,kjn->ijn", x, x)
 
 
 class Scan:
-    """The fit of each candidate in one context."""
+    """The fit of blocks G, shape (d, n, rank), with Gram matrices (d, d, n), to one target."""
 
-    def __init__(self, blocks: Blocks, context: Context) -> None:
-        self.blocks, self.context = blocks, context
-        gain, n_others = blocks.gain, context.explained.shape[1]
-        probes = np.hstack([context.explained, context.data]).astype(gain.dtype, copy=False)
-        products = (probes.T @ gain.reshape(len(gain), -1)).reshape(-1, *gain.shape[1:])
-        self.root, log_volume = algebra.inverse_root(
-            blocks.precision - algebra.gram(products[:n_others])
-        )
-        self._matches = products[n_others:]
-        if len(self._matches) == 1:
-            self.power = np.sum(np.einsum("ijn,jn->in", self.root, self._matches[0]) ** 2, axis=0)
-        else:
-            self.power = np.maximum(algebra.top_eigenvalue(self._fit), 0)
-        self.free_evidence = waveform_evidence(self.power, context.dof) - log_volume
+    def __init__(self, gain: FloatArray, grams: FloatArray, target: Target) -> None:
+        d, n, rank = gain.shape
+        probes = np.vstack([target.explained.T, target.column]).astype(gain.dtype)
+        products = (probes @ gain.reshape(-1, rank).T).reshape(-1, d, n)
+        # Symmetric elimination of [[A, q], [qᵀ, 0]] leaves -qᵀA⁻¹q, and its pivots give |A|.
+        system = np.zeros((d + 1, d + 1, n))
+        system[:d, :d] = grams - gram(products[:-1])
+        system[d, :d] = system[:d, d] = products[-1]
+        least = 1 / target.energy
+        system[range(d), range(d)] += least
+        volume = np.ones(n)
+        for i in range(d):
+            pivot = np.maximum(system[i, i], least, out=system[i, i])
+            volume *= pivot * target.energy
+            system[i + 1 :, i + 1 :] -= system[i + 1 :, i, None] * (system[i, i + 1 :] / pivot)
+        self._system = system
+        self.evidence: FloatArray = -0.5 * (system[d, d] + np.log(volume))
 
-    @cached_property
-    def _fit(self) -> FloatArray:
-        half = np.einsum("ijn,jkn->ikn", self.root, algebra.gram(self._matches))
-        return np.einsum("ikn,lkn->iln", half, self.root)
-
-    @cached_property
-    def moments(self) -> FloatArray:
-        """The posterior mean of each candidate's moment, shape (d, n)."""
-        vector = algebra.top_eigenvector(self._fit, self.power)
-        return np.einsum("jin,jn->in", self.root, vector * np.sqrt(self.power + 1e-12))
-
-    def waveform(self, index: int) -> FloatArray:
-        """Return the unit waveform of one candidate."""
-        wave = self._matches[:, :, index] @ self.moments[:, index]
-        return wave / (np.linalg.norm(wave) or 1)
-
-    @cached_property
-    def evidence(self) -> FloatArray:
-        """The log Bayes factor, with the anatomy's hint at the orientation."""
-        if self.blocks.scatter is None:
-            return self.free_evidence
-        size = np.einsum("in,in->n", self.moments, self.moments)
-        # An angular central Gaussian, widened by the uncertainty of the fitted direction.
-        spread = self.blocks.scatter + algebra.gram(self.root) / size
-        root, log_volume = algebra.inverse_root(
-            spread + _NORMAL_ERROR**2 * algebra.identity(spread)
-        )
-        misfit = np.sum(np.einsum("ijn,jn->in", root, self.moments) ** 2, axis=0) / size
-        density = np.exp(-log_volume) * misfit**-1.5
-        return self.free_evidence + np.log(_ANY_DIRECTION + (1 - _ANY_DIRECTION) * density)
-
-
-def channel_evidence(channels: FloatArray, context: Context) -> tuple[FloatArray, FloatArray]:
-    """Return the evidence for extra variance in each channel, and the waveforms (n, n_columns)."""
-    norms = np.einsum("ij,ij->j", channels, channels)
-    left = norms - np.sum((context.explained.T @ channels) ** 2, axis=0)
-    waves = (channels.T @ context.data) / np.sqrt(np.where(left > 1e-5 * norms, left, np.inf))[
-        :, None
-    ]
-    ratio = np.maximum(np.einsum("ij,ij->i", waves, waves) / context.dof, 1)
-    return context.dof / 2 * (ratio - 1 - np.log(ratio)), waves
+    def moments(self, index: int | slice | np.ndarray = slice(None)) -> FloatArray:
+        """Return the posterior mean of m for some candidates, shape (d, ...)."""
+        system = self._system[:, :, index]
+        moments = system[:-1, -1].copy()
+        for i in reversed(range(len(moments))):
+            moments[i] -= np.sum(system[i, i + 1 : -1] * moments[i + 1 :], axis=0)
+            moments[i] /= system[i, i]
+        return moments

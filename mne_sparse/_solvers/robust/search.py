@@ -1,161 +1,271 @@
 """The search for the best set of atoms: add one, re-place the others, try removals."""
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
+from ..types import FloatArray
+from .atoms import Atom, Shape
+from .columns import Columns
+from .faults import Faults
 from .head import Head
-from .model import Atom, Dipole, Fault, Model, channels, dipoles, surplus
-from .noise import Noise
+from .placing import Placer
+from .score import Evidence
 
-# Times that the noise is estimated again, and passes over the atoms after a change.
-_ROUNDS, _SWEEPS = 4, 3
-# Nats that a candidate may fall short by and still gain from re-placing the others.
-_HOPE = 4.0
-# Nats that trading one atom for another must gain; less is the same model placed again.
-_SWAP_GAIN = 0.5
-# A source that can imitate this much of another atom's field may be in the wrong place for it.
-_RIVAL, _MOST_RIVALS = 0.3, 2
-_MAX_SOURCES = 10
-
-
-def _key(atom: Atom) -> int:
-    return atom.location if isinstance(atom, Dipole) else -1 - atom.channel
+# Passes over the atoms after a change, and waveforms that are tried before giving up.
+_SWEEPS, _SEEDS = 3, 2
+# Nats that a new atom may fall short by and still gain from re-placing the others.
+_HOPE = 5.0
+# A residual below this share of the noise is scaled up to it, by at most so much.
+_CLEAN, _SHARPEST = 0.2, 500.0
 
 
 class Search:
-    """Climbs the model's score, estimating the noise again as the model grows."""
+    """Climbs the score. ``atoms`` and ``channels`` hold the sources and the faulty channels."""
 
-    def __init__(self, head: Head, noise: Noise, alpha: float, max_iter: int) -> None:
-        self._head, self._noise, self._alpha, self._moves_left = head, noise, alpha, max_iter
+    def __init__(self, head: Head, alpha: float, max_iter: int) -> None:
+        self.head, self._alpha, self._moves_left = head, alpha, max_iter
+        self.faults = Faults(head.whitener, head.unwhitener, head.problem.is_eeg, head.priors)
+        self.atoms: list[Atom] = []
+        self.hopeful: list[Atom] = []  # The best atom that was not good enough.
+        self.channels: list[int] = []
         self.converged, self.is_full = True, False
-        self._tried: set[tuple[int, ...]] = set()
-        scaled, loud = noise.first_guess()
-        self.model = Model(head, scaled, alpha)
-        self.atoms = self._settle([Fault(channel) for channel in loud], set())
 
-    def run(self) -> "Search":
-        """Find ``atoms``, and leave in ``model`` the noise under which they were placed."""
-        hopeful = self._climb(thorough=False)
-        for _ in range(_ROUNDS):
-            n_atoms = len(self.atoms)
-            # The best rejected candidate is left out of the noise too, lest it hide itself.
-            self._renew(hopeful)
-            hopeful = self._climb(thorough=True)
-            if len(self.atoms) == n_atoms:
-                break
-        # The covariance decides what is there. Data that are much cleaner still say where.
-        for _ in range(2):
-            if dipoles(self.atoms) and self.model.scaled.is_clean:
-                self._renew(self.atoms, sharp=True)
-                self.atoms = [atom for atom in self.atoms if surplus(atom) > 0]
-        return self
+    def use(self, columns: Columns, fitted: FloatArray | None = None) -> None:
+        """Work on other columns from now on, keeping the shapes. See ``Columns.saturated``."""
+        self._columns, blind = columns, self.faults.basis(self.channels)
+        saturated = columns.saturated(self.head.priors.field_error, blind, fitted)
+        self._fitted = fitted
+        self._prices = self.faults.prices(saturated.data)
+        self.evidence = Evidence(saturated, blind, self.head.priors, self._alpha)
+        self.placer = Placer(self.head, self.evidence)
+        self._tried: set[object] = set()
+        flat = int(np.argmin(columns.profiles.max(1)))
+        self.atoms = [replace(atom, profile=flat) for atom in self.atoms]
+        for i, atom in enumerate(self.atoms):
+            fit = self.evidence.given(self.atoms[:i] + self.atoms[i + 1 :])
+            self.atoms[i] = self.evidence.timed(atom.shape, fit)
 
-    def _renew(self, fitted: list[Atom], sharp: bool = False) -> None:
-        """Take what some atoms leave as the noise, and re-place the current ones under it."""
-        sources = np.reshape([d.pattern for d in dipoles(fitted)], (-1, len(self._head.gain))).T
-        self.model = Model(
-            self._head, self._noise.given(sources, channels(fitted), sharp), self._alpha
+    def run(self, thorough: bool = True) -> None:
+        """Improve the atoms until no move raises the score; if not thorough, with dipoles alone."""
+        self._thorough = thorough
+        self._visits: Counter[frozenset[int]] = Counter()
+        self.atoms = self._settle(
+            self.atoms, set(range(len(self.atoms))), set(range(len(self.atoms)))
         )
-        self._tried.clear()
-        # Their waveforms are in the terms of the old estimate.
-        stale = [replace(a, wave=a.wave[:0]) if isinstance(a, Dipole) else a for a in self.atoms]
-        self.atoms = self._settle(stale, set(range(len(stale))))
+        moves = [
+            self._clear,
+            self._accuse_gross,
+            self._prune,
+            self._blink,
+            self._grow,
+            self._accuse,
+        ]
+        moves += [self._acquit, self._rearrange] if thorough else [self._acquit]
+        while True:
+            score = self.evidence.score(self.atoms)
+            if not any(move(score) for move in moves):
+                return
+            self._moves_left -= 1
+            if self._moves_left < 0:
+                self.converged = False
+                return
 
-    def _place(self, others: list[Atom], old: Atom | None, anywhere: bool) -> Atom:
-        """Return the best atom given the others: a source or a fault, near ``old`` or anywhere."""
-        model, like = self.model, old if isinstance(old, Dipole) else None
-        context = model.context(others, like)
-        fault = model.fault(context)
-        if anywhere:
-            pool = model.shortlist(context if like is None else context.along(like.wave))
-        elif like is not None:
-            pool = like.pool
-        else:
-            return fault
-        dipole = model.dipole(pool, model.scan(pool, context), others)
-        taken = any(other.location == dipole.location for other in dipoles(others))
-        return fault if surplus(fault) > surplus(dipole) or taken else dipole
+    def sharpen(self) -> None:
+        """Place the atoms again if the data are far cleaner than the noise was said to be.
 
-    def _settle(self, atoms: list[Atom], anywhere: set[int]) -> list[Atom]:
-        """Re-place each atom in turn until none moves; some may first go anywhere."""
-        atoms, n_still = list(atoms), 0
-        for step in range(_SWEEPS * len(atoms)):
-            i = step % len(atoms)
-            new = self._place(atoms[:i] + atoms[i + 1 :], atoms[i], step in anywhere)
-            n_still = n_still + 1 if _key(new) == _key(atoms[i]) else 1
-            atoms[i] = new
-            if n_still >= len(atoms):
-                break
+        The covariance decides what is there, and the data still say where.
+        """
+        everything, total = set(range(len(self.atoms))), 1.0
+        while self.atoms and total < _SHARPEST:
+            evidence, fields = self.evidence, self.evidence.given(self.atoms).fields
+            left = evidence.data - fields @ np.linalg.lstsq(fields, evidence.data)[0]
+            factor = min(_CLEAN / (np.mean(left**2) + 1e-30), _SHARPEST / total, 30)
+            if factor < 2:
+                return
+            columns = replace(evidence.columns, data=np.sqrt(factor) * evidence.columns.data)
+            self.evidence = Evidence(columns, evidence.blind, self.head.priors, self._alpha)
+            self.placer, total = Placer(self.head, self.evidence), total * factor
+            louder = [replace(atom, energy=factor * atom.energy) for atom in self.atoms]
+            self.atoms = self._settle(louder, everything, set())
+            while self._prune(self.evidence.score(self.atoms)):
+                everything = set(range(len(self.atoms)))
+
+    def _with_faults(self, channels: list[int], atoms: list[Atom] | None = None) -> bool:
+        """Change the faulty channels. That changes the noise, so it could go round in circles."""
+        self._visits[frozenset(channels)] += 1
+        if self._visits[frozenset(channels)] > 2:
+            return False
+        self.atoms = atoms or self.atoms
+        self.channels, everything = channels, set(range(len(self.atoms)))
+        self.use(self._columns, self._fitted)
+        self.atoms = self._settle(self.atoms, everything, everything)
+        return True
+
+    def _trusting(self, channel: int) -> Evidence:
+        blind = self.faults.basis([other for other in self.channels if other != channel])
+        return Evidence(self.evidence.columns, blind, self.head.priors, self._alpha)
+
+    def _clear(self, score: float) -> bool:
+        """Clear a faulty channel that the atoms explain."""
+        for channel in self.channels:
+            evidence = self._trusting(channel)
+            if (
+                self.faults.gains(evidence.given(self.atoms), evidence.blind)[channel]
+                < self._prices[channel]
+            ):
+                return self._with_faults([other for other in self.channels if other != channel])
+        return False
+
+    def _accuse_gross(self, score: float) -> bool:
+        return self._accuse(score, gross=True)
+
+    def _accuse(self, score: float, gross: bool = False) -> bool:
+        """Call the worst channel faulty; with ``gross``, only if no source can gain as much."""
+        fit = self.evidence.given(self.atoms)
+        surplus = self.faults.gains(fit, self.evidence.blind) - self._prices
+        worst = int(surplus.argmax())
+        if surplus[worst] <= 0 or self._rows_left() < 2:
+            return False
+        if (
+            gross
+            and surplus[worst] < self.head.screen.look(fit.residual, self._columns).merit.max()
+        ):
+            return False
+        return self._with_faults([*self.channels, worst])
+
+    def _acquit(self, score: float) -> bool:
+        """Try a source in place of each faulty channel: one just under it can look like a fault."""
+        for channel in self.channels:
+            evidence = self._trusting(channel)
+            fit, placer = evidence.given(self.atoms), Placer(self.head, evidence)
+            surplus = self.faults.gains(fit, evidence.blind)[channel] - self._prices[channel]
+            for seed in placer.seeds(fit, 1):
+                new = placer.place(seed, self.atoms, True, discs=False)
+                grown = [*self.atoms, placer.place(new, self.atoms, False, discs=False)]
+                if evidence.score(grown) > evidence.score(self.atoms) + surplus:
+                    return self._with_faults([c for c in self.channels if c != channel], grown)
+        return False
+
+    def _rows_left(self) -> int:
+        """Count the rows that no atom takes where they overlap most, at three for each."""
+        profiles = self.evidence.columns.profiles
+        active = sum(
+            len(a.shape.fields.T) * (a.energy * profiles[a.profile] > 1) for a in self.atoms
+        )
+        return 5 * len(self.evidence.data) // 6 - len(self.channels) - 3 * int(np.max(active))
+
+    def _settle(
+        self, atoms: list[Atom], stale: set[int], anywhere: set[int], pairs: bool = True
+    ) -> list[Atom]:
+        """Re-place the stale atoms, and the rivals of any that moves; some may go anywhere."""
+        atoms, stale = list(atoms), set(stale)
+        for sweep in range(_SWEEPS):
+            for i in range(len(atoms)):
+                if i in stale:
+                    stale.remove(i)
+                    old, others = atoms[i], atoms[:i] + atoms[i + 1 :]
+                    atoms[i] = self.placer.place(
+                        old, others, not sweep and i in anywhere, pairs, self._thorough
+                    )
+                    if abs(old.shape.fields[:, 0] @ atoms[i].shape.fields[:, 0]) < 0.995:
+                        stale |= self._rivals(atoms[i], atoms) | {i}
         return atoms
 
-    def _rivals(self, atom: Atom, others: list[Atom]) -> set[int]:
-        """Return which of the others could explain much of an atom's field, or it theirs."""
+    def _rivals(self, atom: Atom, atoms: list[Atom]) -> set[int]:
+        """Return which atoms are active with one, and could imitate part of it or it of them."""
+        profiles, rivals = self.evidence.columns.profiles, set()
+        for i, other in enumerate(atoms):
+            together = np.sqrt(profiles[atom.profile] * profiles[other.profile]).sum()
+            if (
+                other is not atom
+                and together > 0.3
+                and together * self._overlap(atom.shape, other.shape) > 0.2
+            ):
+                rivals.add(i)
+        return rivals
 
-        def overlap(a: Atom, b: Atom) -> float:
-            if isinstance(a, Fault):
-                return 0.0
-            pattern = self.model.pattern(b)
-            return float(np.linalg.norm(pattern @ a.slack[0]) / (np.linalg.norm(pattern) or 1))
+    def _overlap(self, a: Shape, b: Shape) -> float:
+        return max(
+            float(np.linalg.norm(x.fields[:, 0] @ self.head.span(y))) for x, y in ((a, b), (b, a))
+        )
 
-        overlaps = np.array([max(overlap(atom, other), overlap(other, atom)) for other in others])
-        return {int(i) for i in np.argsort(-overlaps)[:_MOST_RIVALS] if overlaps[i] > _RIVAL}
+    def _prune(self, score: float) -> bool:
+        """Drop the atom that is least worth its price, if any is not."""
+        rests = [self.atoms[:i] + self.atoms[i + 1 :] for i in range(len(self.atoms))]
+        scores = [self.evidence.score(rest) for rest in rests]
+        if not rests or max(scores) <= score:
+            return False
+        worst = int(np.argmax(scores))
+        rest = rests[worst]
+        settled = self._settle(rest, self._rivals(self.atoms[worst], rest), set())
+        self.atoms = max(rest, settled, key=self.evidence.score)
+        return True
 
-    def _without_one(self, atoms: list[Atom], to_beat: float) -> list[Atom] | None:
-        """Return the atoms less one, re-placed, if that beats a score."""
-        for atom in sorted(atoms, key=surplus):
-            rest = [other for other in atoms if other is not atom]
+    def _take(self, atoms: list[Atom], score: float) -> bool:
+        if better := self.evidence.score(atoms) > score + 0.01:
+            self.atoms = atoms
+        return better
+
+    def _blink(self, score: float) -> bool:
+        """Add an artefact of the eyes."""
+        fit, names = self.evidence.given(self.atoms), [atom.shape.name for atom in self.atoms]
+        for shape in self.head.eyes.seeds:
+            seed = self.evidence.timed(shape, fit)
+            if shape.name not in names and self.evidence.score([*self.atoms, seed]) > score - _HOPE:
+                new = self.placer.place(seed, self.atoms, False)
+                if self._take([*self.atoms, new], score) or self._take([*self.atoms, seed], score):
+                    return True
+        return False
+
+    def _grow(self, score: float) -> bool:
+        """Add an atom for a waveform that is left."""
+        self.hopeful = []
+        self.is_full = self._rows_left() < 3
+        for seed in (
+            [] if self.is_full else self.placer.seeds(self.evidence.given(self.atoms), _SEEDS)
+        ):
+            new = self.placer.place(seed, self.atoms, True, discs=False)
+            new = self.placer.place(new, self.atoms, False, discs=False)
+            grown = [*self.atoms, new]
+            self.hopeful = self.hopeful or [new]
+            if (first := self.evidence.score(grown)) < score - _HOPE:
+                continue
+            rivals = self._rivals(new, self.atoms)
+            settled = self._settle(grown, rivals | {len(self.atoms)}, rivals)
+            if self._take(settled, max(score + 1e-6, first - 1)) or self._take(grown, score):
+                return True
+        return False
+
+    def _rearrange(self, score: float) -> bool:
+        """Try each atom's rivals without it, and each pair as two sources or as one."""
+        for i, atom in sorted(enumerate(self.atoms), key=lambda item: item[1].energy):
+            rest = self.atoms[:i] + self.atoms[i + 1 :]
             rivals = self._rivals(atom, rest)
-            if to_beat == -np.inf:
-                return self._settle(rest, rivals)
-            trial = (_key(atom), *sorted(_key(rest[i]) for i in rivals))
-            if rivals and trial not in self._tried:
-                self._tried.add(trial)
-                rest = self._settle(rest, rivals)
-                if self.model.score(rest) > to_beat:
-                    return rest
-        return None
-
-    def _has_room(self) -> bool:
-        """Tell whether another source, at three rows each, leaves rows to measure the noise."""
-        n_sources = len(dipoles(self.atoms))
-        rows = len(self.atoms) + 2 * n_sources + 3
-        return n_sources < _MAX_SOURCES and rows <= max(5 * len(self._head.gain) // 6, 3)
-
-    def _climb(self, thorough: bool) -> list[Atom]:
-        """Improve ``atoms``. Return them with the best candidate that was not good enough."""
-        seen = set()
-        while True:
-            score, state = self.model.score(self.atoms), frozenset(map(_key, self.atoms))
-            if score == -np.inf:
-                self.atoms = self._without_one(self.atoms, score) or []
+            key = (atom.shape.key, *(rest[r].shape.key for r in sorted(rivals)))
+            if key in self._tried:
                 continue
-            faults: list[Atom] = [atom for atom in self.atoms if isinstance(atom, Fault)]
-            if dipoles(self.atoms) and self.model.score(faults) > score:
-                self.atoms = faults
-                continue
-            self.is_full = not self._has_room()
-            if state in seen:
-                return self.atoms
-            seen.add(state)
-            if not self._moves_left:
-                self.converged = False
-                return self.atoms
-            better = self._without_one(self.atoms, score) if thorough else None
-            if better is None:
-                if self.is_full:
-                    return self.atoms
-                new = self._place(self.atoms, None, anywhere=True)
-                grown = [*self.atoms, new]
-                if surplus(new) < -_HOPE:
-                    return grown
-                if self.atoms:
-                    grown = self._settle(grown, self._rivals(new, self.atoms))
-                if self.model.score(grown) > score:
-                    better = grown
-                elif thorough and not state <= set(map(_key, grown)):
-                    better = self._without_one(grown, score + _SWAP_GAIN)
-                if better is None:
-                    return grown
-            self.atoms = better
-            self._moves_left -= 1
+            self._tried.add(key)
+            if rivals and self._take(self._settle(rest, rivals, rivals), score):
+                return True
+            if len(atom.shape.parts) == 2:
+                parts = sorted(halves(atom), key=lambda part: -part.energy)
+                for kept in (parts[:1], parts):
+                    new = set(range(len(rest), len(rest) + len(kept)))
+                    if self._take(
+                        self._settle([*rest, *kept], new | rivals, new, pairs=False), score
+                    ):
+                        return True
+        return False
+
+
+def halves(atom: Atom) -> list[Atom]:
+    """Return the parts of an atom as atoms of their own."""
+    atoms = []
+    for part in atom.shape.parts:
+        norm = float(np.linalg.norm(part.field)) or 1.0
+        alone = replace(part, moment=part.moment / norm, field=part.field / norm)
+        shape = replace(atom.shape, fields=alone.field[:, None], parts=(alone,))
+        atoms.append(Atom(shape, atom.profile, max(atom.energy * norm**2, 1.0)))
+    return atoms

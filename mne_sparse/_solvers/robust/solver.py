@@ -1,157 +1,198 @@
 """The steps of the default method, from a problem to a solution."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from ..kernels.least_squares import whitener_without
 from ..types import FloatArray, IntArray, Problem, Solution, Source
-from . import uncertainty
+from . import priors as constants
+from .atoms import Atom
+from .chance import beats_drift, beats_flips, misfit
+from .courses import time_courses
 from .head import Head
-from .model import Atom, Dipole, Model, channels, dipoles, surplus
 from .noise import Noise
-from .patches import Patch, grow_patches
+from .posterior import describe
+from .priors import Priors
 from .search import Search
-from .stand_in import STAND_IN_ERROR, stand_in
-
-# Metres per axis by which the template displaces a real head's sources (benchmarks/template.py).
-TEMPLATE_ERROR = 0.012
-# A patch's centre is known to no better than this share of its radius, per axis.
-_CENTRE_ERROR = 0.15
-_WIDE_POOL = 1500
 
 
 @dataclass(frozen=True)
-class _Found:
-    source: Source
-    moments: FloatArray  # (n_members, n_orient), up to a factor
-    surplus: float
+class Options:
+    """The user's choices, with nothing left on "auto"."""
+
+    alpha: float
+    head_error: float
+    use_normals: bool
+    extent: bool
+    max_iter: int
+
+    @classmethod
+    def settle(
+        cls,
+        problem: Problem,
+        *,
+        alpha: float | str = "auto",
+        head_error: float | str = "auto",
+        use_normals: bool | str = "auto",
+        extent: bool = True,
+        max_iter: int = 100,
+    ) -> "Options":
+        """Fill in what depends on the head."""
+        if isinstance(head_error, str):
+            head_error = constants.PRIORS.template_error if problem.is_template else 0.0
+        if isinstance(use_normals, str):
+            use_normals = not head_error
+        return cls(
+            1.0 if isinstance(alpha, str) else alpha, head_error, use_normals, extent, max_iter
+        )
+
+    @property
+    def priors(self) -> Priors:
+        """The constants. A head that displaces sources also has larger errors in its fields."""
+        priors = constants.PRIORS
+        if not self.head_error:
+            return priors
+        return replace(priors, sensor_error=priors.template_sensor_error)
+
+    def search(self, problem: Problem, whitener: FloatArray) -> Search:
+        """Return a search with no atoms yet."""
+        head = Head(problem, whitener, self.priors, self.use_normals, self.extent)
+        return Search(head, self.alpha, self.max_iter)
 
 
-def solve(
-    problem: Problem,
-    *,
-    alpha: float | str = "auto",
-    head_error: float | str = "auto",
-    use_normals: bool | str = "auto",
-    extent: bool = True,
-    max_iter: int = 100,
-) -> Solution:
-    """Find the sources, their sizes and their errors."""
-    if isinstance(head_error, str):
-        head_error = TEMPLATE_ERROR if problem.is_template else 0.0
-    if isinstance(use_normals, str):
-        use_normals = not head_error
-    noise = Noise(problem)
-    head = Head(problem, noise.whitener, use_normals)
-    strength = 1.0 if isinstance(alpha, str) else alpha
-    search = Search(head, noise, strength, max_iter).run()
-    model, atoms, notes, warnings = search.model, search.atoms, [], []
-    error = head_error
-    if search.is_full:
-        notes.append(
-            "The model is as large as these channels allow, so more sources may be active. A "
-            "shorter window usually holds fewer."
+@dataclass(frozen=True)
+class Sources:
+    """What a search found, with unit amplitudes. Artefacts follow the sources in ``fields``."""
+
+    sources: list[Source]
+    atoms: list[Atom]  # The atom behind each of ``fields``.
+    active: IntArray
+    patterns: FloatArray  # (n_active, n_orient, n_sources)
+    fields: FloatArray  # (rank, k), whitened, of unit length without the faulty channels
+    log_odds: list[float]
+
+
+def solve(problem: Problem, **choices: Any) -> Solution:
+    """Find the sources, their sizes, their times and their errors."""
+    options = Options.settle(problem, **choices)
+    noise = Noise(problem, options.priors)
+    search = find_atoms(problem, noise, options)
+    found = summarise(search, options)
+    evidence, n_sources = search.evidence, len(found.sources)
+    whitener, fields = evidence.seen(noise.whitener), evidence.seen(found.fields)
+    profiles = [atom.profile for atom in found.atoms]
+    courses, spans = time_courses(fields, whitener @ problem.sensor_data, noise.spectrum, profiles)
+    artefacts: dict[str, FloatArray] = {}
+    for i, atom in enumerate(found.atoms[n_sources:], n_sources):
+        signal = np.outer(search.head.unwhitener @ found.fields[:, i], courses[i])
+        artefacts[atom.shape.name] = artefacts.get(atom.shape.name, 0) + signal
+    # Where the trials show an artefact, the average holds it whether or not it is time-locked.
+    for name, field in search.head.eyes.measured.items():
+        seen, on_scalp = evidence.seen(field), search.head.unwhitener @ field
+        left = whitener @ problem.sensor_data - fields @ courses
+        signal = np.outer(on_scalp, seen @ left / (seen @ seen or 1))
+        if name not in artefacts and np.sum(signal**2) > 0.01 * np.sum(problem.sensor_data**2):
+            artefacts[name] = signal
+    sources = [
+        replace(s, onset=a, offset=b) for s, (a, b) in zip(found.sources, spans, strict=False)
+    ]
+    solution = as_solution(search, replace(found, sources=sources), options, courses[:n_sources])
+    return replace(solution, artefacts=artefacts)
+
+
+def find_atoms(problem: Problem, noise: Noise, options: Options) -> Search:
+    """Run the search, and keep its sources only if there is a response at all."""
+    search, priors = options.search(problem, noise.whitener), options.priors
+    search.channels = [channel for channel in noise.loud if search.faults.can_fail[channel]]
+    search.use(columns := noise.columns())
+    search.run(thorough=False)
+    # The best rejected atom is left out of the noise too, lest it hide itself.
+    fitted = search.evidence.given(search.atoms + search.hopeful).fields
+    if not noise.has_trials:
+        noise.measure(fitted, search.channels)
+    search.use(noise.columns(), fitted)
+    search.run()
+    evidence, unwhitener = search.evidence, search.head.unwhitener
+    eyes = [atom for atom in search.atoms if atom.shape.name]
+    odds = evidence.score(search.atoms) - evidence.score(eyes)
+    if odds <= 0:
+        passes = False
+    elif noise.has_trials:
+        trials = [evidence.seen(own) for own in noise.trial_columns()]
+        passes = beats_flips(
+            search.head.screen, columns, trials, priors.false_alarms**options.alpha
         )
-    if not dipoles(atoms) and (only := stand_in(head, noise, atoms, strength)) is not None:
-        model, atoms, extent = only[0], [*atoms, only[1]], False
-        error = float(np.hypot(head_error, STAND_IN_ERROR))
-        warnings.append(
-            "The response is well above the noise, but a few dipoles do not describe it. The one "
-            "reported is the best single stand-in for activity that is probably widespread. A "
-            "shorter window may separate its parts."
-        )
-    sizes: dict[Dipole, Patch | None] = {}
-    if extent and use_normals and dipoles(atoms) and (cortex := problem.cortex()) is not None:
-        atoms, sizes = grow_patches(model, atoms, cortex)
-    found = _describe(model, atoms, sizes, error)
-    outliers = np.array(sorted(channels(atoms)), int)
-    active, operator = _operator(problem, whitener_without(model.whitener, outliers), found)
+    else:
+        fields = np.hstack([atom.shape.fields for atom in search.atoms])
+        is_brain = [not atom.shape.name for atom in search.atoms for _ in atom.shape.fields.T]
+        samples = noise.whitener @ problem.sensor_data
+        amplitudes = np.linalg.lstsq(evidence.seen(fields), samples, rcond=1e-2)[0]
+        model = unwhitener @ fields[:, is_brain] @ amplitudes[is_brain]
+        fitted = unwhitener @ np.hstack([fields, evidence.blind])
+        passes = beats_drift(problem, fitted, model, odds / options.alpha, priors)
+    search.atoms = search.atoms if passes else eyes
+    search.sharpen()
+    return search
+
+
+def summarise(search: Search, options: Options) -> Sources:
+    """Turn a search's atoms into sources, each of which adds most to those before it."""
+    evidence, head = search.evidence, search.head
+    eyes = [atom for atom in search.atoms if atom.shape.name]
+    atoms, left = list(eyes), [atom for atom in search.atoms if not atom.shape.name]
+    while left:
+        atoms.append(max(left, key=lambda atom: evidence.score([*atoms, atom])))
+        left.remove(atoms[-1])
+    found = describe(search.placer, atoms, options.head_error)
+    active = np.unique(np.concatenate([np.zeros(0, int), *(f.source.members for f in found)]))
+    patterns = np.zeros((len(active), head.problem.n_orient, len(found)))
+    sources = []
+    for i, own in enumerate(found):
+        patterns[np.searchsorted(active, own.source.members), :, i] = own.moments
+        partner = [j for j, other in enumerate(found) if other.atom == own.atom and j != i]
+        sources.append(replace(own.source, pair=(partner or [-1])[0]))
+    gain = head.problem.sensor_gain[:, head.problem.columns(active)]
+    fields = head.whitener @ (gain @ patterns.reshape(gain.shape[1], len(found)))
+    fields = np.hstack([fields, *(atom.shape.fields for atom in eyes)])
+    norms, score = np.linalg.norm(evidence.seen(fields), axis=0) + 1e-300, evidence.score(atoms)
+    log_odds = [score - evidence.score(atoms[: f.atom] + atoms[f.atom + 1 :]) for f in found]
+    owners = [atoms[f.atom] for f in found] + eyes
+    return Sources(
+        sources, owners, active, patterns / norms[: len(found)], fields / norms, log_odds
+    )
+
+
+def least_squares(search: Search, found: Sources) -> FloatArray:
+    """Return the map (n_sources, n_channels) from sensor data to the sources' amplitudes."""
+    fields, whitener = (search.evidence.seen(x) for x in (found.fields, search.head.whitener))
+    return (np.linalg.pinv(fields, rcond=1e-2) @ whitener)[: len(found.sources)]
+
+
+def as_solution(search: Search, found: Sources, options: Options, courses: FloatArray) -> Solution:
+    """Wrap some sources and their amplitudes (n_sources, n_times)."""
+    operator = found.patterns @ least_squares(search, found)
+    full = (
+        "The model is as large as these channels allow, so more sources may be active. A shorter "
+        "window usually holds fewer."
+    )
     return Solution(
-        active,
-        operator @ problem.sensor_data,
+        found.active,
+        found.patterns @ courses,
         search.converged,
-        tuple(f.source for f in found),
-        outliers,
+        tuple(found.sources),
+        np.array(sorted(search.channels), int),
         operator.reshape(-1, operator.shape[2]),
         has_probability=True,
         settings={
-            "head_error": head_error,
-            "use_normals": use_normals,
-            "noise_ratio": search.model.scaled.misfit,
-            "log_odds": [f.surplus for f in found],
+            "head_error": options.head_error,
+            "use_normals": options.use_normals,
+            "noise_ratio": misfit(
+                search.head.problem,
+                search.head.unwhitener @ np.hstack([found.fields, search.evidence.blind]),
+            ),
+            "log_odds": found.log_odds,
         },
-        notes=tuple(notes),
-        warnings=tuple(warnings),
+        notes=(full,) if search.is_full else (),
+        factors=(found.patterns, courses),
     )
-
-
-def _describe(
-    model: Model, atoms: list[Atom], sizes: dict[Dipole, Patch | None], head_error: float
-) -> list[_Found]:
-    """Settle each source on the median of its posterior, best supported first."""
-    problem, found, atoms = model.head.problem, list[_Found](), list(atoms)
-    for atom in model.ranked(atoms):
-        if (patch := sizes.get(atom)) is not None:
-            location, members, moments, size = (
-                atom.location,
-                patch.members,
-                patch.moments,
-                patch.radius,
-            )
-            candidates, evidence = patch.centres, patch.evidence
-            off_centre = _CENTRE_ERROR * size
-        else:
-            others = [other for other in atoms if other is not atom]
-            point, evidence = _median_point(model, atom, others)
-            atoms[atoms.index(atom)] = point
-            location, members, moments = (
-                point.location,
-                np.array([point.location]),
-                point.direction[None],
-            )
-            if problem.orient_scale is not None:
-                moments = moments * problem.orient_scale[members]
-            candidates, size = point.pool.locations, 0.0 if atom in sizes else np.nan
-            off_centre = 0.0
-        weight = uncertainty.posterior(evidence, surplus(atom))
-        probability, radius = uncertainty.spread(
-            problem.positions, candidates, weight, location, np.hypot(head_error, off_centre)
-        )
-        found.append(
-            _Found(Source(location, members, radius, size, probability), moments, surplus(atom))
-        )
-    return found
-
-
-def _median_point(model: Model, atom: Dipole, others: list[Atom]) -> tuple[Dipole, FloatArray]:
-    """Return the dipole at the median of a source's posterior, and each candidate's evidence."""
-    context, pool = model.context(others, atom), atom.pool
-    scan = model.scan(pool, context)
-    weight = uncertainty.posterior(scan.evidence, surplus(atom))
-    if np.median(weight) > 1e-3 * weight.max():  # The posterior spills out of the shortlist.
-        pool = model.shortlist(context, _WIDE_POOL)
-        scan = model.scan(pool, context)
-    weight = uncertainty.posterior(scan.evidence)
-    free = ~np.isin(pool.locations, [other.location for other in dipoles(others)])
-    index = uncertainty.median_candidate(
-        model.head.problem.positions[pool.locations], (weight + 1e-300) * free
-    )
-    return model.dipole(pool, scan, others, index), scan.evidence
-
-
-def _operator(
-    problem: Problem, whitener: FloatArray, found: list[_Found]
-) -> tuple[IntArray, FloatArray]:
-    """Return the active locations, and the least-squares map (n_active, n_orient, n_channels)."""
-    active = np.unique(np.concatenate([np.zeros(0, int), *(f.source.members for f in found)]))
-    shapes = np.zeros((len(active), problem.n_orient, len(found)))
-    for i, f in enumerate(found):
-        shapes[np.searchsorted(active, f.source.members), :, i] = f.moments
-    if not found:
-        return active, np.zeros((0, problem.n_orient, whitener.shape[1]))
-    fields = whitener @ (
-        problem.sensor_gain[:, problem.columns(active)] @ shapes.reshape(-1, len(found))
-    )
-    norms = np.linalg.norm(fields, axis=0)
-    return active, (shapes / norms) @ (np.linalg.pinv(fields / norms, rcond=1e-3) @ whitener)

@@ -18,12 +18,6 @@ _GAUSSIAN_RADIUS, _QUANTILE, _TO_RADIUS = 2.8, 0.8, 1.2
 _MOST_CENTRES = 400
 
 
-def posterior(evidence: FloatArray, odds: float = np.inf) -> FloatArray:
-    """Return the probability of each candidate, for a source with these log odds."""
-    weight = np.exp((evidence - evidence.max()) / (1 + 1 / (1 + max(odds, 0) / _LUCK)))
-    return weight / weight.sum()
-
-
 def median_candidate(positions: FloatArray, weight: FloatArray) -> int:
     """Return the likely candidate with the least expected distance to the source."""
     likely = np.argsort(-weight, kind="stable")[:_MOST_CENTRES]

@@ -1,0 +1,61 @@
+"""MNE's own eLORETA and dSPM, run on the same channels, noise and reference as our methods."""
+
+import mne
+import numpy as np
+from mne.minimum_norm import apply_inverse, make_inverse_operator
+from scipy.spatial import KDTree
+
+from .._problem.prepare import Prepared
+from .._solvers.kernels.background import unwhitener
+from .._solvers.types import FloatArray, IntArray, Solution, Source
+
+# A peak is the largest value within so many metres, and at least this share of the map's.
+_PEAK_RADIUS, _PEAK_SHARE, _MOST_PEAKS = 0.025, 0.5, 20
+
+
+def solve(
+    name: str, prepared: Prepared, forward: mne.Forward, *, lambda2: float, depth: float | None
+) -> Solution:
+    """Return the minimum-norm moments, with dSPM's normalisation beside them."""
+    problem, names, oriented = prepared.problem, prepared.names, prepared.oriented
+    colour = unwhitener(problem, problem.whitener)
+    with mne.use_log_level("error"):
+        info = prepared.conditions[0].evoked.info
+        info = mne.pick_info(info, [info.ch_names.index(channel) for channel in names])
+        info["bads"] = []
+        unit = mne.EvokedArray(np.eye(len(names)), info).add_proj(prepared.projs)
+        if problem.is_eeg.any():
+            unit.set_eeg_reference(projection=True)
+        cov = mne.Covariance(colour @ colour.T, names, [], unit.info["projs"], 10_000)
+        inverse = make_inverse_operator(unit.info, forward, cov, loose=oriented.loose, depth=depth)
+
+        def kernel(method: str) -> FloatArray:
+            pick_ori = "vector" if oriented.loose else None
+            data = apply_inverse(unit, inverse, lambda2, method, pick_ori=pick_ori).data
+            return oriented.axes @ data if oriented.loose else data[:, None]
+
+        operator, scale = kernel("MNE" if name == "dSPM" else name), None
+        if name == "dSPM":
+            scale = np.linalg.norm(kernel(name), axis=(1, 2)) / np.linalg.norm(
+                operator, axis=(1, 2)
+            )
+    moments = operator @ problem.sensor_data
+    size = np.linalg.norm(moments, axis=1).max(1) * (1 if scale is None else scale)
+    peaks = _peaks(problem.positions, size)
+    return Solution(
+        np.arange(len(size)),
+        moments,
+        sources=tuple(Source(int(i), np.array([i]), kind="region") for i in peaks),
+        operator=operator.reshape(-1, len(names)),
+        scale=scale,
+        notes=(f"The table lists the peaks of MNE's {name} map, which is never empty.",),
+    )
+
+
+def _peaks(positions: FloatArray, size: FloatArray) -> IntArray:
+    """Return a map's local maxima, highest first."""
+    high = np.flatnonzero(size > _PEAK_SHARE * size.max())
+    high, tree = high[np.argsort(-size[high], kind="stable")], KDTree(positions)
+    around = tree.query_ball_point(positions[high], _PEAK_RADIUS)
+    peaks = [i for i, near in zip(high, around, strict=True) if size[i] >= size[near].max()]
+    return np.array(peaks[:_MOST_PEAKS], int)

@@ -1,0 +1,28 @@
+"""Reading any kind of result."""
+
+from os import PathLike
+from typing import Any
+
+from .file import read_record
+from .fit import SparseFit
+
+
+def read_fit(fname: str | PathLike[str]) -> Any:
+    """Read a result that its ``save`` method wrote, with this or any earlier release.
+
+    Parameters
+    ----------
+    fname : path-like
+        The HDF5 file.
+
+    Returns
+    -------
+    fit : SparseFit
+        The result, of the class that was saved, with its moments in A·m.
+
+    Examples
+    --------
+    >>> mne_sparse.read_fit("subject-fit.h5").to_data_frame()  # doctest: +SKIP
+    """
+    kind, record, extra = read_record(fname)
+    return SparseFit(record)

@@ -1,0 +1,71 @@
+"""Time courses that are quiet where a source cannot be told from silence."""
+
+import numpy as np
+from scipy import fft
+
+from ..kernels.temporal import to_cosines
+from ..types import FloatArray
+from .noise import Spectrum
+from .score import Fit
+
+_STEPS = 8
+
+
+def time_courses(
+    fields: FloatArray, samples: FloatArray, spectrum: Spectrum, profiles: list[int]
+) -> tuple[FloatArray, FloatArray]:
+    """Return the amplitudes (k, n_times) of unit fields, and each one's onset and offset (k, 2).
+
+    Each source's variance over time is learnt, starting from its envelope and shared by the
+    conditions. The amplitudes are then one linear map of each sample, the same in every condition,
+    scaled so that a source's peak is not shrunk.
+    """
+    tiling = spectrum.tiling
+    if not profiles:
+        return samples[:0], np.zeros((0, 2))
+    middle, width, top, _ = tiling.shapes[:, profiles]
+    octave, _, step = tiling.cells
+    band = tiling.up_to(int(top.max()) + 1)
+    kept = band.cosines(band.columns(np.ones((1, len(tiling.times)))))[0] > 0.5
+    cosines = to_cosines(samples, tiling.parts) * kept
+    smooth = np.hstack([fft.idct(cosines[:, part], norm="ortho") for part in tiling.parts])
+    level = np.sqrt(np.mean(spectrum.variance * kept))
+    scale = np.array([0.5 * step[octave <= own].min() for own in top])
+
+    tick = np.round((tiling.times - tiling.times.min()) * tiling.sfreq).astype(int)
+    count = np.bincount(tick)
+    times = tiling.times.min() + np.arange(len(count)) / tiling.sfreq
+    frequency = np.pi * np.arange(len(count)) * tiling.sfreq / len(count)
+    window = np.exp(-0.5 * (frequency[:, None] * scale) ** 2)
+
+    wide = np.exp(
+        -0.5
+        * (frequency[:, None] * np.clip(width / 2, scale, max(np.ptp(times) / 8, scale.max()))) ** 2
+    )
+
+    def blurred(values: FloatArray, window: FloatArray = window) -> FloatArray:
+        mean = (
+            np.transpose([np.bincount(tick, v) for v in values.T]) / np.maximum(count, 1)[:, None]
+        )
+        return np.maximum(fft.idct(window * fft.dct(mean, axis=0), axis=0), 1e-12)
+
+    envelope = np.exp(-0.5 * ((times[:, None] - middle) / np.hypot(width, scale)) ** 2)
+    peak = np.max(envelope[tick] * (smooth.T @ fields / level) ** 2, axis=0) + 1
+    variance = peak * (envelope + 1e-3)
+    for _ in range(_STEPS):
+        fit = Fit(smooth / level, fields, np.sqrt(variance[tick]))
+        doubt = np.einsum("tkk->tk", fit.covariance)
+        known = 1 - doubt / variance[tick]
+        variance = blurred(fit.amplitudes**2) / blurred(known) + 1e-9
+    # The squared z-score of each source in each sample, with the others allowed for.
+    squares = fit.amplitudes**2 / (doubt * np.maximum(known, 1e-12))
+    score = blurred(squares)
+    n_looks = np.maximum(np.ptp(times) / (2 * scale), 1)
+    loud = score > np.where(envelope > 0.05, 3.0, 6 + 2 * np.log(n_looks))
+    loud |= (blurred(np.minimum(squares, 4), wide) > 1.6) & (envelope > 0.05)
+    loud[(score * envelope).argmax(0), np.arange(len(top))] = True
+    first, last = loud.argmax(0), len(times) - 1 - loud[::-1].argmax(0)
+    inside = (np.arange(len(times))[:, None] >= first) & (np.arange(len(times))[:, None] <= last)
+    fit = Fit(samples / level, fields, np.sqrt((4 * variance + 1e-6) * inside)[tick])
+    passed = np.einsum("tkl,lk->tk", fit.covariance, fields.T @ fields).max(0)
+    return level * (fit.amplitudes / passed).T, times[np.stack([first, last], axis=1)]

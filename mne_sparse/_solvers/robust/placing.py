@@ -1,0 +1,132 @@
+"""Placing one atom, given the others."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..types import FloatArray
+from .atoms import Atom, Shape
+from .families import Family, log_sum
+from .head import Head
+from .scan import Scan, Target
+from .score import Evidence, Fit
+
+# Nats within which a family of candidates is worth a closer look.
+_CLOSE = 3.0
+
+Scanned = tuple[Family, Scan, FloatArray]
+
+
+class Placer:
+    """Finds the best shape for an atom by a step of expectation-maximisation."""
+
+    def __init__(self, head: Head, evidence: Evidence) -> None:
+        self.head, self.evidence = head, evidence
+
+    def seeds(self, fit: Fit, count: int) -> list[Atom]:
+        """Return atoms with no place yet, for the waveforms that a fit leaves most of."""
+        columns, screen, seeds = self.evidence.columns, self.head.screen, list[Atom]()
+        look, roots = screen.look(fit.residual, columns), np.sqrt(columns.profiles)
+        merit = look.merit.copy()
+        while len(seeds) < count and merit[best := merit.argmax()] > -np.inf:
+            own = look.matches[:, look.where[best]].astype(float)
+            direction = np.linalg.eigh((own * columns.profiles[best]) @ own.T)[1][:, -1]
+            field = direction @ screen.bases[:, look.where[best]]
+            seeds.append(
+                self.evidence.timed(Shape(field[:, None] / (np.linalg.norm(field) or 1)), fit)
+            )
+            merit[roots @ roots[best] > 0.6] = -np.inf  # The next one is for another time.
+        return seeds
+
+    def target(self, atom: Atom, others: Sequence[Atom], fit: Fit, skull: float = 1.0) -> Target:
+        """Return what the others leave along an atom's waveform.
+
+        The more another atom shares that waveform, the less the data pin its own place and
+        direction. Leaving those free lets synchronous sources move together.
+        """
+        evidence, head = self.evidence, self.head
+        field = evidence.seen(atom.shape.fields[:, 0])
+        match, seen = fit.probe(field)
+        prior = atom.energy * evidence.columns.profiles[atom.profile]
+        variance = prior / (1 + prior * seen)
+        wave = variance * match
+        energy = float(wave @ wave + variance.sum())
+        mean = np.tensordot((wave**2 + variance) / energy, fit.covariance, 1)
+        explained = fit.fields @ np.linalg.cholesky(mean + 1e-12 * np.eye(len(mean)))
+        column, unit = fit.residual @ wave / np.sqrt(energy), wave / np.sqrt(energy)
+
+        blur = evidence.seen(head.sharpening @ atom.shape.fields[:, 0])
+        blur -= field * (field @ blur) / (field @ field or 1)
+        tangents, waves, first = [skull * blur[:, None]], [wave], 0
+        joint = fit.amplitudes - wave[:, None] * (fit.covariance @ (field @ fit.fields))
+        for other in others:
+            own = joint[:, first]
+            if (own @ unit) ** 2 > 0.1 * (own @ own):
+                tangents.append(head.tangents(other.shape))
+                waves += [own] * tangents[-1].shape[1]
+            first += other.shape.fields.shape[1]
+        free, shared = evidence.seen(np.hstack(tangents)), np.array(waves)
+        left = free - explained @ (explained.T @ free)
+        root = np.linalg.inv(
+            np.linalg.cholesky(np.eye(len(shared)) + (free.T @ left) * (shared @ shared.T))
+        )
+        moved = (left * (shared @ unit)) @ root.T
+        column = column - moved @ (root @ np.sum((free.T @ fit.residual) * shared, axis=1))
+        scale = energy * max(a.energy for a in [atom, *others]) / atom.energy
+        return Target(
+            column,
+            np.hstack([evidence.blind, explained, moved]),
+            scale,
+            blur * np.linalg.norm(wave),
+        )
+
+    def scans(
+        self, target: Target, shape: Shape, anywhere: bool, pairs: bool, discs: bool
+    ) -> list[Scanned]:
+        """Scan the candidates near a shape, and with ``anywhere`` those near the best places."""
+        head, places = self.head, []
+        if shape.parts:
+            places.append((shape.parts[0].location, len(shape.parts) == 2))
+        if anywhere:
+            coarse = [(f, f.scan(target)[1]) for f in head.everywhere[: 1 + pairs]]
+            for family, weight in coarse:
+                if log_sum(weight) > log_sum(coarse[0][1]) - _CLOSE:
+                    places.append(
+                        (int(family.locations[0, weight.argmax()]), len(family.locations) == 2)
+                    )
+        pools = {head.near(*place, discs=False)[0]: place for place in places}
+        scanned = [(family, *family.scan(target)) for family in pools]
+        if discs and scanned:
+            # Discs are costly to make, so only where dipoles come close to the best.
+            totals = np.array([log_sum(weight) for _, _, weight in scanned])
+            for total, place in zip(totals, pools.values(), strict=True):
+                if total > totals.max() - _CLOSE - 0.02 * abs(totals.max()):
+                    scanned += [(f, *f.scan(target)) for f in head.near(*place)[1:]]
+        if discs and len(shape.parts) == 1 and shape.parts[0].size >= 0:
+            fine = head.discs_around(shape.parts[0].location)
+            scanned.append((fine, *fine.scan(target)))
+        if anywhere or shape.name:
+            scanned += [(family, *family.scan(target)) for family in head.eyes.families]
+        return scanned
+
+    def best(self, scanned: list[Scanned]) -> Shape | None:
+        """Return the most probable candidate of the most probable family."""
+        for family, scan, weight in sorted(scanned, key=lambda s: -log_sum(s[2])):
+            shape = self.head.shape(family, scan, int(weight.argmax()))
+            if not shape.name or self.head.eyes.is_plausible(shape.name, shape.fields[:, 0]):
+                return shape
+        return None
+
+    def place(
+        self,
+        atom: Atom,
+        others: Sequence[Atom],
+        anywhere: bool,
+        pairs: bool = True,
+        discs: bool = True,
+    ) -> Atom:
+        """Return an atom in its best place and time, given the others."""
+        fit = self.evidence.given(others)
+        target = self.target(atom, others, fit)
+        shape = self.best(self.scans(target, atom.shape, anywhere, pairs, discs))
+        return self.evidence.timed(shape or atom.shape, fit)
