@@ -7,11 +7,12 @@ import mne
 import numpy as np
 import pandas as pd
 import pytest
+from labs import average
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy.io import savemat
 
-from mne_sparse import make_template_forward, read_fit
+from mne_sparse import SparseFit, make_template_forward, read_fit
 from mne_sparse._cli import main
 from mne_sparse._cli import subject as fit_command
 from mne_sparse._io.conditions import load_conditions
@@ -78,7 +79,7 @@ def test_demo(tmp_path, monkeypatch, capsys):
     assert main(["demo"]) == 0
     printed = capsys.readouterr().out
     errors = [float(line.split()[-1]) for line in printed.splitlines() if line.startswith("found")]
-    assert len(errors) == 2 and 0 < min(errors) and max(errors) < 12
+    assert len(errors) == 3 and 0 < min(errors) and max(errors) < 12
     assert re.search(r"Faulty electrode: true (\w+), found \1\n", printed)
     assert (tmp_path / "mne-sparse-demo.png").read_bytes().startswith(b"\x89PNG")
 
@@ -145,6 +146,20 @@ def test_trigger_codes_and_bad_spans(raw, tmp_path):
     epochs = conditions(tmp_path / "raw.fif", "9", tmax=2.0)["9"]
     assert len(epochs) == 3 and epochs.tmax == 2.0  # the last runs past the recording
     assert len(conditions(tmp_path / "raw.fif", "all=7,9")["all"]) == 11
+
+
+def test_a_whole_response_and_a_doubtful_fit(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(SparseFit, "doubt", "<It> explains little.")
+    average().save(tmp_path / "a-ave.fif")
+    assert fit(tmp_path, tmp_path / "a-ave.fif") == 0
+    best = pd.read_csv(tmp_path / "sources.csv").iloc[0]
+    span = re.search(rf"(\d+) to +(\d+) ms  {best['zone']}", capsys.readouterr().out)
+    assert [int(span[1]), int(span[2])] == pytest.approx(
+        [1e3 * best["onset"], 1e3 * best["offset"]]
+    )
+    assert 0 < best["onset"] < 0.1 < best["offset"] < 0.3
+    summary = (tmp_path / "report.html").read_text(encoding="utf-8").partition("<img")[0]
+    assert "a-ave.fif, tone: &lt;It&gt; explains little." in summary
 
 
 def test_users_text_stays_text(evoked, tmp_path):

@@ -230,9 +230,9 @@ def test_a_stored_difference_is_not_more_data(tmp_path):
         tmp_path / "all-ave.fif", [mne.combine_evoked([loud, soft], [1, -1]), loud, soft]
     )
     assert load(tmp_path / "all-ave.fif")[0].derived == ["loud - soft"]
-    sources = fit_cohort(sorted(tmp_path.iterdir()), **WINDOW).sources.set_index(
-        ["subject", "condition"]
-    )
+    with pytest.warns(RuntimeWarning, match="unequal numbers of trials"):
+        cohort = fit_cohort(sorted(tmp_path.iterdir()), **WINDOW)
+    sources = cohort.sources.set_index(["subject", "condition"])
     assert_frame_equal(sources.loc["all-ave.fif"].drop("loud - soft"), sources.loc["parts-ave.fif"])
 
 

@@ -86,7 +86,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
-    about = "Simulate two sources and a faulty electrode, find them, and draw the result."
+    about = "Simulate an evoked response with three sources, find them, and draw the result."
     demo = commands.add_parser("demo", help=about, description=about, allow_abbrev=False)
     demo.add_argument(
         "--out",

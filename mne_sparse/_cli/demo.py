@@ -1,7 +1,6 @@
 """``mne-sparse demo``: a known answer, found."""
 
 from argparse import Namespace
-from pathlib import Path
 
 import mne
 import numpy as np
@@ -14,21 +13,26 @@ from .._anatomy.zones import map_zones
 from .._files import replacing
 from .._methods.fit_sources import fit_sources
 from .._problem.space import Space
+from .._report.html import new_figure
 from .._result.fit import SparseFit
 from .._solvers.types import FloatArray
 from ..simulation import simulate_evoked, simulate_sources
 from .progress import Progress
 
-_NEAR_MNI = [(-38, -24, 54), (52, -20, 4)]  # the left hand area and the right auditory cortex
-_PEAK_TIMES, _PEAK_NAM = np.array([0.08, 0.13]), np.array([30.0, 40.0])
+# Seeing a picture, hearing a sound, and moving the right hand: MNI mm, peak and width in s, nA·m.
+_NEAR_MNI = [(20, -92, 8), (52, -20, 4), (-38, -24, 54)]
+_PEAK_TIMES, _WIDTHS = np.array([0.1, 0.2, 0.38]), np.array([0.02, 0.03, 0.05])
+_PEAK_NAM = np.array([30.0, 40.0, 30.0])
 
 
 def run(arguments: Namespace, progress: Progress) -> int:
     """Simulate, localise, print and draw."""
+    from .._viz.fit import FIT_FIGURE_SIZE
+
     out = arguments.out
     if out.suffix.lower() != ".png" or not out.absolute().parent.is_dir():
         raise ValueError(f"--out {out} must be a .png file in a folder that exists.")
-    progress.say("Simulating EEG on the template head ...")
+    progress.say("Simulating an evoked response on the template head ...")
     with mne.use_log_level("warning"):
         info = mne.create_info(mne.channels.make_standard_montage("biosemi64").ch_names, 250, "eeg")
         # The truth lies on a finer cortex than the solver's, between its vertices.
@@ -37,8 +41,8 @@ def run(arguments: Namespace, progress: Progress) -> int:
         mni = mni_positions(space, None)[0]
         between = np.concatenate(space.vertices) >= coarse["src"][0]["nuse"]
         chosen = np.where(between, cdist(_NEAR_MNI, mni), np.inf).argmin(axis=1)
-        times = np.arange(-100, 76) / info["sfreq"]
-        waves = np.exp(-0.5 * ((times - _PEAK_TIMES[:, None]) / 0.02) ** 2)
+        times = np.arange(-100, 151) / info["sfreq"]
+        waves = np.exp(-0.5 * ((times - _PEAK_TIMES[:, None]) / _WIDTHS[:, None]) ** 2)
         truth = simulate_sources(
             fine, space.positions[chosen], times=times, waveforms=waves, amplitude=1e-9 * _PEAK_NAM
         )
@@ -52,13 +56,17 @@ def run(arguments: Namespace, progress: Progress) -> int:
             outlier_site="anywhere",
         )
 
-        fit = fit_sources(evoked.filter(None, 40), coarse, tmin=0.04, tmax=0.18)
+        progress.say("Fitting the whole epoch ...")
+        fit = fit_sources(evoked.filter(None, 40), coarse)
         zones = map_zones("aparc", space, None)
         _print_comparison(fit, mni[chosen], [zones.names[zone] for zone in zones.index[chosen]])
         found = ", ".join(fit.outlier_channels) or "none"
-        print(f"\nFaulty electrode: true {faulty[0]}, found {found}")
-        _draw(out, truth, fine, fit, coarse)
-    print(f"Wrote {out}")
+        progress.say(f"\nFaulty electrode: true {faulty[0]}, found {found}")
+        figure = new_figure(FIT_FIGURE_SIZE)
+        fit.plot(fig=figure, title="Three simulated sources and a faulty electrode")
+        with replacing(out) as partial:
+            figure.savefig(partial, format="png", dpi=110)
+    progress.say(f"Wrote {out}")
     return 0
 
 
@@ -83,22 +91,3 @@ def _print_comparison(fit: SparseFit, mni: FloatArray, zones: list[str]) -> None
         )
     for extra in sorted(set(range(len(rows))) - set(match.values())):
         print(f"{rows[extra]}{'false':>10}")
-
-
-def _draw(
-    out: Path,
-    truth: mne.VectorSourceEstimate,
-    fine: mne.Forward,
-    fit: SparseFit,
-    coarse: mne.Forward,
-) -> None:
-    from matplotlib.figure import Figure
-
-    from .._viz.sources import plot_sources
-
-    figure = Figure((11, 10), facecolor="white")
-    top, bottom = figure.subfigures(2, squeeze=False).flat
-    plot_sources(truth, fine, title="Truth", fig=top)
-    plot_sources(fit.stc, coarse, probability=fit.probability, title="Found", fig=bottom)
-    with replacing(out) as partial:
-        figure.savefig(partial, format="png", dpi=110)

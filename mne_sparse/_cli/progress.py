@@ -1,5 +1,7 @@
 """Showing that a command is at work."""
 
+import os
+import sys
 import threading
 import time
 
@@ -17,7 +19,10 @@ class Progress:
     def say(self, line: str) -> None:
         """Print a line at once."""
         self._last = time.monotonic()
-        print(f"{line}\n", end="", flush=True)
+        try:
+            print(f"{line}\n", end="", flush=True)
+        except BrokenPipeError:  # Its reader, such as head, has gone. The results are still wanted.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
     def _beat(self) -> None:
         while not self._stop.wait(_PATIENCE / 10):

@@ -57,6 +57,27 @@ _METHODS = {
         "Tibshirani, 1996",
         "Regression shrinkage and selection via the lasso. doi:10.1111/j.2517-6161.1996.tb02080.x",
     ),
+    "eloreta": (
+        "Pascual-Marqui, 2007",
+        "Discrete, 3D distributed, linear imaging methods of electric neuronal activity. Part 1: "
+        "exact, zero error localization. doi:10.48550/arXiv.0710.3341",
+    ),
+    "dspm": (
+        "Dale et al., 2000",
+        "Dynamic statistical parametric mapping: combining fMRI and MEG for high-resolution "
+        "imaging of cortical activity. doi:10.1016/S0896-6273(00)81138-1",
+    ),
+}
+_MAP = "The sources are the local maxima of the map that MNE-Python's inverse operator gave."
+_HOW = {
+    "robust_l0": (
+        "It models the data as Gaussian noise plus a few dipoles, discs of cortex and mirrored "
+        "pairs of either, each active for a time of its own, beside ocular fields and faulty "
+        "electrodes. Each is kept only if it raises the marginal likelihood by more than its "
+        "prior cost, so the number of sources is not set beforehand."
+    ),
+    "eloreta": _MAP,
+    "dspm": _MAP,
 }
 _NOISE = {
     "covariance": "The noise covariance was given, and divided by the number of trials.",
@@ -66,12 +87,12 @@ _NOISE = {
 }
 # Settings that the sentences give, that differ between subjects, or that leave the sources alone.
 _NOT_LISTED = {
-    *("method", "tmin", "tmax", "noise", "template", "versions", "algorithm"),
+    *("method", "tmin", "tmax", "noise", "template", "versions", "algorithm", "n_resamples"),
     *("nave", "n_channels", "whitened_rank", "chosen", "pick_ori", "full"),
 }
 
 
-def methods_text(fit: SparseFit) -> tuple[str, tuple[str, ...]]:
+def methods_text(fit: SparseFit) -> tuple[str, list[str]]:
     """Return a paragraph on how a fit was made, and the references that it cites."""
     settings, record = fit.settings, fit._record
     references = []
@@ -99,9 +120,11 @@ def methods_text(fit: SparseFit) -> tuple[str, tuple[str, ...]]:
     ]
     if "algorithm" in settings:
         sentences.insert(1, f"Sources were found by {settings['algorithm']}.")
+    elif method in _HOW:
+        sentences.insert(1, _HOW[method])
     if "eeg" in record.measured:
         sentences.append("The EEG was set to the average reference.")
     if record.zone_names:
         work = _ATLASES.get(record.atlas.removesuffix(" (approximate)"))
         sentences.append(f"Sources were named after the atlas {record.atlas}{cite(work)}.")
-    return " ".join(sentences), tuple(references)
+    return " ".join(sentences), references
