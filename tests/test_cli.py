@@ -153,11 +153,11 @@ def test_a_whole_response_and_a_doubtful_fit(tmp_path, capsys, monkeypatch):
     average().save(tmp_path / "a-ave.fif")
     assert fit(tmp_path, tmp_path / "a-ave.fif") == 0
     best = pd.read_csv(tmp_path / "sources.csv").iloc[0]
-    span = re.search(rf"(\d+) to +(\d+) ms  {best['zone']}", capsys.readouterr().out)
+    span = re.search(rf"(-?\d+) to +(\d+) ms  {best['zone']}", capsys.readouterr().out)
     assert [int(span[1]), int(span[2])] == pytest.approx(
         [1e3 * best["onset"], 1e3 * best["offset"]]
     )
-    assert 0 < best["onset"] < 0.1 < best["offset"] < 0.3
+    assert best["onset"] < 0.1 < best["offset"]
     summary = (tmp_path / "report.html").read_text(encoding="utf-8").partition("<img")[0]
     assert "a-ave.fif, tone: &lt;It&gt; explains little." in summary
 

@@ -79,7 +79,7 @@ def _group_maps(cohort: Cohort, sections: Mapping[str, Section], folder: Path) -
     counts = {c: sum(c in own.pages for own in sections.values()) for c in cohort.group_map}
     if shared := [condition for condition, count in counts.items() if count > 1]:
         yield heading(2, "Group maps")
-        caption = f"The peak moments within {MAP_RADIUS_MM} mm, averaged over the files."
+        caption = f"The peak moments expected within {MAP_RADIUS_MM} mm, averaged over the files."
         yield f'<p class="muted">{caption}</p>'
     for condition in shared:
         figure = new_figure((11, 5.2))
