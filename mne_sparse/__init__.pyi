@@ -3,8 +3,10 @@ from ._anatomy.template import get_template_subjects_dir, make_template_forward
 from ._anatomy.time_courses import extract_zone_time_courses
 from ._anatomy.zones import read_zones
 from ._group.cohort import fit_cohort
+from ._group.fit_group import fit_group
 from ._methods.baselines import focuss, lasso, loreta
 from ._methods.default import robust_l0
+from ._methods.fit_rhythms import fit_rhythms
 from ._methods.fit_sources import fit_sources
 from ._methods.published.lapps import lapps
 from ._methods.published.lpiss import lpiss
@@ -12,14 +14,20 @@ from ._methods.published.smoothed_l0 import smoothed_l0
 from ._methods.published.three_sco import three_sco
 from ._methods.published.zone_sbl import zone_sbl
 from ._result.fit import SparseFit
+from ._result.group import GroupFit
 from ._result.read import read_fit
+from ._result.rhythm import RhythmFit
 from ._viz.sources import plot_sources
 
 __version__: str
 __all__ = [
+    "GroupFit",
+    "RhythmFit",
     "SparseFit",
     "extract_zone_time_courses",
     "fit_cohort",
+    "fit_group",
+    "fit_rhythms",
     "fit_sources",
     "focuss",
     "get_template_subjects_dir",

@@ -8,6 +8,10 @@ import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 from charset_normalizer import from_path
 
@@ -70,3 +74,16 @@ def replacing(path: Path) -> Iterator[Path]:
         with partial.open("rb+") as written:
             os.fsync(written.fileno())
         partial.replace(path)
+
+
+def write_table(table: "pd.DataFrame", path: Path) -> None:
+    """Write a table as CSV, so that no spreadsheet will run its text as a formula."""
+
+    def inert(value: Any) -> Any:
+        risky = isinstance(value, str) and re.match(r"\s*[=+@-]|[\t\r]", value)
+        return f"'{value}" if risky else value
+
+    text = {name: table[name].map(inert) for name in table.select_dtypes(exclude="number")}
+    with replacing(path) as partial:
+        table = table.assign(**text)
+        table.to_csv(partial, index=False, float_format="%.6g", errors="backslashreplace")

@@ -25,7 +25,8 @@ LAYERS = [
     ["_cli"],
 ]
 SOLVER_LAYERS = ["types", "kernels", "robust", "refine", "published"]
-RELEASED = """SparseFit extract_zone_time_courses fit_cohort fit_sources focuss
+RELEASED = """GroupFit RhythmFit SparseFit extract_zone_time_courses fit_cohort fit_group
+fit_rhythms fit_sources focuss
 get_template_subjects_dir lapps lasso loreta lpiss make_template_forward metrics plot_sources
 read_fit read_zones robust_l0 simulation smoothed_l0 three_sco zone_sbl"""
 

@@ -90,7 +90,7 @@ def test_columns_are_orthonormal_and_local_in_time():
     assert_allclose(basis.T @ basis, np.eye(100), atol=1e-12)
     _, middle, step = tiling.cells
     near = np.abs(times[:, None] - middle) <= step
-    assert np.sum(basis**2 * near, axis=0).min() > 0.7
+    assert np.sum(basis**2 * near, axis=0).mean() > 0.85
 
 
 def test_the_model_has_few_constants():

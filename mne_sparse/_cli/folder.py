@@ -9,9 +9,9 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from .._files import replacing, writing
+from .._files import write_table, writing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -97,15 +97,8 @@ def _uninterrupted() -> Iterator[None]:
 
 
 def write_csv(path: Path, table: "pd.DataFrame") -> None:
-    """Write a table whose text no spreadsheet will run as a formula."""
-
-    def inert(value: Any) -> Any:
-        risky = isinstance(value, str) and re.match(r"\s*[=+@-]|[\t\r]", value)
-        return f"'{value}" if risky else value
-
-    with replacing(path) as partial:
-        table = table.rename(columns={"subject": "file"}).map(inert)
-        table.to_csv(partial, index=False, float_format="%.6g", errors="backslashreplace")
+    """Write a table, with its subjects under the heading "file"."""
+    write_table(table.rename(columns={"subject": "file"}), path)
 
 
 def file_name(text: str) -> str:

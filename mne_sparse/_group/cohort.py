@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 import mne
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 _N_MAP_VERTICES = 2562  # a hemisphere of ico4
 MAP_RADIUS_MM = 15
+_FADING_RADIUS = 0.04  # metres: about the least error radius on the template
 _ZONE_COLUMNS = ["zone", "atlas", "moment_nam", "peak_time", "gof", "mean_nam", "explained", "nave"]
 
 
@@ -122,8 +123,8 @@ def fit_cohort(
         ``sources`` : pandas.DataFrame
             Every fit's :meth:`SparseFit.to_data_frame`, after ``subject`` and ``condition``.
         ``group_map`` : dict of mne.SourceEstimate
-            For each condition and ico4 vertex of fsaverage, the peak moments expected within 15 mm
-            under each source's probability map, added
+            For each condition and ico4 vertex of fsaverage, the peak moments within 15 mm, each
+            spread over its source's probability map and faded if its radius is over 40 mm, added
             up and averaged over the subjects whose MNI coordinates are known, in A·m.
         ``failures`` : dict of str
             Why each subject that has no result failed.
@@ -193,28 +194,36 @@ def summarise(fit: SparseFit) -> Summary:
 def _nearby_moment(record: Record) -> FloatArray | None:
     """Add up, for each vertex of the map, the peak moments near it in its own hemisphere.
 
-    A source with a probability map is spread over it, so an uncertain one is wide and faint.
+    A source with a probability map is spread over it, and fades if it is very uncertain.
     """
     if np.isnan(record.mni).any():
         return None
-    space, peaks = record.space, np.zeros(len(record.mni))
-    if record.has_probability:
-        for source, course in zip(record.sources, record.time_courses, strict=True):
-            peaks += np.abs(course).max() * source.probability
-    else:
+    if not record.has_probability:
+        peaks = np.zeros(len(record.mni))
         peaks[record.active] = np.linalg.norm(record.vectors, axis=1).max(axis=1)
-    active = np.flatnonzero(peaks > 1e-4 * peaks.max())
-    mni = record.mni[active]
+        return _within_reach(record, peaks)
+    total = np.zeros(2 * _N_MAP_VERTICES)
+    for source, course in zip(record.sources, record.time_courses, strict=True):
+        assert source.probability is not None
+        shape = _within_reach(record, source.probability)
+        height = np.abs(course).max() * min(_FADING_RADIUS / source.radius, 1) ** 2
+        total += height * shape / (shape.max() or 1)
+    return total
+
+
+def _within_reach(record: Record, values: FloatArray) -> FloatArray:
+    space, active = record.space, np.flatnonzero(values > 1e-3 * values.max())
+    mni, totals = record.mni[active], []
     left = np.where(active < space.n_cortical, active < len(space.vertices[0]), mni[:, 0] < 0)
-    totals = []
-    for side, own in zip(
-        1e3 * _map_space().positions.reshape(2, -1, 3), (left, ~left), strict=True
-    ):
-        near = KDTree(side).sparse_distance_matrix(
-            KDTree(mni[own]), MAP_RADIUS_MM, output_type="ndarray"
-        )
-        totals.append(np.bincount(near["i"], peaks[active[own]][near["j"]], len(side)))
+    for side, own in zip(_map_trees(), (left, ~left), strict=True):
+        near = side.sparse_distance_matrix(KDTree(mni[own]), MAP_RADIUS_MM, output_type="ndarray")
+        totals.append(np.bincount(near["i"], values[active[own]][near["j"]], side.n))
     return np.concatenate(totals)
+
+
+@cache
+def _map_trees() -> list[KDTree]:
+    return [KDTree(side) for side in 1e3 * _map_space().positions.reshape(2, -1, 3)]
 
 
 def _map_space() -> Space:

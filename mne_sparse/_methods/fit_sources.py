@@ -2,25 +2,23 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import mne
 
-from .._anatomy.mni import mni_positions
 from .._anatomy.template import make_template_forward
 from .._anatomy.zones import map_zones
 from .._problem.channels import check_model_types, check_recording
 from .._problem.conditions import Recording
 from .._problem.quality import unequal_trials
 from .._problem.space import Space
-from .._result.build import make_records
 from .._result.fit import SparseFit
 from .._solvers.kernels import custom
 from .._solvers.kernels.least_squares import complete
 from .._solvers.types import Solution
 from . import baselines, default, linear, published  # noqa: F401  Importing registers the methods.
+from .describe import describe
 from .docs import fill_doc
 from .options import at_least, check_options, in_range
 from .run import METHODS, PROBLEM_OPTIONS, RUN_OPTIONS, Method, run
@@ -125,30 +123,15 @@ def fit_sources(
         assert zone_map is not None
         if text := unequal_trials([c.evoked.nave for c in done.prepared.conditions]):
             done.notes.add(text)
-        mni, mni_notes = mni_positions(space, subjects_dir)
-        done.notes.add(*zone_map.notes, *mni_notes)
-    unreported = ("verbose", "n_jobs", "zones", "subjects_dir")
-    settings = {
-        "method": chosen.name,
-        **{key: value for key, value in (RUN_OPTIONS | options).items() if key not in unreported},
-        "loose": done.prepared.oriented.loose,
-        "noise": done.prepared.noise,
-        "n_resamples": n_resamples,
-        "n_channels": len(done.prepared.names),
-        "whitened_rank": len(done.prepared.problem.whitener),
-        "template": done.prepared.problem.is_template,
-        "versions": {"mne-sparse": version("mne-sparse"), "mne": mne.__version__},
-    }
-    records = make_records(
-        done.prepared,
-        solution,
-        forward,
-        zones=zone_map,
-        mni=mni,
-        subjects_dir=subjects_dir,
-        settings=settings,
-        assumptions=done.notes.lines,
-    )
+        unreported = ("verbose", "n_jobs", "zones", "subjects_dir")
+        settings = {
+            "method": chosen.name,
+            **{k: v for k, v in (RUN_OPTIONS | options).items() if k not in unreported},
+            "n_resamples": n_resamples,
+        }
+        records = describe(
+            done.prepared, solution, forward, zone_map, subjects_dir, settings, done.notes
+        )
     fits = [SparseFit(record) for record in records]
     return fits if many else fits[0]
 

@@ -101,6 +101,35 @@ def estimate(name: str, arguments: dict[str, Any]) -> Estimate:
     return stc
 
 
+def make_notes(verbose: Any) -> Notes:
+    """Return notes that are silent if the caller's own log level asks for that."""
+    return Notes(quiet=verbose is not None and logger.level > logging.WARNING)
+
+
+def pose(
+    recordings: Sequence[Recording],
+    forward: mne.Forward,
+    noise_cov: mne.Covariance | None,
+    shaping: dict[str, Any],
+    subjects_dir: str | Path | None,
+    notes: Notes,
+) -> Prepared:
+    """Check some conditions, and return the problem that they pose together."""
+    for recording in recordings:
+        check_recording(recording)
+    check_model_types(forward, noise_cov)
+    if template := is_template_forward(forward):
+        notes.inherit(template_notes(forward))  # They were logged when it was made.
+    noise_cov = covariance_of_electrodes(noise_cov, recordings[0].info, forward)
+    recordings = [as_electrodes(recording, forward, notes) for recording in recordings]
+    wall = partial(medial_wall, subjects_dir=subjects_dir)
+    prepared = prepare(
+        recordings, forward, noise_cov, notes, is_template=template, medial_wall=wall, **shaping
+    )
+    check_cap(recordings, forward, notes)
+    return prepared
+
+
 def run(
     chosen: Method,
     recordings: Sequence[Recording],
@@ -110,21 +139,12 @@ def run(
     subjects_dir: str | Path | None = None,
 ) -> Run:
     """Solve the problem that some conditions pose together."""
-    for recording in recordings:
-        check_recording(recording)
-    check_model_types(forward, noise_cov)
     check_options(options, chosen.checks)
     own = dict(options)
     shaping = {key: own.pop(key, default) for key, default in PROBLEM_OPTIONS.items()}
     running = {key: own.pop(key, default) for key, default in RUN_OPTIONS.items()}
-    notes = Notes(quiet=running["verbose"] is not None and logger.level > logging.WARNING)
-    if template := is_template_forward(forward):
-        notes.inherit(template_notes(forward))  # They were logged when it was made.
-    noise_cov = covariance_of_electrodes(noise_cov, recordings[0].info, forward)
-    recordings = [as_electrodes(recording, forward, notes) for recording in recordings]
-    shaping["medial_wall"] = partial(medial_wall, subjects_dir=subjects_dir)
-    prepared = prepare(recordings, forward, noise_cov, notes, is_template=template, **shaping)
-    check_cap(recordings, forward, notes)
+    notes = make_notes(running["verbose"])
+    prepared = pose(recordings, forward, noise_cov, shaping, subjects_dir, notes)
     problem = prepared.problem
     n_times = problem.sensor_data.shape[1]
     check_output(prepared.space, running["pick_ori"], running["full"], n_times)

@@ -41,7 +41,7 @@ def baseline_ratio(
     if ratio > 4 or 0 < ratio < 1 / 4:
         (notes.warn if ratio > 20 else notes.add)(
             f"The baseline has {ratio:.2g} times the variance that the covariance predicts. Check "
-            "evoked.nave, and that both were filtered and baseline-corrected alike."
+            "evoked.nave, and that both were filtered, baseline-corrected and cleaned (ICA) alike."
         )
     return ratio
 

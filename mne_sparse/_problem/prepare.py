@@ -101,7 +101,6 @@ def prepare(
     ratio = 1.0 if noise in ("baseline", "trials") else np.nan
     if noise_cov is not None:
         ratio = baseline_ratio(conditions[0], names, whitener, baseline, notes)
-    placed = {ch["ch_name"]: ch["loc"][:3] for ch in forward["info"]["chs"]}
     problem = Problem(
         sensor_data=data,
         projector=projector,
@@ -117,10 +116,56 @@ def prepare(
         noise_origin="diagonal" if noise_cov is not None and not is_shaped else noise,
         trials=trial_differences(recordings, conditions, names),
         quiet=baselines(conditions, names, baseline),
-        ocular=ocular_fields(np.array([placed[name] for name in names]), is_eeg),
+        ocular=_ocular(forward, names, is_eeg),
         **head_fields(forward, space, oriented, medial_wall(space) if medial_wall else None),
     )
     return Prepared(problem, space, oriented, names, types, projs, conditions, noise)
+
+
+def prepare_covariance(
+    cov: FloatArray,
+    infos: Sequence[mne.Info],
+    typed: dict[str, str],
+    forward: mne.Forward,
+    notes: Notes,
+    *,
+    loose: float | str,
+    rank: Any,
+    is_template: bool,
+    medial_wall: Callable[[Space], BoolArray | None],
+) -> Prepared:
+    """Return a problem that is whitened by a covariance of some channels, and has no data yet."""
+    names, types = list(typed), list(typed.values())
+    is_eeg, projs = np.array(types) == "eeg", [p for info in infos for p in info["projs"]]
+    projector, space = make_projector(projs, names, is_eeg), Space.from_forward(forward)
+    oriented = orient_gain(gain_rows(forward, names), forward, space, loose, notes)
+    noise_std = np.sqrt(np.maximum(np.sum((projector @ cov) * projector, axis=1), 0))
+    if not noise_std.any():
+        raise ValueError("The data are flat in the band. Check the channels and the filters.")
+    limits = rank_limits(rank, infos[0], names, types)
+    whitener = make_whitener(cov, projector, types, limits)
+    comment_on_rank(whitener, cov, projector, types, None, limits, notes)
+    if is_eeg.any():
+        notes.add("The EEG was set to the average reference.")
+    evoked = mne.EvokedArray(np.zeros((infos[0]["nchan"], 1)), infos[0], verbose="error")
+    problem = Problem(
+        sensor_data=np.zeros((len(names), 1)),
+        projector=projector,
+        noise_std=noise_std,
+        whitener=whitener,
+        is_eeg=is_eeg,
+        is_template=is_template,
+        ocular=_ocular(forward, names, is_eeg),
+        **head_fields(forward, space, oriented, medial_wall(space)),
+        segments=(1,),
+    )
+    condition = Condition(evoked, slice(0, 1), slice(0, 1), 1.0)
+    return Prepared(problem, space, oriented, names, types, projs, [condition], "data")
+
+
+def _ocular(forward: mne.Forward, names: list[str], is_eeg: BoolArray) -> dict[str, FloatArray]:
+    placed = {ch["ch_name"]: ch["loc"][:3] for ch in forward["info"]["chs"]}
+    return ocular_fields(np.array([placed[name] for name in names]), is_eeg)
 
 
 def head_fields(

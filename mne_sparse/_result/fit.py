@@ -1,9 +1,7 @@
 """The result of ``fit_sources``."""
 
 from collections.abc import Iterator
-from copy import deepcopy
 from functools import cached_property
-from html import escape
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +11,7 @@ import numpy as np
 from .._problem.estimates import Estimate, check_output, main_orientations, make_estimate
 from .._solvers.types import FloatArray
 from .apply import apply_record
+from .base import Result
 from .file import write_record
 from .record import Record
 from .table import source_table, zone_table
@@ -22,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class SparseFit:
+class SparseFit(Result):
     """The sources of one evoked response, and what is known about them.
 
     Get one from :func:`fit_sources` or :func:`read_fit`.
@@ -84,30 +83,6 @@ class SparseFit:
     def outlier_channels(self) -> list[str]:
         """Names of the electrodes that were treated as faulty."""
         return list(self._record.outlier_channels)
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """The method and its options; under ``"chosen"``, what the solver set by itself."""
-        return deepcopy(self._record.settings)
-
-    @property
-    def assumptions(self) -> list[str]:
-        """What was assumed, left out or warned of, one sentence each."""
-        return list(self._record.assumptions)
-
-    @cached_property
-    def probability(self) -> Estimate | None:
-        """Where each source may be, or None if the method cannot say.
-
-        An estimate on every vertex. Its "time" 0, 1, ... is the row of the table, and each of
-        these maps sums to 1. With no source it is one map of zeros.
-        """
-        record = self._record
-        if not record.has_probability:
-            return None
-        n_locations = len(record.space.positions)
-        maps = np.array([s.probability for s in record.sources] or [np.zeros(n_locations)]).T
-        return make_estimate(record.space, np.arange(n_locations), maps, 0.0, 1.0)
 
     def to_stc(self, pick_ori: str | None = None, full: bool = False) -> Estimate:
         """Return the moments as an MNE estimate.
@@ -253,21 +228,7 @@ class SparseFit:
         brain : mne.viz.Brain
             The window.
         """
-        from .._anatomy.fsaverage import BUNDLED_ATLASES
-        from .._viz.viewer import open_brain
-
-        record = self._record
-        zones = record.atlas if record.atlas in BUNDLED_ATLASES else None
-        return open_brain(
-            self.to_stc(),
-            record.space,
-            table=self.to_data_frame(),
-            members=[source.members for source in record.sources],
-            time_courses=record.time_courses,
-            time=time,
-            all_zones="zones" in kwargs,
-            **{"subjects_dir": record.subjects_dir, "zones": zones, **kwargs},
-        )
+        return self._open_brain(self.to_stc(), self._record.time_courses, time, kwargs)
 
     def apply(
         self,
@@ -314,10 +275,9 @@ class SparseFit:
 
     def _summary(self) -> str:
         record = self._record
-        n_sources = len(record.sources)
         parts = [
             record.settings["method"],
-            f"{n_sources} source{'' if n_sources == 1 else 's'}",
+            self._count(),
             f"{record.times[0]:.3f} to {record.times[-1]:.3f} s",
             f"GOF {record.gof:.1f}%",
             f"{record.explained:.0f}% explained" + " (doubtful)" * bool(record.doubt),
@@ -327,14 +287,3 @@ class SparseFit:
         if record.outlier_channels:
             parts.append("faulty: " + " ".join(record.outlier_channels))
         return ", ".join(parts if record.converged else [*parts, "not converged"])
-
-    def __repr__(self) -> str:
-        return f"<SparseFit | {self._summary()}>"
-
-    def _repr_html_(self) -> str:
-        table = self.to_data_frame().to_html(float_format="{:.3g}".format, max_rows=30)
-        notes = "".join(f"<li>{escape(line)}</li>" for line in self._record.assumptions)
-        return (
-            f"<p><b>SparseFit</b>: {escape(self._summary())}</p>{table}"
-            f"<details><summary>Assumptions</summary><ul>{notes}</ul></details>"
-        )

@@ -5,6 +5,8 @@ from typing import Any
 
 from .file import read_record
 from .fit import SparseFit
+from .group import GroupFit
+from .rhythm import RhythmFit
 
 
 def read_fit(fname: str | PathLike[str]) -> Any:
@@ -17,7 +19,7 @@ def read_fit(fname: str | PathLike[str]) -> Any:
 
     Returns
     -------
-    fit : SparseFit
+    fit : SparseFit | RhythmFit | GroupFit
         The result, of the class that was saved, with its moments in A·m.
 
     Examples
@@ -25,4 +27,6 @@ def read_fit(fname: str | PathLike[str]) -> Any:
     >>> mne_sparse.read_fit("subject-fit.h5").to_data_frame()  # doctest: +SKIP
     """
     kind, record, extra = read_record(fname)
-    return SparseFit(record)
+    if kind == "evoked":
+        return SparseFit(record)
+    return {"rhythm": RhythmFit, "group": GroupFit}[kind](record, extra)

@@ -103,6 +103,8 @@ class Problem:
         Which locations lie on the medial wall, which is not cortex.
     ocular : dict of ndarray, shape (n, n_channels)
         The field of each artefact of the eyes, followed by its likely errors.
+    has_channels : bool
+        False if the rows are mixtures of sensors, so that none can be faulty alone.
     geometry : dict
         What solvers have computed from the source space alone. Fits on one head share it.
     """
@@ -130,6 +132,7 @@ class Problem:
     midline: FloatArray | None = None
     is_medial: BoolArray | None = None
     ocular: dict[str, FloatArray] = field(default_factory=dict)
+    has_channels: bool = True
     geometry: dict[Any, Any] = field(default_factory=dict, repr=False)
     _lead_field: LeadField | None = field(default=None, repr=False)
 

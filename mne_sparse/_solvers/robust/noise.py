@@ -58,7 +58,7 @@ class Noise:
         self._floor = 0.0 if self.has_trials else 1e-3 if problem.noise_is_guess else 1.0
         self.spectrum: Spectrum
         whitener, reach = spatial_modes(problem)
-        self.loud = weak_mode_power(self._cosines(whitener), whitener)[2]
+        self.loud = weak_mode_power(self._cosines(whitener), whitener)[2] * problem.has_channels
         if self.has_trials:
             whitener = self._from_trials(whitener)
             self.whitener = self._with_sensor_noise(whitener, self.spectrum.variance.mean())

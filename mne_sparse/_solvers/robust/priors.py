@@ -29,7 +29,7 @@ class Priors:
     #: Radians by which head-model error turns a moment from the normals. Measured: arena.py.
     normal_error: float = 0.15
     #: The share of dipoles that ignore the normals. Assumed; it caps what a wrong hint can cost.
-    free_share: float = 0.2
+    free_share: float = 0.15
     #: Geodesic radii of the discs, equally likely. Budget: a quarter apart.
     radii: tuple[float, ...] = (0.007, 0.010, 0.013, 0.017, 0.021, 0.025, 0.030, 0.036, 0.045)
     #: The share of atoms that are mirrored pairs. Assumed.

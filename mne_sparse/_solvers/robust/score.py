@@ -72,8 +72,8 @@ class Evidence:
         along = products**2 / (power[:, None] + 1e-30) * (power > power[:, None])
         points = np.array([atom.shape.positions for atom in atoms])
         gaps = np.linalg.norm(points[:, None, :, None] - points[None, :, None], axis=4).min((2, 3))
-        near = np.nan_to_num(np.exp(-((gaps / self.priors.reach) ** 4)))
-        return np.sum(along * (self.priors.field_error**2 + 0.1 * near), axis=1) / 2
+        near = np.nan_to_num(np.exp(-((gaps / (2 * self.priors.cell)) ** 4)))
+        return np.sum(along * (2 * self.priors.field_error**2 + 0.8 * near), axis=1) / 2
 
     def timed(self, shape: Shape, fit: "Fit", like: Atom | None = None) -> Atom:
         """Give a shape the profile and the energy that are most probable beside a fit's atoms."""

@@ -27,6 +27,7 @@ class Search:
     def __init__(self, head: Head, alpha: float, max_iter: int) -> None:
         self.head, self._alpha, self._moves_left = head, alpha, max_iter
         self.faults = Faults(head.whitener, head.unwhitener, head.problem.is_eeg, head.priors)
+        self.faults.can_fail &= head.problem.has_channels
         self.atoms: list[Atom] = []
         self.hopeful: list[Atom] = []  # The best atom that was not good enough.
         self.channels: list[int] = []

@@ -1,0 +1,260 @@
+"""One set of sources for many subjects."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import mne
+import numpy as np
+from mne.utils import logger
+
+from .._anatomy.medial_wall import medial_wall
+from .._anatomy.mni import mni_positions
+from .._anatomy.template import is_template_forward, make_template_forward
+from .._anatomy.zones import map_zones
+from .._methods.describe import describe
+from .._methods.options import check_options
+from .._methods.run import METHODS, make_notes
+from .._problem.channels import check_model_types
+from .._problem.conditions import Condition
+from .._problem.notes import Notes, listed
+from .._problem.orientation import orient_gain
+from .._problem.prepare import Prepared, head_fields
+from .._problem.space import Space
+from .._result.build import judge
+from .._result.group import GroupFit
+from .._solvers.robust import solve
+from .._solvers.robust.pooling import Flexible, Stack, pooled, prevalence
+from .._solvers.types import FloatArray, Problem, Solution
+from .member import Member, make_member
+from .subjects import name_subjects
+from .workers import run_isolated
+
+_SOLVER = ("alpha", "head_error", "use_normals", "extent", "max_iter")
+_OTHERS = ("forward", "noise_cov", "zones", "subjects_dir", "method")
+_UNUSED = ("pick_ori", "full", "joint", "n_jobs")
+
+
+def fit_group(
+    subjects: Mapping[Any, Any] | Sequence[Any], *, n_jobs: int | None = None, **options: Any
+) -> GroupFit:
+    """Find one set of sources for a group, with time courses for each subject and condition.
+
+    The evidence of all subjects is pooled, each with their own sensors, noise and head. A subject
+    that fails is reported and costs no other its result. See :ref:`groups`.
+
+    Parameters
+    ----------
+    subjects : dict | list
+        As for :func:`fit_cohort`. Conditions are matched by name.
+    n_jobs : int | None
+        How many subjects to prepare at once, as for :func:`fit_cohort`.
+    **options : dict
+        Arguments of :func:`fit_sources` and its default method, such as ``tmin``, ``tmax`` and
+        ``zones``. The sources lie on fsaverage, or on a ``forward`` given here for all subjects.
+
+    Returns
+    -------
+    group : GroupFit
+        The sources and their time courses in A·m; :meth:`GroupFit.contrast` tests them.
+
+    Examples
+    --------
+    >>> group = mne_sparse.fit_group(files, tmin=0)  # doctest: +SKIP
+    >>> group.contrast("target", "standard")  # doctest: +SKIP
+    """
+    chosen, named = METHODS["robust_l0"], name_subjects(subjects)
+    known = [*(key for key in chosen.defaults if key not in _UNUSED), *_OTHERS]
+    if unknown := [key for key in options if key not in known]:
+        raise TypeError(f"fit_group has no option {listed(unknown)}. It takes {', '.join(known)}.")
+    if options.get("method", "robust_l0") != "robust_l0":
+        raise ValueError("fit_group runs the default method only. For another, use fit_cohort.")
+    if len(named) < 2:
+        raise ValueError("A group takes at least two subjects. For one, use fit_sources.")
+    check_options(options, chosen.checks)
+    settings = {key: chosen.defaults[key] for key in known if key in chosen.defaults}
+    settings |= {key: value for key, value in options.items() if key in settings}
+    folder = options.get("subjects_dir")
+    with mne.use_log_level(settings.pop("verbose")):
+        notes, forward = make_notes(options.get("verbose")), options.get("forward")
+        if forward is None:
+            forward = make_template_forward(mne.create_info(["Cz"], 1.0, "eeg"), verbose="error")
+        check_model_types(forward, options.get("noise_cov"))
+        space = Space.from_forward(forward)
+        zones, mni = map_zones(options.get("zones"), space, folder), mni_positions(space, folder)[0]
+        tasks = {n: partial(make_member, e, options, space, mni) for n, e in named.items()}
+        stack, arrived, failures = Stack(), {}, {}
+        for count, (name, result, failure) in enumerate(run_isolated(tasks, n_jobs), 1):
+            logger.info(f"Subject {count} of {len(tasks)}, {name}: {failure or 'done'}")
+            if result is None:
+                failures[name] = failure
+            else:
+                arrived[name] = result[0]
+                stack.add(result[1])
+        by_name = dict(zip(arrived, stack.shares(), strict=True))
+        members = {name: arrived[name] for name in named if name in arrived}
+        conditions, times = _common_ground(members, failures, notes)
+        shares = [by_name[name] for name in members]
+        responses = [member.pooled(conditions, times) for member in members.values()]
+        prepared = _pooled_problem(
+            stack, shares, responses, times, forward, space, settings, folder
+        )
+        solution = solve(prepared.problem, **{key: settings[key] for key in _SOLVER})
+        courses, present = _courses(prepared, solution, members, shares, responses, conditions)
+        _comment(solution, members, notes)
+        settings |= {"method": "robust_l0", "pick_ori": None, "full": False}
+        typical = _with_courses(solution, courses.mean(axis=(0, 1)))
+        record = describe(prepared, typical, forward, zones, folder, settings, notes)[0]
+    record = replace(
+        record, explained=judge(prepared, solution, prepared.conditions[0])[0], doubt=""
+    )
+    assert typical.factors is not None
+    units = np.sum(record.time_courses * typical.factors[1], 1) / np.sum(typical.factors[1] ** 2, 1)
+    extra = {
+        "subjects": [_storable(name) for name in members],
+        "conditions": conditions,
+        "time_courses": units[:, None] * courses,
+        "prevalence": present,
+        "counts": np.array([[m.counts[c] for c in conditions] for m in members.values()]),
+        "failures": [[_storable(name), why] for name, why in failures.items()],
+        "assumptions": [member.assumptions for member in members.values()],
+    }
+    return GroupFit(record, extra)
+
+
+def _storable(name: Any) -> Any:
+    name = name.item() if isinstance(name, np.generic) else name
+    return name if isinstance(name, str | int | float) else str(name)
+
+
+def _common_ground(
+    members: dict[Any, Member], failures: dict[Any, str], notes: Notes
+) -> tuple[list[str], FloatArray]:
+    """Return the conditions and times that most subjects have. Move the rest to the failures."""
+    counts = Counter(condition for member in members.values() for condition in member.data)
+    conditions = [name for name, count in counts.items() if 2 * count > len(members)]
+    if members and not conditions:
+        raise ValueError(
+            f"No condition's name is shared by most subjects; they have {listed(counts)}. Give "
+            "the same condition the same comment or event name in every subject."
+        )
+    if rare := [name for name in counts if name not in conditions]:
+        notes.warn(f"Left out conditions that half of the subjects or more lack: {listed(rare)}.")
+    axes = [t for m in members.values() for c, t in m.times.items() if c in conditions]
+    usual = np.median([t[[0, -1]] for t in axes], axis=0) if axes else np.zeros(2)
+    for name, member in list(members.items()):
+        spans = np.array([member.times[c][[0, -1]] for c in conditions if c in member.times])
+        if missing := [c for c in conditions if c not in member.data]:
+            failures[name] = f"It lacks {listed(missing)}, and has {listed(member.data)}."
+        elif np.max((spans - usual) * [1, -1]) > 0.1 * np.ptp(usual) + 0.005:
+            failures[name] = (
+                f"Its data do not cover the others' {usual[0]:.3g} to {usual[1]:.3g} s. Set tmin "
+                "and tmax to what all subjects have."
+            )
+        if name in failures:
+            del members[name]
+    total = len(members) + len(failures)
+    if failures:
+        text = (
+            f"{len(failures)} of {total} subjects failed ({listed(map(str, failures))}); see the "
+            f"result's failures. The first: {next(iter(failures.values()))}"
+        )
+        if len(members) < 2:
+            raise ValueError(f"A group takes at least two subjects, and {text}")
+        notes.warn(text)
+    axes = [member.times[c] for member in members.values() for c in conditions]
+    times = min(axes, key=lambda t: len(t) / (np.ptp(t) or 1e-9) * (1 + 1e-9 * len(t)))
+    half = np.ptp(times) / max(len(times) - 1, 1) / 2 + 1e-6 if len(times) > 1 else 0.005
+    start, stop = max(t[0] for t in axes), min(t[-1] for t in axes)
+    times = times[(times >= start - half) & (times <= stop + half)]
+    if any(len(t) != len(times) or np.abs(t - times).max() > 1e-6 for t in axes):
+        notes.add("The subjects' samples differ, and were interpolated to the coarsest.")
+    return conditions, times
+
+
+def _pooled_problem(
+    stack: Stack,
+    shares: list[FloatArray],
+    responses: list[FloatArray],
+    times: FloatArray,
+    forward: mne.Forward,
+    space: Space,
+    settings: dict[str, Any],
+    folder: Any,
+) -> Prepared:
+    """Return the problem of the stacked lead field, whose rows are no channels."""
+    data, differences = pooled(shares, responses)
+    n_rows, sfreq = len(data), (len(times) - 1) / np.ptp(times) if len(times) > 1 else 1000.0
+    axes = np.asarray(forward["source_nn"], float).reshape(len(space.positions), -1, 3)
+    gain = stack.gain
+    if axes.shape[1] == 1 or not np.allclose(axes, np.eye(3)):
+        gain = np.einsum("rni,noi->rno", gain.reshape(n_rows, -1, 3), axes).reshape(n_rows, -1)
+    oriented = orient_gain(gain, forward, space, settings["loose"], Notes(quiet=True))
+    problem = Problem(
+        sensor_data=data,
+        projector=np.eye(n_rows),
+        noise_std=np.ones(n_rows),
+        whitener=np.eye(n_rows),
+        is_eeg=np.zeros(n_rows, bool),
+        has_channels=False,
+        segments=(len(times),),
+        is_template=is_template_forward(forward),
+        times=times,
+        sfreq=float(sfreq),
+        trials=(differences,),
+        **head_fields(forward, space, oriented, medial_wall(space, folder)),
+    )
+    info = mne.create_info([f"pooled {i}" for i in range(n_rows)], sfreq, "misc")
+    evoked = mne.EvokedArray(data, info, comment="Group", nave=len(shares), verbose="error")
+    whole = slice(0, len(times))
+    condition = Condition(evoked.shift_time(times[0], relative=False), whole, whole, 1.0)
+    names, types = info.ch_names, ["misc"] * n_rows
+    return Prepared(problem, space, oriented, names, types, [], [condition], "subjects")
+
+
+def _courses(
+    prepared: Prepared,
+    solution: Solution,
+    members: dict[Any, Member],
+    shares: list[FloatArray],
+    responses: list[FloatArray],
+    conditions: list[str],
+) -> tuple[FloatArray, FloatArray]:
+    """Return the amplitudes (subjects, conditions, sources, times), and their prevalence."""
+    assert solution.factors is not None and solution.sources is not None
+    problem, patterns = prepared.problem, solution.factors[0]
+    times, n_sources = problem.sample_times, patterns.shape[2]
+    if not n_sources:
+        return np.zeros((len(members), len(conditions), 0, len(times))), np.zeros(0)
+    gain = problem.sensor_gain[:, problem.columns(solution.active)]
+    flexible = Flexible.of(problem, list(solution.sources), gain @ patterns.reshape(-1, n_sources))
+    filters = [flexible.filters(u, r) for u, r in zip(shares, responses, strict=True)]
+    courses = [
+        member.unit * own @ member.on(conditions, times)
+        for member, own in zip(members.values(), filters, strict=True)
+    ]
+    means = np.array([own @ response for own, response in zip(filters, responses, strict=True)])
+    return np.array(courses), prevalence(means, filters, responses)
+
+
+def _with_courses(solution: Solution, courses: FloatArray) -> Solution:
+    assert solution.factors is not None
+    patterns = solution.factors[0]
+    return replace(solution, moments=patterns @ courses, factors=(patterns, courses))
+
+
+def _comment(solution: Solution, members: dict[Any, Member], notes: Notes) -> None:
+    notes.add(
+        f"The sources were chosen from {len(members)} subjects' conditions, pooled by their "
+        "numbers of trials.",
+        *solution.notes,
+    )
+    if not solution.converged:
+        notes.warn("The search did not converge, so its sources may be wrong. Raise max_iter.")
+    if not len(solution.active):
+        notes.warn(
+            "No source stands out from the differences between the subjects, so the estimate is "
+            "empty. Check the window, and that the subjects' events and channels mean the same."
+        )

@@ -1,0 +1,250 @@
+"""The sources of a change in band power."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+from mne.time_frequency import CrossSpectralDensity
+
+from .._anatomy.bipolar import as_electrodes
+from .._anatomy.medial_wall import medial_wall
+from .._anatomy.template import is_template_forward, make_template_forward, template_notes
+from .._problem import spectra
+from .._problem.cap_check import check_cap
+from .._problem.channels import check_model_types, common_channels
+from .._problem.notes import Notes, listed
+from .._problem.prepare import prepare_covariance
+from .._problem.spectra import Band, Spectra
+from .._result.rhythm import RhythmFit, make_rhythm_fit
+from .._solvers.robust.change import solve_change
+from . import default  # noqa: F401  Importing registers the method.
+from .describe import describe
+from .docs import fill_doc
+from .options import check_options, in_range
+from .run import METHODS, make_notes
+
+_OPTIONS = ("alpha", "loose", "head_error", "use_normals", "extent", "rank", "max_iter", "rng")
+_SIGNALS = (mne.io.BaseRaw, mne.BaseEpochs)
+
+
+@fill_doc
+def fit_rhythms(
+    inst: Any,
+    forward: mne.Forward | None = None,
+    *,
+    fmin: float,
+    fmax: float,
+    control: Any = None,
+    baseline: tuple[float | None, float | None] | None = None,
+    tmin: float | None = None,
+    tmax: float | None = None,
+    zones: Any = None,
+    subjects_dir: str | Path | None = None,
+    **options: Any,
+) -> RhythmFit:
+    """Find the sources whose power in a band differs from a reference.
+
+    The reference is ``control``; or the ``baseline`` of the same data; or, with neither, the
+    neighbouring frequencies, above which only a rise is looked for. See :ref:`rhythms`.
+
+    Parameters
+    ----------
+    inst : mne.io.Raw | mne.Epochs | mne.time_frequency.CrossSpectralDensity
+        EEG, MEG or both, in SI units. Raw data are read piece by piece, without their bad spans.
+    forward : mne.Forward | None
+        The head model. None uses :func:`make_template_forward`, for EEG.
+    fmin, fmax : float
+        The band, in Hz.
+    control : mne.io.Raw | mne.Epochs | mne.time_frequency.CrossSpectralDensity | None
+        Another recording with the same channels. It may be longer or shorter.
+    baseline : tuple of float | None
+        Start and end, in seconds, of the reference within ``inst``.
+    tmin, tmax : float | None
+        The window, in seconds, of ``inst`` and of a ``control`` of the same kind. None is the
+        whole, or with a ``baseline`` all that follows it.
+    %(zones)s
+    %(subjects_dir)s
+    **options : dict
+        ``info``, the :class:`mne.Info` of a cross-spectral density; and ``alpha``, ``loose``,
+        ``head_error``, ``use_normals``, ``extent``, ``rank``, ``max_iter``, ``rng`` and
+        ``verbose``, as in :func:`robust_l0`.
+
+    Returns
+    -------
+    fit : RhythmFit
+        The sources, with their changes in dB and their p-values.
+
+    Examples
+    --------
+    >>> fit = mne_sparse.fit_rhythms(closed, fmin=8, fmax=13, control=opened)  # doctest: +SKIP
+    >>> fit.to_data_frame()[["zone", "change_db", "p_value"]]  # doctest: +SKIP
+    """
+    chosen, info = METHODS["robust_l0"], options.pop("info", None)
+    if unknown := [key for key in options if key not in (*_OPTIONS, "verbose")]:
+        raise TypeError(
+            f"fit_rhythms has no option {listed(unknown)}. It takes info, verbose, "
+            f"{', '.join(_OPTIONS)}."
+        )
+    window: dict[str, Any] = dict(fmin=fmin, fmax=fmax, tmin=tmin, tmax=tmax, baseline=baseline)
+    check_options(options | window, chosen.checks | dict.fromkeys(("fmin", "fmax"), in_range(0)))
+    verbose = options.pop("verbose", None)
+    options = {key: chosen.defaults[key] for key in _OPTIONS} | options
+    given = {"inst": inst} if control is None else {"inst": inst, "control": control}
+    infos = _infos(given, info, baseline, (tmin, tmax))
+    for own in infos:
+        spectra.check_band(fmin, fmax, own)
+    with mne.use_log_level(verbose):
+        notes = make_notes(verbose)
+        if forward is None:
+            forward = make_template_forward(infos[0])
+        check_model_types(forward, None)
+        if template := is_template_forward(forward):
+            notes.inherit(template_notes(forward))
+        if isinstance(inst, _SIGNALS):
+            given = {name: as_electrodes(data, forward, notes) for name, data in given.items()}
+            infos = [data.info for data in given.values()]
+        _check_channels(infos, forward)
+        typed = common_channels(infos, forward, None, notes)
+        if isinstance(inst, _SIGNALS):
+            check_cap([given["inst"]], forward, notes)
+        band, reference = (fmin, fmax), "control" if control is not None else "baseline"
+        reference = "neighbours" if control is None and baseline is None else reference
+        both = _measure(given, infos[0], list(typed), band, (tmin, tmax), baseline)
+        pieces = [own.pieces[0] for own in both]
+        if reference == "neighbours":
+            both, pieces = _against_neighbours(both[0])
+        prepared = prepare_covariance(
+            np.concatenate(pieces).mean(0),
+            infos,
+            typed,
+            forward,
+            notes,
+            loose=options["loose"],
+            rank=options["rank"],
+            is_template=template,
+            medial_wall=lambda space: medial_wall(space, subjects_dir),
+        )
+        change = solve_change(
+            prepared.problem,
+            *pieces,
+            paired=reference == "neighbours"
+            or (reference == "baseline" and isinstance(inst, mne.BaseEpochs)),
+            rises_only=reference == "neighbours",
+            **{key: value for key, value in options.items() if key not in ("loose", "rank")},
+        )
+        _comment(change.solution, prepared.names, len(pieces[0]) > 1, notes)
+        settings = {"method": "robust_l0", **window, "reference": reference, **options}
+        settings["n_pieces"] = [len(own) for own in pieces]
+        record = describe(prepared, change.solution, forward, zones, subjects_dir, settings, notes)[
+            0
+        ]
+    return make_rhythm_fit(record, prepared, change, both, [own.mean(0) for own in pieces])
+
+
+def _infos(given: dict[str, Any], info: Any, baseline: Any, window: Any) -> list[mne.Info]:
+    """Check the kinds of the inputs, and return their measurement infos."""
+    for name, data in given.items():
+        if not isinstance(data, (*_SIGNALS, CrossSpectralDensity)):
+            raise TypeError(
+                f"{name} must be Raw, Epochs or a CrossSpectralDensity, got {type(data).__name__}. "
+                "Averaging cancels a rhythm that is not phase-locked: pass the trials."
+            )
+    if "control" in given and baseline is not None:
+        raise ValueError("Give one reference: control or baseline, not both.")
+    densities = [data for data in given.values() if isinstance(data, CrossSpectralDensity)]
+    if not densities:
+        return [data.info for data in given.values()]
+    if len(densities) < len(given):
+        raise TypeError("inst and control must both be a CrossSpectralDensity, or neither.")
+    if not isinstance(info, mne.Info):
+        raise ValueError("A CrossSpectralDensity has no sensor positions. Pass info=epochs.info.")
+    if baseline is not None or window != (None, None):
+        raise ValueError(
+            "A CrossSpectralDensity has no time axis, so it takes no tmin, tmax or baseline. "
+            "Compute one for each interval, and pass the reference as control."
+        )
+    picks = [[i for i, name in enumerate(info.ch_names) if name in c.ch_names] for c in densities]
+    if not all(picks):
+        raise ValueError("The channels of info and of the CrossSpectralDensity do not match.")
+    return [mne.pick_info(info, own, verbose="error") for own in picks]
+
+
+def _check_channels(infos: list[mne.Info], forward: mne.Forward) -> None:
+    bads = {name for info in infos for name in info["bads"]}
+    own = [set(info.ch_names) & set(forward["sol"]["row_names"]) - bads for info in infos]
+    if odd := own[0] ^ own[-1]:
+        raise ValueError(
+            f"The channels of inst and control do not match: {listed(sorted(odd))} are in only "
+            "one. Rename them alike, or drop them from the other with mne.equalize_channels."
+        )
+
+
+def _measure(
+    given: dict[str, Any], info: mne.Info, names: list[str], band: Band, window: Any, baseline: Any
+) -> list[Spectra]:
+    """Return the spectra of the data, then of any control or baseline, from like segments."""
+    inst, alone = given["inst"], len(given) == 1 and baseline is None
+    if isinstance(inst, CrossSpectralDensity):
+        freqs = [np.mean(own) for own in inst.frequencies]
+        step = float(np.median(np.diff(freqs))) if len(freqs) > 1 else band[1] - band[0]
+        bands = [band, *spectra.flanks(band, step, info)] if alone else [band]
+        return [spectra.from_density(data, names, bands) for data in given.values()]
+    windows = {
+        name: spectra.samples_of(data, window if _alike(data, inst) else (None, None))
+        for name, data in given.items()
+    }
+    if baseline is not None:
+        quiet, own = spectra.samples_of(inst, baseline), windows["inst"]
+        if window[0] is None and quiet.stop < own.stop:
+            own = slice(quiet.stop, own.stop)
+        if min(own.stop, quiet.stop) - max(own.start, quiet.start) > 1:
+            raise ValueError(
+                f"baseline={baseline} overlaps the window. Set tmin and tmax beside it."
+            )
+        given, windows = given | {"baseline": inst}, {"inst": own, "baseline": quiet}
+    seconds = min(spectra.segment_seconds(given[name], own, band) for name, own in windows.items())
+    bands = [band, *spectra.flanks(band, 1 / seconds, info)] if alone else [band]
+    return [spectra.measure(given[n], names, own, seconds, bands, n) for n, own in windows.items()]
+
+
+def _alike(one: Any, other: Any) -> bool:
+    return isinstance(one, mne.BaseEpochs) == isinstance(other, mne.BaseEpochs)
+
+
+def _against_neighbours(own: Spectra) -> tuple[list[Spectra], list[Any]]:
+    """Return, as the reference, what a power law through the flanks gives in the band."""
+    inside, below, above = own.pieces
+    middles = [np.exp(np.log(own.freqs[weight > 0]).mean()) for weight in own.weights]
+    share = np.log(middles[0] / middles[1]) / np.log(middles[2] / middles[1])
+    low, high = (np.einsum("icc->c", side) for side in (below, above))
+    fall = float(np.median(high[low > 0] / low[low > 0]))
+    # The mean of the flanks, each carried to the band, is never below a pattern's own power law.
+    reference = (1 - share) * fall**share * below + share * fall ** (share - 1) * above
+    slope = np.log(fall) / np.log(middles[2] / middles[1])
+    curve = ((own.freqs / middles[0]) ** slope)[:, None, None] * reference.mean(0)
+    used = own.freqs[own.weights.any(0)]
+    curve[(own.freqs < used.min()) | (own.freqs > used.max())] = np.nan
+    return [own, replace(own, mean=curve)], [inside, reference]
+
+
+def _comment(solution: Any, names: list[str], has_pieces: bool, notes: Notes) -> None:
+    notes.add(*solution.notes)
+    if not has_pieces:
+        notes.add(
+            "A cross-spectral density has no trials to exchange, so chance was judged from its "
+            "eigenvalues and there are no p-values. Pass the Epochs for a test."
+        )
+    if len(solution.outliers):
+        faulty = listed(names[i] for i in solution.outliers)
+        notes.add(f"Treated as faulty, because no source explains them: {faulty}.")
+    if solution.artefacts:
+        notes.add(f"Fitted as artefacts, not as brain: {listed(solution.artefacts)}.")
+    if not solution.converged:
+        notes.warn("The search did not converge, so its sources may be wrong. Raise max_iter.")
+    if not len(solution.active):
+        notes.warn(
+            "No change in band power stands out from chance, so the estimate is empty. Check the "
+            "band and the window, or use more data."
+        )

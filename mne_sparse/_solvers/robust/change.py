@@ -1,0 +1,153 @@
+"""The sources of a change in power: the default method, on the patterns that changed.
+
+Whitened by the two conditions' pooled covariance, their difference is a sum of outer products of
+the sources' fields, plus noise of about the same size in every direction. Exchanging pieces of
+data between the conditions shows which of its eigenvectors are more than noise. Those are the
+columns, and an atom's variance lies on the rises or on the falls.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..kernels.least_squares import whitener_without
+from ..types import FloatArray, Problem, Solution
+from .columns import Columns
+from .noise import inverse_root
+from .solver import Options, as_solution, summarise
+
+LEVEL = 0.05
+_N_EXCHANGES = 199
+# Pieces with more than this many times the typical power count as if they had that much.
+_LOUDEST = 1.5
+# An eigenvector's noise is not white but brain-like, and so worth less. Measured: rhythms.py.
+_TRUST = 0.7
+# The share of each channel's power that the time courses' filters take to be its own noise.
+_BLUNT = 0.05
+# A channel is faulty if the others leave so many times the typical variance of it unexplained.
+_NOISY = 25.0
+# Without pieces, chance is read from the bulk of the eigenvalues. Real EEG, which is not
+# stationary, reaches this many times a semicircle's edge. Measured: benchmarks/rhythms.py.
+_BEYOND_EDGE = 1.8
+
+
+@dataclass(frozen=True)
+class Change:
+    """A solution for unit amplitudes, the map from the sensors to them, and their p-values."""
+
+    solution: Solution
+    filters: FloatArray  # (n_sources, n_channels)
+    p_values: FloatArray
+
+
+def solve_change(
+    problem: Problem,
+    active: FloatArray,
+    reference: FloatArray,
+    *,
+    paired: bool,
+    rises_only: bool,
+    rng: Any,
+    **choices: Any,
+) -> Change:
+    """Compare two conditions' covariances (n_pieces, n_channels, n_channels).
+
+    ``problem.whitener`` whitens their mean. If ``paired``, piece i of one belongs with piece i
+    of the other.
+    """
+    options = Options.settle(problem, **choices)
+    sensors = problem.whitener * problem.noise_std
+
+    def loaded(share: float) -> FloatArray:
+        return inverse_root(np.eye(len(sensors)) + share * sensors @ sensors.T) @ problem.whitener
+
+    whitener = loaded(options.priors.sensor_error**2 / 2)
+    pieces = whitener @ np.concatenate([active, reference]) @ whitener.T
+    power = np.einsum("irr->i", pieces)
+    if paired:
+        power = np.tile(power.reshape(2, -1).mean(0), 2)
+    weight = 1 / np.maximum(power / (_LOUDEST * np.median(power)), 1)
+    n_active, has_pieces = len(active), len(active) > 1
+    signs = np.where(np.arange(len(pieces)) < n_active, 1.0, -1.0)
+    if has_pieces:
+        # Some patterns, such as blinks and bursts of alpha, vary far more than others.
+        swings = (pieces - np.average(pieces, 0, weight)) * weight[:, None, None]
+        spread = swings.reshape(-1, len(whitener))
+        spread = spread.T @ spread
+        turn = inverse_root(spread / np.median(np.linalg.eigvalsh(spread)) + np.eye(len(spread)))
+        whitener, pieces = turn @ whitener, turn @ pieces @ turn
+
+    def differences(signs: FloatArray) -> FloatArray:
+        sides = [(sign * signs > 0) * weight for sign in (1, -1)]
+        first, second = (side / side.sum(-1, keepdims=True) for side in sides)
+        return np.tensordot(first - second, pieces, 1)
+
+    values, vectors = np.linalg.eigh(differences(signs))
+    if has_pieces:
+        rng = np.random.default_rng(rng)
+        if paired:
+            flips = rng.choice([-1.0, 1.0], (_N_EXCHANGES, n_active))
+            exchanged = np.hstack([flips, -flips])
+        else:
+            exchanged = rng.permuted(np.tile(signs, (_N_EXCHANGES, 1)), axis=1)
+        null = np.vstack(
+            [
+                np.linalg.eigvalsh(differences(some))[:, [0, -1]]
+                for some in np.array_split(exchanged, 8)
+            ]
+        )
+        edges = np.median(np.abs(null), axis=0)
+        edge = edges[(values > 0).astype(int)]
+        # Each tail is measured by its own edge, which differs with unequal amounts of data.
+        largest = (np.abs(null) / edges)[:, int(rises_only) :].max(1)
+        exceeded = largest >= (np.abs(values) / edge)[:, None] * (1 - 1e-9)
+        p_values = (1 + exceeded.sum(1)) / (1 + _N_EXCHANGES)
+        is_clear = p_values <= LEVEL**options.alpha * 0.8
+    else:
+        edge = np.median(np.abs(values - np.median(values))) / 0.404 + 1e-12
+        p_values, is_clear = np.full(len(values), np.nan), np.abs(values) > _BEYOND_EDGE * edge
+    ratio, allowed = np.abs(values) / edge, (values > 0) | (not rises_only)
+    kept = np.flatnonzero((ratio > 1) & allowed & (is_clear & allowed).any())
+    if not has_pieces:
+        kept = kept[is_clear[kept]]
+    # An eigenvector x times the edge above it has this length in units of its own noise.
+    lengths = _TRUST * np.sqrt(len(values)) * (ratio[kept] + np.sqrt(ratio[kept] ** 2 - 1))
+    data = vectors[:, kept] * lengths if len(kept) else np.zeros((len(values), 1))
+    sides = np.array(
+        [side for side in (values[kept] > 0, values[kept] < 0) if side.any()] or [np.ones(1, bool)]
+    )
+    columns = Columns(
+        data, (sides + 1e-6) / (sides + 1e-6).sum(1, keepdims=True), np.zeros(len(sides))
+    )
+
+    search = options.search(problem, whitener)
+    search.use(columns)
+    if len(kept):
+        search.run(thorough=False)
+        search.use(columns, search.evidence.given(search.atoms).fields)
+        search.run()
+    search.channels = sorted({*search.channels, *_noisy(problem, search.faults.can_fail)})
+    search.use(columns, search.evidence.given(search.atoms).fields)
+    found = summarise(search, options)
+    solution = as_solution(search, found, options, np.ones((len(found.sources), 1)))
+    names = [atom.shape.name for atom in found.atoms if atom.shape.name]
+    # A source has the p-value of the clearest pattern in which it stands out.
+    inverse = np.linalg.pinv(search.evidence.seen(found.fields), rcond=1e-2)[: len(found.sources)]
+    scores = np.abs(inverse @ data) / np.linalg.norm(inverse, axis=1, keepdims=True)
+    own = [p_values[kept][row >= min(3, row.max())].min() for row in scores]
+    solution = replace(solution, artefacts=dict.fromkeys(names, 0 * problem.sensor_data))
+    # This whitener suppresses the rhythm's own field, so that any error in a field would cancel
+    # the rhythm, as in a beamformer. The time courses take a blunter one.
+    blunt = whitener_without(loaded(_BLUNT), solution.outliers)
+    fields = blunt @ search.head.unwhitener @ found.fields
+    norms = np.linalg.norm(fields, axis=0)
+    filters = np.linalg.pinv(fields / norms, rcond=1e-2) @ blunt / norms[:, None]
+    return Change(solution, filters[: len(found.sources)], np.array(own))
+
+
+def _noisy(problem: Problem, can_fail: FloatArray | np.ndarray) -> list[int]:
+    """Return the electrodes with much noise of their own. A brain's rhythm spreads to others."""
+    own = 1 / np.maximum(np.sum(problem.whitener**2, axis=0), 1e-300)
+    eeg = problem.is_eeg & can_fail.astype(bool)
+    return np.flatnonzero(eeg & (own > _NOISY * np.median(own[eeg]))).tolist() if eeg.any() else []
