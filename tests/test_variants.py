@@ -130,6 +130,14 @@ def test_published_never_reports_noise_in_silence(cortex, sphere_info, method):
     assert any(str(warning.message).startswith(starts) for warning in caught)
 
 
+def test_published_smoothed_l0_warns_of_noise(cortex, sphere_info):
+    evoked, cov, _ = simulate_evoked(simulate_sources(cortex, 1), cortex, sphere_info, snr=20)
+    options = dict(method="smoothed_l0", variant="published", max_iter=5)
+    with pytest.warns(RuntimeWarning) as caught:
+        mne_sparse.fit_sources(evoked, cortex, cov, **options)
+    assert any("published for data without noise" in str(x.message) for x in caught)
+
+
 def test_published_lapps_ignores_outliers_and_the_reference(cortex, sphere_info):
     forward = mne.convert_forward_solution(cortex, force_fixed=True)
     truth = simulate_sources(forward, [[-0.05, 0, 0.09]])
@@ -158,11 +166,11 @@ def test_options_of_the_other_variant_are_refused(case, method, options, message
         getattr(mne_sparse, method)(*case, **options)
 
 
-@pytest.mark.parametrize("method, alpha", [("lpiss", 0.25), ("lapps", "auto")])
-def test_published_right_visual_response_is_left_occipital(shared, method, alpha):
+@pytest.mark.parametrize("method", ["lpiss", "lapps"])
+def test_published_right_visual_response_is_left_occipital(shared, method):
     case = shared.sample_case("Right visual", "meg")
     options = dict(method=method, variant="published", tmin=0.08, tmax=0.11, verbose="error")
-    table = mne_sparse.fit_sources(*case, alpha=alpha, **options).to_data_frame()
+    table = mne_sparse.fit_sources(*case, **options).to_data_frame()
     best = shared.sample_to_mni(table[["x_m", "y_m", "z_m"]].to_numpy()[0])
     assert np.linalg.norm(best - [-13, -96, -10]) < 20  # Where mne.fit_dipole puts it.
 

@@ -32,14 +32,12 @@ def tables(runs):
             if count:
                 mni = to_mni(peak).ravel()
                 where = ", ".join(str(round(x)) for x in mni), names[cortex.query(mni)[1]]
-            label = method + "".join(f", {key}={value}" for key, value in options.items())
-            rows.append([f"{name}, {1e3 * time:.0f} ms", label, count, *where, warned])
+            rows.append([f"{name}, {1e3 * time:.0f} ms", method, count, *where, warned])
 
     def plain(*methods):
         return [(method, {}) for method in methods]
 
     lpiss = plain(*with_variants("lpiss", "focuss", "loreta"))
-    lpiss.insert(1, ("lpiss, published", {"alpha": 0.25}))
     for sensors in ("eeg", "meg"):
         case = load.sample_case("Right visual", sensors)
         add(f"Right visual, {sensors.upper()}", case, 0.092, load.sample_to_mni, lpiss)
@@ -53,11 +51,7 @@ def tables(runs):
         case = load.p3_case(subject, "difference")
         add(f"P300, subject {subject}", case, time, load.template_to_mni, methods)
     columns = ["Recording", "Method", "Sources", "Best, MNI mm", "Nearest zone", "Warns"]
-    table = pd.DataFrame(rows, columns=columns)
-    yield (
-        "recordings",
-        table.assign(Method=table["Method"].str.replace(", subjects_dir=.*", "", regex=True)),
-    )
+    yield "recordings", pd.DataFrame(rows, columns=columns)
 
 
 def _peak(case, time, method, options):

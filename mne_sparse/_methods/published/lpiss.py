@@ -14,7 +14,7 @@ from .variants import Variant, Variants
 _VARIANTS = Variants(
     published=Variant(
         published.solve,
-        lambda _: "LPISS as published, from a rescaled LORETA estimate",
+        lambda _: "LPISS as published, from a rescaled LORETA estimate and with its penalty capped",
         {"penalty": None, "max_iter": 40, "inner_tol": 1e-6},
         implied={"init": "loreta", "swaps": False},
     ),
@@ -89,7 +89,7 @@ def lpiss(
     %(alpha)s
     penalty : float | None
         Published only: :math:`\lambda`, in noise standard deviations. None is the paper's
-        :math:`\sqrt{2 \ln N}`, times ``alpha``.
+        :math:`\sqrt{2 \ln N}`, times ``alpha``; it is lowered for data beyond the paper's noise.
     p : float
         Exponent of the penalty, above 0 and at most 1. The paper uses 1.
     init : "lasso" | "loreta" | None

@@ -12,6 +12,8 @@ from ..kernels.thresholds import multiple_of
 from ..types import FloatArray, Problem, Solution
 from .outcome import Outcome, Progress, to_solution
 
+#: The paper's largest ratio of noise to signal, in amplitude. It assumes 0.15 for its recording.
+LARGEST_NSR = 0.2
 #: BFGS iterations for one sub-problem. It usually needs a few dozen.
 MAX_INNER = 500
 #: Keeps the sub-problem solvable when the residual vanishes, relative to the system's trace.
@@ -33,8 +35,9 @@ def solve(
     """Solve a problem; :func:`mne_sparse.lpiss` describes the options."""
     gain, data = np.asarray(problem.gain, float), signal_components(problem)
     sigma = float(np.sqrt(noise_floor(data)))
-    if penalty is None:  # The paper's rule.
-        penalty = multiple_of(alpha) * sigma * float(np.sqrt(2 * np.log(max(gain.shape[1], 2))))
+    if penalty is None:  # The paper's rule. Beyond its range of noise it would delete every source.
+        level = min(sigma, LARGEST_NSR * float(np.sqrt(np.mean(data**2)))) or sigma
+        penalty = multiple_of(alpha) * level * float(np.sqrt(2 * np.log(max(gain.shape[1], 2))))
     weights = sigma * first_weights(problem, data / sigma, depth)
     outcome = iterate(gain, data, weights, penalty, p, max_iter, tol, inner_tol, progress)
     moments = outcome.coefs.reshape(-1, problem.n_orient, data.shape[1])

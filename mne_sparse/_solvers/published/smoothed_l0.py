@@ -1,6 +1,6 @@
 """Smoothed L0 as in Xu et al. 2009: equation (9), by Levenberg-Marquardt from LORETA."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,13 @@ from .outcome import Outcome, Progress, to_solution
 DAMPING, RAISE, LOWER = 1e-2, 4.0, 1 / 3
 #: With more damping than this a step is lost in rounding, and with less it is undamped.
 MAX_DAMPING, MIN_DAMPING = 1e12, 1e-12
+#: Data with less than this much more power than the noise, 40 dB, are far from the paper's.
+CLEAN_POWER = 1e4
+
+NOISY = (
+    "Smoothed L0 was published for data without noise. With noise, as here, its sources are often "
+    'false. Compare with variant="refined".'
+)
 
 
 def solve(
@@ -43,7 +50,9 @@ def solve(
     outcome = Outcome(unit * found.coefs, [unit * x for x in found.objective], found.converged)
     sizes = block_norms(outcome.coefs)
     counted = outcome.coefs * (sizes > cutoff * sizes.max())[:, None, None]
-    return to_solution(problem, data, dictionary.to_moments @ counted, outcome, penalty=penalty)
+    solution = to_solution(problem, data, dictionary.to_moments @ counted, outcome, penalty=penalty)
+    is_noisy = len(solution.active) > 0 and bool(np.mean(data**2) < CLEAN_POWER)
+    return replace(solution, warnings=solution.warnings + (NOISY,) * is_noisy)
 
 
 @dataclass(frozen=True)
