@@ -142,10 +142,11 @@ def test_published_lapps_ignores_outliers_and_the_reference(cortex, sphere_info)
     forward = mne.convert_forward_solution(cortex, force_fixed=True)
     truth = simulate_sources(forward, [[-0.05, 0, 0.09]])
     evoked, cov, _ = simulate_evoked(truth, forward, sphere_info, snr=20, n_outliers=3)
-    stc = mne_sparse.lapps(evoked, forward, cov, variant="published")
+    with pytest.warns(RuntimeWarning, match="explain only"):  # It does not name the outliers.
+        stc = mne_sparse.lapps(evoked, forward, cov, variant="published")
     assert metrics.localization_error(truth, stc, forward) == 0
     evoked.data -= evoked.data[7]
-    other = mne_sparse.lapps(evoked, forward, cov, variant="published")
+    other = mne_sparse.lapps(evoked, forward, cov, variant="published", verbose="error")
     assert_allclose(other.data, stc.data, rtol=1e-6)
 
 
@@ -200,8 +201,9 @@ def test_outside_solver_gets_the_mesh_and_names_a_channel(case):
         moments[0] = 1e-9
         return dict(moments=moments, outliers=[loudest], converged=False, n_iter=7)
 
-    with pytest.warns(RuntimeWarning, match="did not converge"):
+    with pytest.warns(RuntimeWarning) as caught:
         fit = mne_sparse.fit_sources(evoked, forward, cov, method=solver)
+    assert any("did not converge" in str(warning.message) for warning in caught)
     assert fit.outlier_channels == [evoked.ch_names[9]] and not fit.converged
     assert fit.settings["chosen"] == {"n_iter": 7}
     edges, normals = seen["mesh"]

@@ -162,7 +162,7 @@ def _draw_lane(
     span = 1e3 * np.array([row.get("onset", np.nan), row.get("offset", np.nan)], float)
     details = [row["kind"]] if isinstance(row.get("kind"), str) else []
     if np.isfinite(row.get("pair", np.nan)):
-        details.append(f"pair of {row['pair']:.0f}")
+        details.append(f"paired with {row['pair']:.0f}")
     if np.isfinite(span).all():
         axes.axvspan(*span, color=color, alpha=0.13, linewidth=0)
         details.append(f"{span[0]:.0f} to {span[1]:.0f} ms")
@@ -170,7 +170,7 @@ def _draw_lane(
         details.append(f"{row['stability']:.0%} stable")
     name = plain(row["zone"], 28) if isinstance(row["zone"], str) else "unnamed"
     _beside(axes, f"{number}: {name}", dy=4.5 * bool(details), color=color, size=9, weight="bold")
-    _beside(axes, ", ".join(details), dy=-4.5, color="0.35", size=7)
+    _beside(axes, " · ".join(details), dy=-4.5, color="0.35", size=7)
     size = f"{course[peak]:.3g} nA·m\nat {times[peak]:.0f} ms"
     axes.text(1.01, 0.5, size, transform=axes.transAxes, va="center", size=7.5, linespacing=1)
     axes.set_yticks([])

@@ -112,7 +112,7 @@ def open_brain(
     }
     brain = anatomy.open(locations, values, stc, foci, defaults | options)
     if doubt or not len(locations):
-        lines = textwrap.wrap(f"Doubtful: {doubt}" if doubt else "No source", 70)
+        lines = textwrap.wrap(f"Doubtful: {doubt}" if doubt else "No source", 55)
         brain.add_text(
             0.02, 0.97 - 0.05 * len(lines), "\n".join(lines), "verdict", "#8a4b00", font_size=9
         )
