@@ -84,7 +84,10 @@ def test_noise_gives_no_source(sphere_forward, sphere_info, method):
 
 @pytest.mark.parametrize("method", [*PUBLISHED, "focuss", "lasso"])
 def test_a_huge_alpha_gives_an_empty_estimate_and_a_warning(case, sphere_forward, method):
-    with pytest.warns(RuntimeWarning, match="No source"):
+    with (
+        pytest.warns(RuntimeWarning, match="explain only 0%"),
+        pytest.warns(RuntimeWarning, match="No source"),
+    ):
         stc = getattr(mne_sparse, method)(case[1], sphere_forward, case[2], alpha=1e6)
     assert stc.data.shape == (0, len(TIMES))
 
