@@ -129,6 +129,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--no-align", action="store_true", help="average spikes on their marks as they are")
     add("--unit", choices=("V", "mV", "uV", "nV"), help="of EEG whose file states none")
 
+    add = fit.add_argument_group("rhythms and groups").add_argument
+    add("--band", type=_number, nargs=2, metavar=("LOW", "HIGH"), help="fit band power, in Hz")
+    add("--control", metavar="NAME|FILE", help="the condition or recording to compare it with")
+    add("--group", action="store_true", help="find one set of sources for all files")
+    add("--contrast", nargs=2, metavar=("A", "B"), help="test two conditions of the group")
+
     add = fit.add_argument_group("the model").add_argument
     add("--method", default="robust_l0", metavar="NAME", help="a method of fit_sources (robust_l0)")
     add("--variant", choices=("refined", "published"), help="of a paper's method (refined)")

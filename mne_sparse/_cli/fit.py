@@ -4,9 +4,12 @@ import re
 import shutil
 import sys
 from argparse import Namespace
+from collections.abc import Callable
 from contextlib import closing
 from functools import partial
+from operator import methodcaller
 from pathlib import Path
+from typing import Any
 
 from .._files import WriteError
 from .._group.cohort import gather, summarise
@@ -23,6 +26,15 @@ from .subject import Done, fit_responses, store, stored
 def run(arguments: Namespace, progress: Progress) -> int:
     """Fit every file, and keep what was finished even if some fail or the user interrupts."""
     request = read_request(arguments)
+    if arguments.group:
+        from .group import run_group
+
+        return run_group(arguments, request, progress)
+    work: Callable[..., Done] = fit_responses
+    if arguments.band:
+        from .rhythms import fit_band
+
+        work = partial(fit_band, tuple(arguments.band), request.control)
     labels = list(request.inputs)
     folder = Folder(arguments.out, arguments.overwrite, request.key, labels)
     places = {label: folder.work / request.key_of(label) for label in labels}
@@ -30,9 +42,7 @@ def run(arguments: Namespace, progress: Progress) -> int:
     if done:
         progress.say(f"Going on from an earlier run, which finished {len(done)} of the files.")
     tasks = {
-        label: partial(
-            store, partial(fit_responses, paths, request.plan, request.options), places[label]
-        )
+        label: partial(store, partial(work, paths, request.plan, request.options), places[label])
         for label, paths in request.inputs.items()
         if label not in done
     }
@@ -42,7 +52,9 @@ def run(arguments: Namespace, progress: Progress) -> int:
 
     def publish() -> None:
         ordered = {label: done[label] for label in labels if label in done}
-        folder.publish(partial(_write, ordered, failures, places), list(ordered))
+        folder.publish(
+            partial(_write, ordered, failures, places, bool(arguments.band)), list(ordered)
+        )
         count = f"{len(done)} of {len(labels)} files"
         progress.say(f"Wrote the tables, the report and the fits of {count} to {folder.out}")
 
@@ -88,22 +100,32 @@ def _show(heading: str, result: Done, said: set[str], progress: Progress) -> Non
 
 
 def _write(
-    done: dict[str, Done], failures: dict[str, str], places: dict[str, Path], out: Path
+    done: dict[str, Done],
+    failures: dict[str, str],
+    places: dict[str, Path],
+    is_rhythm: bool,
+    out: Path,
 ) -> None:
     import pandas as pd
 
     stems = distinct([file_name(re.sub(r"\.\w+(\.gz)?$", "", n, flags=re.I)) for n in places])
-    summaries = {}
+    summaries: dict[str, dict[str, Any]] = {}
+    reduce: Callable[..., Any] = methodcaller("to_data_frame") if is_rhythm else summarise
     for label, stem in zip(places, stems, strict=True):
         if label in done:
             files = dict(done[label].fits(places[label]))
             (out / "fits" / stem).mkdir(parents=True)
             for file, name in zip(files.values(), distinct([*map(file_name, files)]), strict=True):
                 shutil.copyfile(file, out / "fits" / stem / f"{name}-fit.h5")
-            summaries[label] = {name: summarise(read_fit(file)) for name, file in files.items()}
-    cohort = gather(summaries, failures)
-    write_csv(out / "sources.csv", cohort.sources)
-    write_csv(out / "zones.csv", cohort.table)
+            summaries[label] = {name: reduce(read_fit(file)) for name, file in files.items()}
+    cohort = None if is_rhythm else gather(summaries, failures)
+    if cohort:
+        write_csv(out / "sources.csv", cohort.sources)
+        write_csv(out / "zones.csv", cohort.table)
+    else:
+        tables = {(f, name): table for f, own in summaries.items() for name, table in own.items()}
+        joined = pd.concat(tables, names=["file", "condition", None])
+        write_csv(out / "sources.csv", joined.reset_index(["file", "condition"]))
     if trials := [{"file": label, **row} for label, own in done.items() for row in own.trials]:
         write_csv(out / "trials.csv", pd.DataFrame(trials))
     sections = {

@@ -2,7 +2,9 @@
 
 import glob
 import hashlib
+import re
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,6 +29,7 @@ class Request:
     inputs: dict[str, list[Path]]
     plan: Plan
     options: dict[str, Any]
+    control: str | Path | None  # of a rhythm: a condition's name, or a file
     key: str  # changes with anything that all subjects' results depend on
 
     def key_of(self, label: str) -> str:
@@ -66,6 +69,7 @@ def read_request(arguments: Namespace) -> Request:
             "--reject is a multiple of each channel's usual range, not a voltage. Give a number "
             "above 1 and up to 50, or 'none'."
         )
+    _check_mode(arguments, inputs)
     check_subjects_dir(arguments.subjects_dir)
     plan = Plan(
         names=[*(arguments.condition or []), *(arguments.event or [])],
@@ -89,10 +93,42 @@ def read_request(arguments: Namespace) -> Request:
     }
     if arguments.variant:
         options["variant"] = arguments.variant
+    if arguments.band or arguments.group:
+        options = {k: v for k, v in options.items() if k != "method" and v is not None}
+    control = arguments.control
+    if control and Path(control).expanduser().exists():
+        control = Path(control).expanduser().absolute()
     immaterial = ("files", "out", "overwrite", "n_jobs")
     given = {key: value for key, value in vars(arguments).items() if key not in immaterial}
     named = [Path(value).expanduser() for value in given.values() if isinstance(value, str | Path)]
-    return Request(inputs, plan, options, _digest([__version__, given, _stamps(named)]))
+    return Request(inputs, plan, options, control, _digest([__version__, given, _stamps(named)]))
+
+
+def _check_mode(arguments: Namespace, inputs: dict[str, list[Path]]) -> None:
+    """Refuse the options that a rhythm's or a group's fit would have to ignore."""
+    for flag, needed in (("control", "band"), ("contrast", "group")):
+        if getattr(arguments, flag) and not getattr(arguments, needed):
+            raise ValueError(f"--{flag} needs --{needed}. Add it, or leave --{flag} out.")
+    if (arguments.band or arguments.group) and arguments.method != "robust_l0":
+        raise ValueError("--band and --group use the default method. Leave --method out.")
+    if arguments.band:
+        if not 0 < arguments.band[0] <= arguments.band[1]:
+            raise ValueError("--band takes two frequencies above 0 Hz, the lower one first.")
+        for flag in ("group", "filter", "cov"):
+            if getattr(arguments, flag):
+                raise ValueError(f"--{flag} is for evoked responses. Leave it or --band out.")
+        if arguments.control and arguments.baseline:
+            raise ValueError("--control and --baseline are two references. Give one of them.")
+    if arguments.group:
+        found = [re.search(r"(?<![^/])sub-[^\W_]+", label) for label in inputs]
+        people = [match[0] for match in found if match]
+        if repeated := [name for name, count in Counter(people).items() if count > 1]:
+            raise ValueError(
+                f"--group takes each file as another person, but {repeated[0]} has several. Give "
+                "one for each, or a BIDS folder with one session, whose runs are then joined."
+            )
+        if len(inputs) < 2:
+            raise ValueError("--group needs several subjects. Give a file for each.")
 
 
 def _inputs(files: list[Path], task: str | None) -> dict[str, list[Path]]:

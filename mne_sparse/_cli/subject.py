@@ -16,6 +16,7 @@ from .._files import WriteError, writing
 from .._group.subjects import fit_conditions
 from .._io.conditions import load_conditions
 from .._io.plan import Plan
+from .._io.trials import Tally
 from .._problem.notes import Notes
 from .._report.page import Page, make_page
 from .._report.spikes import draw_spikes, scatter_sentence, single_spikes
@@ -109,8 +110,13 @@ def fit_responses(paths: list[Path], plan: Plan, options: dict[str, Any], folder
                 singles = single_spikes(epochs, window | options)
                 picture = draw_spikes(fit, epochs, singles, folder / f"{number}-spikes.webp")
                 pages[name].pictures[f"{name}: {scatter_sentence(fit, singles)}"] = picture
-    trials = [
+    plain = [line for line in assumptions if line not in doubts]
+    return Done(pages, plain, doubts, trial_rows(loaded.tallies))
+
+
+def trial_rows(tallies: dict[str, Tally]) -> list[dict[str, Any]]:
+    """Return the rows of trials.csv."""
+    return [
         {"condition": name, "found": tally.found, "kept": tally.kept, "left_out": tally.reasons()}
-        for name, tally in loaded.tallies.items()
+        for name, tally in tallies.items()
     ]
-    return Done(pages, [line for line in assumptions if line not in doubts], doubts, trials)

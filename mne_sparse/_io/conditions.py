@@ -57,7 +57,11 @@ def open_file(path: Path, plan: Plan, notes: Notes) -> Contents:
 
 def load_conditions(paths: Sequence[Path], plan: Plan, notes: Notes) -> Loaded:
     """Return the conditions of a file, or of several runs of continuous data."""
-    opened = [open_file(path, plan, notes) for path in paths]
+    return conditions_of([open_file(path, plan, notes) for path in paths], plan, notes)
+
+
+def conditions_of(opened: list[Contents], plan: Plan, notes: Notes) -> Loaded:
+    """Return the conditions of opened files."""
     runs = [contents for contents in opened if isinstance(contents, Continuous)]
     if len(runs) == len(opened):
         epochs, plan, tallies = cut_conditions(runs, plan, notes)

@@ -22,6 +22,7 @@ def cut_conditions(
     """Filter continuous data, and cut the trials of each kind of event."""
     info = joint_info(runs, notes)
     events, spikes = choose_events(runs, plan.names, notes)
+    spikes = spikes and plan.evoked
     to_peak = plan.tmin is None and plan.tmax is None
     plan = _with_defaults(plan, spikes, notes)
     assert plan.epoch and plan.band
@@ -49,6 +50,7 @@ def cut_conditions(
     del pieces
 
     baseline = plan.baseline or ((None, 0.0) if first < 0 else None)
+    baseline = baseline if plan.evoked else None
     conditions, tallies = {}, {}
     for name, own in events.items():
         rows = np.searchsorted(samples, own)

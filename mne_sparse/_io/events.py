@@ -38,7 +38,7 @@ def choose_events(
     """
     marks, triggers, details = _all_events(runs)
     events = triggers | marks
-    usable = {name: samples for name, samples in events.items() if _is_event(name)}
+    usable = {name: samples for name, samples in events.items() if is_event(name)}
     frequent = {name: samples for name, samples in usable.items() if len(samples) >= _MIN_EVENTS}
     sfreq = runs[0].raw.info["sfreq"]
 
@@ -114,7 +114,8 @@ def _words(name: str) -> str:
     return re.sub(r"[_-]", " ", name)
 
 
-def _is_event(name: str) -> bool:
+def is_event(name: str) -> bool:
+    """Tell whether a mark may be a stimulus or a response, and not just bookkeeping."""
     return bool(name) and not (is_bad(name) or is_pause(name) or _BOOKKEEPING.search(_words(name)))
 
 

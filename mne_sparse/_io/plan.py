@@ -22,4 +22,5 @@ class Plan:
     reject: float | None = GROSS
     align: bool = True
     remove_baseline: bool = True  # of epochs and averages; trials cut from raw data always lose it
+    evoked: bool = True  # False for rhythms, whose trials are neither aligned nor corrected
     spikes: bool = False  # found out, not asked for

@@ -1,6 +1,12 @@
 """The methods paragraph of a report, for a paper."""
 
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
 from .._result.fit import SparseFit
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # A work is how the text cites it, and the rest of its reference.
 _MNE = (
@@ -10,6 +16,10 @@ _MNE = (
 _FSAVERAGE = (
     "Fischl et al., 1999",
     "High-resolution intersubject averaging and a coordinate system for the cortical surface.",
+)
+CLUSTERS = (
+    "Maris and Oostenveld, 2007",
+    "Nonparametric statistical testing of EEG- and MEG-data. doi:10.1016/j.jneumeth.2007.03.024",
 )
 _ATLASES = {
     "aparc": (
@@ -128,3 +138,27 @@ def methods_text(fit: SparseFit) -> tuple[str, list[str]]:
         work = _ATLASES.get(record.atlas.removesuffix(" (approximate)"))
         sentences.append(f"Sources were named after the atlas {record.atlas}{cite(work)}.")
     return " ".join(sentences), references
+
+
+def study_text(
+    what: str, more: list[Any], table: "pd.DataFrame", options: dict[str, Any]
+) -> tuple[str, list[str]]:
+    """Return the paragraph of a rhythm or a group. ``more`` holds sentences, some with a work."""
+    head = "The lead field came from a given forward model."
+    template = "The lead field came from a three-layer boundary element model of fsaverage"
+    software = f"of mne-sparse {version('mne-sparse')}, on MNE-Python {version('mne')}"
+    parts = [
+        (f"{what} {software}", _MNE),
+        "Sources are dipoles, discs of cortex or mirrored pairs in a Gaussian model, each kept "
+        "only if it raises the marginal likelihood by more than its prior cost.",
+        head if options.get("forward") else (template, _FSAVERAGE),
+        *more,
+    ]
+    for atlas in table["atlas"].dropna().head(1):
+        naming, work = (
+            f"Sources were named after the atlas {atlas.split(' (')[0]}",
+            _ATLASES.get(atlas.split(" (")[0]),
+        )
+        parts.append((naming, work) if work else f"{naming}.")
+    sentences = [part if isinstance(part, str) else f"{part[0]} ({part[1][0]})." for part in parts]
+    return " ".join(sentences), [". ".join(part[1]) for part in parts if not isinstance(part, str)]

@@ -21,7 +21,8 @@ _FORMATS = {
     ),
     **dict.fromkeys(("zone_probability", "stability", "prevalence"), "{:.2f}"),
     **dict.fromkeys(
-        ("moment_nam", "mean_nam", "difference_nam", "change_db", "peak_freq"), "{:.1f}"
+        ("moment_nam", "mean_nam", "difference_nam", "change_nam", "change_db", "peak_freq"),
+        "{:.1f}",
     ),
     "p_value": "{:.2g}",
 }
