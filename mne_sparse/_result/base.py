@@ -74,6 +74,7 @@ class Result(ABC):
             time_courses=courses,
             time=time,
             all_zones="zones" in kwargs,
+            doubt=record.doubt,
             **{"subjects_dir": record.subjects_dir, "zones": zones, **kwargs},
         )
 
