@@ -201,6 +201,13 @@ def test_the_data_tell_a_wrong_cap_from_a_right_one(names):
     assert counts[0] == counts[1] == 0 and counts[2] >= 17
 
 
+def test_one_smooth_condition_clears_the_cap():
+    smooth, notes = average(), Notes(quiet=True)
+    rough, forward = average(scalp_map=5e-6 * noise(19)), make_template_forward(smooth.info)
+    check_cap([rough, smooth], forward, notes)
+    assert cap_warning(rough.data, forward) and not warned(notes)
+
+
 def test_a_fit_warns_of_another_cap():
     evoked = average(eeg_info(cap_names("biosemi64")))
     evoked.rename_channels(dict(zip(evoked.ch_names, cap_names("easycap-M1"), strict=False)))

@@ -30,12 +30,16 @@ def check_cap(recordings: Sequence[Any], forward: mne.Forward, notes: Notes) -> 
     covered = [len(names & set(p["data"]["col_names"])) for p in first.info["projs"] if p["active"]]
     if len(chs) < _MIN_ELECTRODES or any(0 < count < 0.8 * len(chs) for count in covered):
         return
-    rows = [first.ch_names.index(ch["ch_name"]) for ch in chs]
-    positions = np.array([ch["loc"][:3] for ch in chs])
-    values = [
-        v for data in _stretches(first, rows) if (v := roughness(data, positions)) is not None
-    ]
-    if min(values, default=0) > (_TOO_ROUGH if len(chs) >= 24 else _TOO_ROUGH_IF_SPARSE):
+    ordered, positions = [ch["ch_name"] for ch in chs], np.array([ch["loc"][:3] for ch in chs])
+    limit, is_rough = _TOO_ROUGH if len(chs) >= 24 else _TOO_ROUGH_IF_SPARSE, False
+    # One smooth stretch clears the cap, as artefacts can make another rough.
+    for recording in [own for own in recordings if names <= set(own.ch_names)][:3]:
+        for data in _stretches(recording, [*map(recording.ch_names.index, ordered)]):
+            if (value := roughness(data, positions)) is not None:
+                if value <= limit:
+                    return
+                is_rough = True
+    if is_rough:
         notes.warn(
             "Neighbouring electrodes do not correlate as they do on a head. The montage is "
             "probably that of another cap, or the channels are in another order, and then the "

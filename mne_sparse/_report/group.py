@@ -6,14 +6,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._result.group import GroupFit
-from .html import alert, bullets, heading, image, new_figure, save_figure, write_page
+from .html import alert, bullets, heading, image, save_figure, write_page
 from .methods_text import CLUSTERS, study_text
-from .page import RENDERER, formatted, source_table
+from .page import RENDERER, figure_of_panels, formatted, source_table
 from .report import failed
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_MAX_CLUSTERS = 12
 _CLUSTER_LEGEND = (
     "tmin, tmax: seconds. difference_nam: nA·m. p_value: corrected over sources and times. It "
     "belongs to the cluster as a whole, and does not test where the cluster begins or ends."
@@ -29,9 +30,8 @@ def write_group_report(
     options: dict[str, Any],
 ) -> None:
     """Write the figure, the tables and the methods of a group, with its contrast if it has one."""
-    from .._viz.fit import FIT_FIGURE_SIZE
-
-    figure, table = new_figure(FIT_FIGURE_SIZE), group.to_data_frame()
+    table = group.to_data_frame()
+    figure = figure_of_panels(len(table), 0.2)
     group.plot(fig=figure, renderer=RENDERER, contrast=clusters)
     with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
         save_figure(figure, picture := Path(scratch, "group.webp"))
@@ -43,9 +43,14 @@ def write_group_report(
     ]
     if clusters is not None:
         parts.append(heading(2, f"{pair[0]} against {pair[1]}"))
-        parts.append(formatted(clusters, index=False) if len(clusters) else "<p>No cluster.</p>")
-        parts.append(f'<p class="muted">{_CLUSTER_LEGEND}</p>')
-        test = "was tested within subjects by a two-sided cluster permutation test over sources and times"
+        parts.append(formatted(clusters.head(_MAX_CLUSTERS), index=False))
+        more_rows = f" The clearest of {len(clusters)} are shown; contrast.csv has all."
+        legend = _CLUSTER_LEGEND + more_rows * (len(clusters) > _MAX_CLUSTERS)
+        parts.append(f'<p class="muted">{legend}</p>')
+        test = (
+            "was tested within subjects, with any that was far larger than the rest scaled down, "
+            "by a two-sided cluster permutation test over sources and times"
+        )
         more.append((f"The difference between {pair[0]!r} and {pair[1]!r} {test}", CLUSTERS))
     start, end = 1e3 * group.times[[0, -1]]
     what = f"One set of sources for {len(group.subjects)} subjects was localised"

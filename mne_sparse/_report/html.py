@@ -25,8 +25,8 @@ h3 { font-size: 16px; margin: 18px 0 6px; }
 img { max-width: 100%; display: block; }
 ul { margin: 4px 0; }
 .scroll { overflow-x: auto; }
-table { border-collapse: collapse; font-size: 13px; overflow-wrap: normal; }
-th, td { padding: 3px 12px 3px 4px; text-align: left; border-bottom: 1px solid #e2e4e8; }
+table { border-collapse: collapse; font-size: 13px; white-space: nowrap; }
+th, td { padding: 3px 8px 3px 3px; text-align: left; border-bottom: 1px solid #e2e4e8; }
 .muted { color: #5a626b; font-size: 13px; margin: 4px 0; }
 .warning, .danger { padding: 8px 12px; margin: 8px 0; border-radius: 4px; background: #fff3cd; }
 .danger { background: #f8d7da; }

@@ -1,6 +1,7 @@
 """One fit's part of a report."""
 
 from dataclasses import dataclass
+from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ from .methods_text import methods_text
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 # OpenGL would double the time of a short run, and draw differently from machine to machine.
 RENDERER = "matplotlib"
@@ -76,6 +78,11 @@ def make_page(fit: SparseFit, title: str, stem: Path, zones: Any) -> Page:
     return Page(pictures, source_table(table), headline, fit.doubt, overview, methods, references)
 
 
+def figure_of_panels(n_sources: int, spare: float) -> "Figure":
+    """Return a figure tall enough for a brain, a panel for each source, and ``spare`` inches."""
+    return new_figure((11, 7 + 1.7 * -(-min(n_sources, 12) // 4) + spare))
+
+
 def best_zone(table: "pd.DataFrame") -> str:
     """Return the zone of the best supported source, or an empty string."""
     return table["zone"].fillna("").iloc[0] if len(table) else ""
@@ -105,6 +112,11 @@ def source_table(table: "pd.DataFrame") -> str:
     more = f" The first {_MAX_ROWS} of {len(table)} rows are shown." * (len(table) > _MAX_ROWS)
     table = table.head(_MAX_ROWS).dropna(axis="columns", how="all")
     unwanted = ["explained", "hemi"] + ["x_m", "y_m", "z_m"] * ("mni_x" in table)
+    if "atlas" in table and table["atlas"].nunique() == 1:
+        unwanted, more = (
+            [*unwanted, "atlas"],
+            f" Atlas: {escape(table['atlas'].dropna().iloc[0])}.{more}",
+        )
     columns = [*(c for c in _FIRST if c in table), *(c for c in table if c not in _FIRST)]
     table = table[[column for column in columns if column not in unwanted]]
     legend = " ".join(text for column, text in _LEGEND.items() if column in table)

@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from .._result.rhythm import RhythmFit
-from .html import new_figure, save_figure
+from .html import save_figure
 from .methods_text import study_text
-from .page import RENDERER, Page, best_zone, count_sources, source_table
+from .page import RENDERER, Page, best_zone, count_sources, figure_of_panels, source_table
 
 
 def make_rhythm_page(
@@ -18,12 +18,10 @@ def make_rhythm_page(
     options: dict[str, Any],
 ) -> Page:
     """Draw and describe a fit of band power."""
-    from .._viz.fit import FIT_FIGURE_SIZE
-
-    figure = new_figure(FIT_FIGURE_SIZE)
+    table = fit.to_data_frame()
+    figure = figure_of_panels(len(table), 2.0)
     fit.plot(fig=figure, title=title, renderer=RENDERER)
     pictures = {title: save_figure(figure, stem.with_suffix(".webp"))}
-    table = fit.to_data_frame()
     overview = {
         "against": against,
         "rises": int((table["change_db"] > 0).sum()),
