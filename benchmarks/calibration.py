@@ -67,7 +67,7 @@ def threshold_table(args):
     names = [name for name in ("weak", "null", "realnull") if name in SCENARIOS]
     cases = {n: [make_case(SCENARIOS[n], seed, args.world) for seed in args.seeds] for n in names}
     rows = []
-    for alpha in (0.6, 0.7, 0.8, 0.9, 1.0, 1.25):
+    for alpha in (0.7, 0.85, 1.0, 1.25):
         solve = ours("robust_l0", alpha=alpha)
         rows.append(
             {"alpha": alpha}
@@ -77,7 +77,7 @@ def threshold_table(args):
 
 
 def main():
-    args = start(make_parser(__doc__, n_seeds=100))
+    args = start(make_parser(__doc__, n_seeds=30))
     runs, sources, zones = collect(args)
     groups = [*sources.groupby("scenario", sort=False), ("all", sources)]
     show("radius", pd.DataFrame([radius_row(*group) for group in groups]), args.write)

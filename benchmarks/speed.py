@@ -9,17 +9,23 @@ import tracemalloc
 import mne
 import numpy as np
 import pandas as pd
+from simulated import trials
 from simulated.cases import NAVE, SCENARIOS, Case, make_case, make_parser, show, start, waveform
 from simulated.heads import make_head
 from simulated.peers import contestant, ours
 
+import mne_sparse
+from mne_sparse._problem.reuse import forget
+
 METHODS = "robust_l0 lpiss smoothed_l0 lapps three_sco zone_sbl irmxne:30 gamma:1".split()
 
 
-def seconds(solve, case):
-    begin = time.perf_counter()
+def seconds(solve, case, keep=False):
+    if not keep:
+        forget()
+    begin = time.process_time()
     solve(case)
-    return time.perf_counter() - begin
+    return time.process_time() - begin
 
 
 def megabytes(solve, case):
@@ -57,6 +63,28 @@ def two_sources(args):
         .round({"ms": 1, "× robust_l0": 2, "× irmxne:30": 3})
         .reset_index(names="method")
     )
+
+
+def whole_epochs(args):
+    def default(case):
+        return mne_sparse.fit_sources(case.epochs, case.forward, tmin=0)
+
+    def irmxne(case):
+        cov = mne.cov.regularize(mne.compute_covariance(case.epochs, tmax=0), case.epochs.info)
+        contestant("irmxne:30")(Case(case.epochs.average().crop(0), case.forward, cov, *[None] * 5))
+
+    rows = [
+        {
+            "robust_l0": seconds(default, case),
+            "robust_l0, same head again": seconds(default, case, keep=True),
+            "eLORETA": seconds(lambda c: trials.eloreta(c.epochs, c.forward), case),
+            "irmxne:30": seconds(irmxne, case),
+        }
+        for case in (trials.make_case("cascade", seed, args.world) for seed in args.seeds)
+    ]
+    times = pd.DataFrame(rows).median()
+    table = {"ms": (1e3 * times).round(), "× robust_l0": (times / times["robust_l0"]).round(2)}
+    return pd.DataFrame(table).reset_index(names="method")
 
 
 def large_case(world, n_sources, n_times):
@@ -99,10 +127,11 @@ def scaling(args):
 
 
 def main():
-    parser = make_parser(__doc__, n_seeds=20)
+    parser = make_parser(__doc__, n_seeds=7)
     parser.add_argument("--sure", action="store_true")
     args = start(parser)
     show("speed", two_sources(args), args.write)
+    show("speed_epochs", whole_epochs(args), args.write)
     show("scaling", scaling(args), args.write)
 
 

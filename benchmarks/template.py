@@ -36,7 +36,7 @@ def sample_head(load, rng):
 
 
 def main():
-    parser = make_parser(__doc__, n_seeds=200)
+    parser = make_parser(__doc__, n_seeds=100)
     args = start(parser)
     if (load := recordings()) is None:
         parser.error("the sample subject's files are missing")

@@ -102,10 +102,11 @@ def _picks(names, points, n_channels):
 
 @cache
 def make_head(world, n_channels, model="ico4"):
-    """Return a head; one of 30 channels has those of the real recording."""
-    names, points = _cap(World.cap if n_channels == 30 else world.cap)
-    if n_channels == 30:
-        picks = [names.index(name) for name in real_noise().ch_names]
+    """Return a head with so many channels, or with these. 30 are those of the real recording."""
+    chosen = tuple(real_noise().ch_names) if n_channels == 30 else n_channels
+    names, points = _cap(World.cap if isinstance(chosen, tuple) else world.cap)
+    if isinstance(chosen, tuple):
+        picks = [names.index(name) for name in chosen]
     else:
         picks = _picks(names, points, n_channels)
     moved = points + world.electrode_error * np.random.default_rng(0).standard_normal(points.shape)

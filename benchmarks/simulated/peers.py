@@ -27,17 +27,17 @@ def average_cov(case):
     return cov
 
 
-def irmxne(case, alpha):
+def irmxne(case, alpha, loose=1.0):
     """``alpha`` is in per cent of its maximum; 0 lets SURE choose it."""
-    options = dict(loose=1.0, depth=0.9, n_mxne_iter=10, rng=0)
+    options = dict(loose=loose, depth=0.9, n_mxne_iter=10, rng=0)
     stc = mixed_norm(case.evoked, case.forward, average_cov(case), alpha or "sure", **options)
     return points_of(stc, case.forward)
 
 
-def gamma(case, alpha):
+def gamma(case, alpha, loose=1.0):
     try:
         stc = gamma_map(
-            case.evoked, case.forward, average_cov(case), alpha, loose=1.0, maxit=1000, tol=1e-4
+            case.evoked, case.forward, average_cov(case), alpha, loose=loose, maxit=1000, tol=1e-4
         )
     except Exception as error:  # MNE raises a bare Exception for an empty result.
         if "No active dipoles" not in str(error):
@@ -55,16 +55,17 @@ def trap(case, _):
     )
 
 
-def sloreta(case, per_cent):
+def sloreta(case, per_cent, loose=1.0, method="sLORETA"):
     """The map above a percentage of its peak."""
-    inverse = make_inverse_operator(
-        case.evoked.info, case.forward, case.noise_cov, loose=1.0, depth=None
-    )
-    positions, weights = points_of(
-        apply_inverse(case.evoked, inverse, method="sLORETA"), case.forward
-    )
+    inverse = make_inverse_operator(case.evoked.info, case.forward, case.noise_cov, loose, None)
+    stc = apply_inverse(case.evoked, inverse, method=method)
+    positions, weights = points_of(stc, case.forward)
     kept = weights >= per_cent / 100 * weights.max()
     return positions[kept], weights[kept]
+
+
+def eloreta(case, per_cent, loose=1.0):
+    return sloreta(case, per_cent, loose, "eLORETA")
 
 
 def oracle(case, _):
@@ -90,7 +91,7 @@ def oracle(case, _):
     return positions[support], np.bincount(owner, case.weights, len(support))
 
 
-PEERS = {peer.__name__: peer for peer in (irmxne, gamma, trap, sloreta, oracle)}
+PEERS = {peer.__name__: peer for peer in (irmxne, gamma, trap, sloreta, eloreta, oracle)}
 
 
 def ours(name, **options):
@@ -101,10 +102,17 @@ def ours(name, **options):
 
 
 def contestant(entry):
-    """Look up ``name``, ``name:alpha``, or a solver of your own as ``path/to/file.py:function``."""
+    """Look up ``name``, ``name:alpha``, or a solver of your own as ``path/to/file.py:function``.
+
+    ``+normals`` after a peer gives it the cortex's, as ``loose=0.2``. ``robust_l0-normals`` has
+    the settings that it takes on the template.
+    """
+    if entry == "robust_l0-normals":
+        return ours("robust_l0", head_error=0.012)
+    entry, has_normals, _ = entry.partition("+normals")
     name, _, value = entry.rpartition(":") if ":" in entry else (entry, "", "")
     if name in PEERS:
-        return lambda case: PEERS[name](case, float(value or 0))
+        return lambda case: PEERS[name](case, float(value or 0), *[0.2] * bool(has_normals))
     if name.endswith(".py"):
         sys.path.insert(0, str(Path(name).parent))
         solver = getattr(importlib.import_module(Path(name).stem), value)

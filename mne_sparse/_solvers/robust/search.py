@@ -225,7 +225,9 @@ class Search:
         self.hopeful = []
         self.is_full = self._rows_left() < 3
         for seed in (
-            [] if self.is_full else self.placer.seeds(self.evidence.given(self.atoms), _SEEDS)
+            []
+            if self.is_full
+            else self.placer.seeds(self.evidence.given(self.atoms), _SEEDS if self._thorough else 1)
         ):
             new = self.placer.place(seed, self.atoms, True, discs=False)
             new = self.placer.place(new, self.atoms, False, discs=False)

@@ -1,0 +1,105 @@
+"""The default method on real responses, judged by split halves and by known anatomy.
+
+    python benchmarks/real.py
+
+The odd and the even trials are fitted apart. *Explained* is the share of the reproducible signal
+in one half that the other's sources predict, and *apart* the distance between the two estimates.
+"""
+
+import mne
+import numpy as np
+import pandas as pd
+from simulated import trials
+from simulated.cases import make_parser, show, start
+from simulated.heads import recordings
+
+import mne_sparse
+
+MNI = ["mni_x", "mni_y", "mni_z"]
+
+
+def gaps(fit, targets):
+    found = fit.to_data_frame()[MNI].to_numpy(float)
+    return np.linalg.norm(found[:, None] - np.atleast_2d(targets), axis=2).min(0, initial=np.inf)
+
+
+def split_half(epochs, is_peer):
+    forward, halves = mne_sparse.make_template_forward(epochs.info), (epochs[::2], epochs[1::2])
+    stcs = [
+        trials.eloreta(half, forward, pick_ori="vector")
+        if is_peer
+        else mne_sparse.fit_sources(half, forward, tmin=0).to_stc("vector", full=True)
+        for half in halves
+    ]
+    gain = forward["sol"]["data"] - forward["sol"]["data"].mean(0)
+    a, b = (half.average().crop(0).data for half in halves)
+    p, q = (gain @ stc.data.reshape(gain.shape[1], -1) for stc in stcs)
+    explained = (np.sum(p * (2 * b - p)) + np.sum(q * (2 * a - q))) / (2 * np.sum(a * b))
+    (points, x), (_, y) = (trials.in_steps(stc, forward, 0.7 * is_peer) for stc in stcs)
+    apart = [trials.distance(points, u, points, v) for u, v in zip(x.T, y.T, strict=True)]
+    weights = np.linalg.norm(trials.steps(a + b), axis=0)
+    return f"{explained:.2f}; {np.average(apart, weights=weights):.0f} mm"
+
+
+def halves(load):
+    for name, raw, marks in [
+        ("Visual targets", load.eeglab_raw(), ["square"]),
+        ("Cues, person 1", load.motor_raw(1), ["T1", "T2"]),
+        ("Cues, person 79", load.motor_raw(79), ["T1", "T2"]),
+    ]:
+        raw = load.without_blinks(raw)
+        events = mne.events_from_annotations(raw, dict.fromkeys(marks, 1))[0]
+        epochs = mne.Epochs(raw, events, None, -0.2, 0.8, preload=True).pick("eeg")
+        both = f"{split_half(epochs, False)} (eLORETA {split_half(epochs, True)})"
+        yield f"{name}: halves explained; apart", both
+
+
+def anatomy(load):
+    fit = mne_sparse.fit_sources
+    standards = [standard for standard, _ in load.auditory_cohort().values()]
+    for name, window in [("80-120 ms", dict(tmin=0.08, tmax=0.12)), ("whole epoch", dict(tmin=0))]:
+        count = sum(gaps(fit(own, **window), load.HESCHL).max() < 25 for own in standards)
+        yield f"Tones, {name}: both Heschl's gyri within 25 mm", f"{count} of 32 adults"
+        left, right = gaps(fit(mne.grand_average(standards), **window), load.HESCHL)
+        yield f"Tones, {name}: grand average to Heschl's gyri", f"{left:.0f} and {right:.0f} mm"
+    p30 = fit(load.median_nerve_evoked(), tmin=0.026, tmax=0.034)
+    near, far = gaps(p30, [load.LEFT_HAND, load.LEFT_HAND * [-1, 1, 1]])
+    yield "Median nerve P30: to the hand area; to its mirror image", f"{near:.0f}; {far:.0f} mm"
+    spikes = fit(load.spike_epochs(), tmin=-0.02, tmax=0.02, baseline=(None, -0.1))
+    yield "Five left temporal spikes", ", ".join(spikes.to_data_frame().zone)
+    shares = [fit(load.p3_case(subject)[0], tmin=0).explained for subject in (15, 16, 17)]
+    yield "Three P300s: explained", ", ".join(f"{share:.0f}%" for share in shares)
+
+
+def rhythms(load):
+    def strongest(fit):
+        table = fit.to_data_frame()[:2]
+        return ", ".join(f"{s.zone} {s.change_db:+.1f} dB" for s in table.itertuples()) or "none"
+
+    alpha, fit = dict(fmin=8, fmax=13), mne_sparse.fit_rhythms
+    for person in (2, 79):
+        closed, opened = load.rest_raw(person), load.rest_raw(person, "open")
+        yield f"Eyes closed, person {person}", strongest(fit(closed, control=opened, **alpha))
+        pieces = mne.make_fixed_length_epochs(closed, 2.0, preload=True)
+        same = fit(pieces[::2], control=pieces[1::2], **alpha)
+        yield f"Alternate pieces of that minute, person {person}", strongest(same)
+    yield "6 Hz flicker", strongest(fit(load.ssvep_epochs(), fmin=5.8, fmax=6.2))
+    for person in (1, 79):
+        moves, window = load.motor_epochs(person), dict(fmin=8, fmax=26, tmin=0.5, tmax=3.5)
+        for hand in ("left", "right"):
+            change = fit(moves[hand], baseline=(-2, 0), **window)
+            yield f"{hand.title()} fist against rest, person {person}", strongest(change)
+        change = fit(moves["left"], control=moves["right"], **window)
+        yield f"Left against right fist, person {person}", strongest(change)
+
+
+def main():
+    args = start(parser := make_parser(__doc__))
+    if (load := recordings()) is None:
+        parser.error("the real recordings are missing")
+    for name, rows in [("real", [*halves(load), *anatomy(load)]), ("real_rhythms", rhythms(load))]:
+        show(name, pd.DataFrame(rows, columns=["check", "result"]), args.write)
+
+
+if __name__ == "__main__":
+    main()
