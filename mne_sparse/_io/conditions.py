@@ -92,7 +92,7 @@ def conditions_of(opened: list[Contents], plan: Plan, notes: Notes) -> Loaded:
         reject_gross(conditions, tallies, plan.reject, notes)
     for name, tally in tallies.items():
         if tally.kept < tally.found:
-            notes.add(tally.sentence(name))
+            notes.add(tally.sentence(name, plan.evoked))
     return Loaded(conditions, replace(plan, epoch=None), tallies, [])
 
 

@@ -34,9 +34,10 @@ class Tally:
     def reasons(self) -> str:
         return ", ".join(f"{count} {reason}" for reason, count in self.lost.items() if count)
 
-    def sentence(self, name: str) -> str:
+    def sentence(self, name: str, evoked: bool) -> str:
         lost = f" Left out: {self.reasons()}." if self.kept < self.found else ""
-        return f"{self.kept} of {self.found} {name!r} events were averaged.{lost}"
+        done = "averaged" if evoked else "used"
+        return f"{self.kept} of {self.found} {name!r} events were {done}.{lost}"
 
 
 def usable_band(band: Span, sfreq: float) -> Span:

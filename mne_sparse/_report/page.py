@@ -80,7 +80,7 @@ def make_page(fit: SparseFit, title: str, stem: Path, zones: Any) -> Page:
 
 def figure_of_panels(n_sources: int, spare: float) -> "Figure":
     """Return a figure tall enough for a brain, a panel for each source, and ``spare`` inches."""
-    return new_figure((11, 7 + 1.7 * -(-min(n_sources, 12) // 4) + spare))
+    return new_figure((11, 7 + 2.2 * -(-min(n_sources, 10) // 4) + spare))
 
 
 def best_zone(table: "pd.DataFrame") -> str:
