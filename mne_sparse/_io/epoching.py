@@ -79,7 +79,9 @@ def cut_conditions(
     if plan.reject:
         reject_gross(conditions, tallies, plan.reject, notes)
     for name, tally in tallies.items():
-        (notes.warn if 2 * tally.kept < tally.found else notes.add)(tally.sentence(name, plan.evoked))
+        (notes.warn if 2 * tally.kept < tally.found else notes.add)(
+            tally.sentence(name, plan.evoked)
+        )
     times = conditions[name].times
     removed = f", less their mean {describe_span(baseline, times)}" if baseline else ""
     notes.add(f"Trials run from {plan.epoch[0]:g} to {plan.epoch[1]:g} s{removed}.")

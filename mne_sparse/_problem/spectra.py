@@ -6,8 +6,9 @@ from typing import Any
 
 import mne
 import numpy as np
+import scipy
 from mne.time_frequency import CrossSpectralDensity
-from scipy import fft, signal
+from scipy import fft
 
 from .._solvers.types import FloatArray
 from .channels import check_finite
@@ -172,7 +173,7 @@ def measure(
     shown &= freqs <= max(high + margin, *np.ravel(bands)) + 1e-9
     remedy = f"Segments of {size / sfreq:.3g} s resolve {sfreq / size:.3g} Hz: widen the band."
     weights = _selections(freqs[shown], bands, f"Too little data for the band. {remedy}")
-    taper, ramp = signal.windows.tukey(size, _TAPER, sym=False), np.linspace(-1, 1, size)
+    taper, ramp = scipy.signal.windows.tukey(size, _TAPER, sym=False), np.linspace(-1, 1, size)
     taper *= np.sqrt(2 / sfreq / np.sum(taper**2))
     trend = np.linalg.qr(np.transpose([ramp**0, ramp]))[0]
     total = np.zeros((shown.sum(), len(names), len(names)))

@@ -5,7 +5,8 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse, stats
+import scipy
+from scipy import sparse
 
 from .._solvers.types import BoolArray, FloatArray
 
@@ -37,7 +38,7 @@ def cluster_table(
         # Samples are neighbours in time, within one source.
         steps = sparse.diags_array([1, 1], offsets=[-1, 1], shape=(n_times,) * 2, dtype=int)
         options = dict(
-            threshold=stats.t.ppf(0.975, n_subjects - 1 - (first is not None)),
+            threshold=scipy.stats.t.ppf(0.975, n_subjects - 1 - (first is not None)),
             n_permutations=2000,
             adjacency=sparse.coo_array(sparse.kron(sparse.eye_array(n_sources), steps)),
             out_type="indices",

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import mne
 import numpy as np
-from scipy.signal import find_peaks
+import scipy
 
 from .._solvers.types import BoolArray, FloatArray
 from .scalp import UNITS, draw_maps, field_power, shown_types
@@ -39,7 +39,7 @@ def main_components(
     times: FloatArray, power: FloatArray, courses: FloatArray, active: BoolArray
 ) -> list[int]:
     """Return samples to show: the three main peaks, those of the sources they miss, then more."""
-    peaks = find_peaks(np.pad(power, 1), prominence=0.1 * power.max())[0] - 1
+    peaks = scipy.signal.find_peaks(np.pad(power, 1), prominence=0.1 * power.max())[0] - 1
     peaks = peaks[np.argsort(-power[peaks])]
     peaks = peaks[active[:, peaks].any(axis=0)]
     chosen: list[int] = []
