@@ -23,7 +23,7 @@ FIT = f"{START}fit_sources(*mne.read_evokeds(sys.argv[1]), **{WINDOW})"
 COHORT = f"{START}fit_cohort(sys.argv[2:], n_jobs=int(sys.argv[1]), **{WINDOW})"
 # What any program that reads, fits, tabulates and draws with these libraries must load.
 FLOOR = "import mne.viz.topomap, mne.epochs, mne.forward, scipy.spatial, nibabel, pandas, h5py"
-N_SUBJECTS = 60
+N_SUBJECTS = 40
 
 
 def seconds(tree, cache, code, *arguments):
