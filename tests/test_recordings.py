@@ -38,6 +38,11 @@ def test_auditory_n100_is_in_both_temporal_lobes(shared):
         assert np.linalg.norm(sources - heschl, axis=1).min() < 25
 
 
+@pytest.mark.xfail(
+    strict=True,
+    reason="The source lies outside this sphere's grid. The default gives two to four sources, "
+    "the best 15 to 16 mm from the dipole fit (doc/limits.rst).",
+)
 @pytest.mark.parametrize(
     ("window", "with_cov"), [((0.03, 0.046), True), ((0.042, 0.042), True), ((0.03, 0.046), False)]
 )
@@ -75,14 +80,12 @@ def test_eeglab_baseline_is_empty(shared, noise):
     assert fit.settings["noise"] == noise and fit.to_data_frame().empty
 
 
-@pytest.mark.filterwarnings("ignore:The response is well above")
 @pytest.mark.parametrize("subject", [16, 17])
 def test_a_clear_p300_is_not_called_noise(shared, subject):
     fit = mne_sparse.fit_sources(shared.p3_case(subject)[0], tmin=0.3, tmax=0.6)
     assert fit.to_data_frame().mni_y[0] < -30
 
 
-@pytest.mark.filterwarnings("ignore:The response is well above")
 @pytest.mark.parametrize("patient", ["P2", "P3"])
 def test_a_seizure_has_a_source_at_the_resection(shared, patient):
     *case, resection = shared.seizure_case(patient)

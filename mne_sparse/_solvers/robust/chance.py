@@ -1,6 +1,7 @@
 """Whether there is a response at all. Real noise is brain activity too, and looks like sources."""
 
 import numpy as np
+from scipy import ndimage
 
 from ..types import FloatArray, Problem
 from .columns import Columns
@@ -71,6 +72,22 @@ def beats_drift(
         doubt += 2.5 * (_shared(problem) if problem.noise_origin == "baseline" else 1)
     seconds = model.shape[1] / problem.sfreq + 0.05
     return odds > 2 + priors.drift_price * seconds * doubt
+
+
+def outgrow_baseline(problem: Problem, fields: FloatArray, n_faults: int) -> FloatArray:
+    """Return how many times louder each field gets in the window than it is in the baseline.
+
+    Background that the short baseline's covariance missed is as loud there as anywhere. The last
+    ``n_faults`` fields are faulty channels.
+    """
+    assert problem.quiet is not None
+    weight = 1 / np.where(problem.noise_std > 0, problem.noise_std, np.inf)
+    scaled = weight[:, None] * fields
+    filters = np.linalg.pinv(scaled / np.linalg.norm(scaled, axis=0), rcond=0.05) * weight
+    filters = filters[: len(filters) - n_faults] @ problem.projector
+    size = min(max(round(0.04 * problem.sfreq), 1), problem.sensor_data.shape[1])
+    loudest = ndimage.uniform_filter1d((filters @ problem.sensor_data) ** 2, size).max(1)
+    return loudest / (np.mean((filters @ problem.quiet) ** 2, axis=1) + 1e-300)
 
 
 def _shared(problem: Problem) -> float:

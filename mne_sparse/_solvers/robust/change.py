@@ -129,13 +129,20 @@ def solve_change(
         search.run()
     search.channels = sorted({*search.channels, *_noisy(problem, search.faults.can_fail)})
     search.use(columns, search.evidence.given(search.atoms).fields)
-    found = summarise(search, options)
+    while True:
+        found = summarise(search, options)
+        # A source has the p-value of the clearest pattern in which it stands out.
+        inverse = np.linalg.pinv(search.evidence.seen(found.fields), rcond=1e-2)
+        scores = np.abs(inverse @ data) / np.linalg.norm(inverse, axis=1, keepdims=True)
+        own = [
+            p_values[kept][row >= min(3, row.max())].min() for row in scores[: len(found.sources)]
+        ]
+        doubtful = [a for a, p in zip(found.atoms, own, strict=False) if p > LEVEL**options.alpha]
+        if not doubtful:
+            break
+        search.atoms.remove(doubtful[-1])
     solution = as_solution(search, found, options, np.ones((len(found.sources), 1)))
     names = [atom.shape.name for atom in found.atoms if atom.shape.name]
-    # A source has the p-value of the clearest pattern in which it stands out.
-    inverse = np.linalg.pinv(search.evidence.seen(found.fields), rcond=1e-2)[: len(found.sources)]
-    scores = np.abs(inverse @ data) / np.linalg.norm(inverse, axis=1, keepdims=True)
-    own = [p_values[kept][row >= min(3, row.max())].min() for row in scores]
     solution = replace(solution, artefacts=dict.fromkeys(names, 0 * problem.sensor_data))
     # This whitener suppresses the rhythm's own field, so that any error in a field would cancel
     # the rhythm, as in a beamformer. The time courses take a blunter one.

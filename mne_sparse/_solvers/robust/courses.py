@@ -61,8 +61,8 @@ def time_courses(
     squares = fit.amplitudes**2 / (doubt * np.maximum(known, 1e-12))
     score = blurred(squares)
     n_looks = np.maximum(np.ptp(times) / (2 * scale), 1)
-    loud = score > np.where(envelope > 0.05, 3.0, 6 + 2 * np.log(n_looks))
-    loud |= (blurred(np.minimum(squares, 4), wide) > 1.6) & (envelope > 0.05)
+    loud = score > np.where(envelope > 0.05, 5.0, 6 + 2 * np.log(n_looks))
+    loud |= (blurred(np.minimum(squares, 4), wide) > 1.8) & (envelope > 0.05)
     loud[(score * envelope).argmax(0), np.arange(len(top))] = True
     first, last = loud.argmax(0), len(times) - 1 - loud[::-1].argmax(0)
     inside = (np.arange(len(times))[:, None] >= first) & (np.arange(len(times))[:, None] <= last)

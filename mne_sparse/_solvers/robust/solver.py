@@ -8,7 +8,7 @@ import numpy as np
 from ..types import FloatArray, IntArray, Problem, Solution, Source
 from . import priors as constants
 from .atoms import Atom
-from .chance import beats_drift, beats_flips, misfit
+from .chance import beats_drift, beats_flips, misfit, outgrow_baseline
 from .courses import time_courses
 from .head import Head
 from .noise import Noise
@@ -131,9 +131,22 @@ def find_atoms(problem: Problem, noise: Noise, options: Options) -> Search:
         model = unwhitener @ fields[:, is_brain] @ amplitudes[is_brain]
         fitted = unwhitener @ np.hstack([fields, evidence.blind])
         passes = beats_drift(problem, fitted, model, odds / options.alpha, priors)
+        if passes and problem.quiet is not None and problem.noise_origin != "covariance":
+            growth = outgrow_baseline(problem, fitted, len(search.channels))
+            search.atoms = _above_background(search, growth)
     search.atoms = search.atoms if passes else eyes
     search.sharpen()
     return search
+
+
+def _above_background(search: Search, growth: FloatArray) -> list[Atom]:
+    """Drop the weak atoms whose fields are hardly louder than in the baseline."""
+    atoms, score, priors = search.atoms, search.evidence.score, search.head.priors
+    first = np.cumsum([0] + [atom.shape.fields.shape[1] for atom in atoms[:-1]])
+    odds = np.array([score(atoms) - score(atoms[:i] + atoms[i + 1 :]) for i in range(len(atoms))])
+    # The loudest moment of a window is a few times its mean, even with no source.
+    kept = (growth[first] > 3 * priors.clear_ratio) | (odds > priors.drift_price / 2)
+    return [atom for atom, keep in zip(atoms, kept | (odds == odds.max()), strict=True) if keep]
 
 
 def summarise(search: Search, options: Options) -> Sources:

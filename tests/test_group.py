@@ -1,0 +1,165 @@
+"""One set of sources for a group, and its tests."""
+
+import mne
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from pandas.testing import assert_frame_equal
+from scipy import stats
+
+import mne_sparse
+from mne_sparse import fit_group
+from mne_sparse._result.contrast import cluster_table
+from mne_sparse._solvers.robust.pooling import Stack
+
+TIMES, PLACES = np.arange(-12, 25) / 125, [500, 1000]
+WAVES = np.exp(-0.5 * ((TIMES - np.array([[0.06], [0.13]])) / 0.02) ** 2)
+XYZ = ["x_m", "y_m", "z_m"]
+
+
+@pytest.fixture(scope="module")
+def study(sphere_info, sphere_forward):
+    """Return ``make(n_subjects)``: each has its own channels, and 40 against 160 trials."""
+
+    def make(n_subjects, moment=25e-9, effect=0.0, seed=0, forward=sphere_forward, places=PLACES):
+        rng, subjects = np.random.default_rng(seed), {}
+        fields = forward["sol"]["data"][:, 3 * np.array(places)]
+        for name in range(n_subjects):
+            rows = np.sort(rng.choice(64, 48, replace=False))
+            info = mne.create_info([sphere_info.ch_names[i] for i in rows], 125, "eeg")
+            subjects[f"s{name}"] = []
+            for condition, nave, gain in [("rare", 40, 1 + effect), ("common", 160, 1)]:
+                data = moment * fields[rows] * [1, gain] @ WAVES
+                data += 5e-6 / nave**0.5 * rng.standard_normal(data.shape)
+                subjects[f"s{name}"].append(mne.EvokedArray(data, info, TIMES[0], condition, nave))
+        return subjects
+
+    return make
+
+
+@pytest.fixture(scope="module")
+def group(study, sphere_forward):
+    return fit_group(study(10, effect=0.5), forward=sphere_forward, tmin=0)
+
+
+def test_sources_moments_and_the_effect(group, sphere_forward):
+    table = group.to_data_frame().sort_values("peak_time")
+    assert_allclose(table[XYZ], sphere_forward["source_rr"][PLACES])
+    assert (table.prevalence == 1).all() and group.conditions == ["rare", "common"]
+    means = group.time_courses.mean(0)[:, table.index]
+    expected = 25e-9 * np.array([[1, 1.5], [1, 1]])[..., None] * WAVES[:, TIMES >= 0]
+    assert_allclose(means, expected, atol=5e-9)
+    (cluster,) = group.contrast("rare", "common").query("p_value < 0.05").itertuples()
+    assert cluster.source == table.index[1] and cluster.tmin < 0.13 < cluster.tmax
+    assert cluster.difference_nam > 0 > group.contrast("common", "rare").difference_nam[0]
+
+
+def test_saved_whole_tidy_and_drawn(group, tmp_path):
+    group.save(tmp_path / "a.h5")
+    back = mne_sparse.read_fit(tmp_path / "a.h5")
+    assert_frame_equal(back.to_data_frame(), group.to_data_frame())
+    assert_frame_equal(back.contrast("rare"), group.contrast("rare"))
+    assert (back.subjects, back.assumptions) == (group.subjects, group.assumptions)
+    back.to_csv(tmp_path / "a.csv")
+    rows = pd.read_csv(tmp_path / "a.csv").query(
+        "subject == 's3' & condition == 'common' & source == 1"
+    )
+    assert_allclose(
+        rows[["time", "moment_nam"]].T,
+        [group.times, 1e9 * group.time_courses[3, 1, 1]],
+        rtol=1e-5,
+        atol=1e-9,
+    )
+    panels = [axes for axes in back.plot().axes if axes.get_xlabel() == "Time (ms)"]
+    assert len(panels) == 2 and panels[0].get_ylim() == panels[1].get_ylim()
+    assert sum(len(axes.patches) for axes in panels) == 1
+
+
+@pytest.mark.filterwarnings("ignore:No source stands out")
+def test_a_source_too_weak_for_anyone_is_found_by_all(study, sphere_forward):
+    subjects = study(16, moment=1.5e-9, places=[900, 900])
+    alone = [mne_sparse.fit_sources(own, sphere_forward, tmin=0)[0] for own in subjects.values()]
+    assert sum(len(fit.stc.data) > 0 for fit in alone) <= 2
+    found = fit_group(subjects, forward=sphere_forward, tmin=0).to_data_frame()[XYZ]
+    assert np.linalg.norm(found.iloc[0] - sphere_forward["source_rr"][900]) < 0.013
+
+
+def test_a_loud_and_a_broken_subject_decide_nothing(study, sphere_forward):
+    subjects = study(10, effect=0.5) | {"=loud": study(1, 5e-6, places=[200, 300])["s0"]}
+    subjects |= {"missing": "none-ave.fif", "half": subjects["s0"][:1]}
+    with pytest.warns(RuntimeWarning, match="2 of 13 subjects failed"):
+        group = fit_group(subjects, forward=sphere_forward, tmin=0)
+    assert set(group.failures) == {"missing", "half"} and "lacks common" in group.failures["half"]
+    table = group.to_data_frame()[:2].sort_values("x_m")
+    expected = sphere_forward["source_rr"][PLACES]
+    assert_allclose(table[XYZ], expected[expected[:, 0].argsort()], atol=0.013)
+    assert group.contrast("rare", "common").p_value[0] < 0.05
+
+
+def test_own_heads_and_sampling_rates_meet_on_fsaverage(study, sphere_info):
+    forward = mne_sparse.make_template_forward(sphere_info)
+    subjects = study(4, 5e-8, forward=forward, places=[1500, 4000])
+    subjects["s0"] = [evoked.resample(250) for evoked in subjects["s0"]]
+    own = mne_sparse.make_template_forward(sphere_info, spacing="ico3")
+    own = mne.convert_forward_solution(own, surf_ori=True)
+    subjects["s1"] = {"evoked": subjects["s1"], "forward": own}
+    group = fit_group(subjects, tmin=0, extent=False)
+    table = group.to_data_frame().sort_values("peak_time")
+    assert np.linalg.norm(table[XYZ] - forward["source_rr"][[1500, 4000]], axis=1).max() < 0.01
+    assert_allclose(group.time_courses.max(3), 5e-8, rtol=0.3)
+    assert_allclose(group.times, TIMES[TIMES >= 0], atol=1e-9)
+
+
+def test_unequal_trial_counts_bias_peaks_but_not_means(study, sphere_info):
+    """The same source in both conditions, of which one has a quarter of the trials."""
+    forward = mne_sparse.make_template_forward(sphere_info)
+    subjects = study(20, 6e-9, forward=forward, places=[1500, 1500])
+    with pytest.warns(RuntimeWarning, match="unequal numbers of trials"):
+        cohort = mne_sparse.fit_cohort(subjects, tmin=0, extent=False)
+    p_values = {}
+    for name in ("moment_nam", "mean_nam"):
+        sums = cohort.table.pivot_table(name, "subject", "condition", aggfunc="sum")
+        p_values[name] = stats.ttest_rel(sums["rare"], sums["common"]).pvalue
+    assert p_values["moment_nam"] < 0.01 and p_values["mean_nam"] > 0.05
+    assert fit_group(subjects, tmin=0).contrast("rare", "common").p_value.min() > 0.05
+
+
+@pytest.mark.parametrize("first", [None, np.arange(12) < 5])
+def test_clusters_are_rare_without_an_effect_and_never_join_sources(first):
+    rng, times = np.random.default_rng(0), np.arange(8) / 100
+    noise = rng.standard_normal((8, 12, 2, 8)).cumsum(3)
+    assert sum((cluster_table(x, times, first).p_value < 0.05).any() for x in noise) <= 1
+    effect = 100 * (np.ones(12) if first is None else first)[:, None, None]
+    table = cluster_table(noise[0] + effect, times, first).sort_values("source")
+    assert_array_equal(table[["source", "tmin", "tmax"]], [[0, 0, 0.07], [1, 0, 0.07]])
+
+
+def test_the_stack_gives_back_each_lead_field():
+    rng, stack = np.random.default_rng(0), Stack()
+    patterns = rng.standard_normal((12, 50))
+    gains = [rng.standard_normal((n, 12)) @ patterns for n in (5, 9, 7, 12)]
+    for gain in gains:
+        stack.add(gain.astype(np.float32))
+    assert len(stack.gain) == 12
+    for share, gain in zip(stack.shares(), gains, strict=True):
+        assert_allclose(share @ stack.gain, gain, atol=1e-3)
+
+
+def test_bad_requests_are_named(group, study):
+    for message, call in [
+        ("no condition 'odd'", lambda: group.contrast("odd")),
+        ("no label for subjects s1", lambda: group.contrast("rare", groups={"s0": 1})),
+        ("two labels", lambda: group.contrast("rare", groups=dict.fromkeys(group.subjects))),
+        ("at least two subjects", lambda: fit_group(study(1))),
+        ("default method only", lambda: fit_group(study(2), method="lpiss")),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
+def test_novel_sounds_differ_in_both_auditory_cortices(shared):
+    group = fit_group(dict(list(shared.auditory_cohort().items())[-14:]), tmin=0)
+    found = group.to_data_frame()[["mni_x", "mni_y", "mni_z"]].to_numpy()
+    changed = found[group.contrast("novel", "standard").query("p_value < 0.05").source]
+    assert np.linalg.norm(changed[:, None] - shared.HESCHL, axis=2).min(0).max() < 25

@@ -1,0 +1,155 @@
+"""Changes in band power."""
+
+import mne
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from pandas.testing import assert_frame_equal
+
+import mne_sparse
+from mne_sparse import fit_rhythms
+
+pytestmark = pytest.mark.filterwarnings("ignore:No change in band power")
+BAND, SFREQ, PLACES = dict(fmin=8, fmax=13), 100, [500, 1000]
+XYZ = ["x_m", "y_m", "z_m"]
+
+
+@pytest.fixture(scope="module")
+def make(sphere_info, sphere_forward):
+    """Return ``make(seconds, {source: RMS moment}) -> Raw``; the sources have 10 and 11.5 Hz."""
+    info = mne.create_info(sphere_info.ch_names, SFREQ, "eeg").set_montage("biosemi64")
+    gain = sphere_forward["sol"]["data"]
+
+    def make(seconds, sources=(), seed=0):
+        rng, n_times = np.random.default_rng(seed), round(seconds * SFREQ)
+        data = gain[:, 5::31] @ rng.standard_normal((gain[:, 5::31].shape[1], n_times))
+        data = 1e-5 * (data / data.std() + 0.3 * rng.standard_normal(data.shape))
+        for source, moment in dict(sources).items():
+            phase = 2 * np.pi * (10 + 1.5 * source) / SFREQ + 0.05 * rng.standard_normal(n_times)
+            data += np.outer(gain[:, 3 * PLACES[source]], moment * 2**0.5 * np.sin(phase.cumsum()))
+        return mne.io.RawArray(data, info)
+
+    return make
+
+
+def cut(raw, seconds=1.0):
+    return mne.make_fixed_length_epochs(raw, seconds, preload=True)
+
+
+def errors_mm(fit, forward, sources):
+    found = fit.to_data_frame().sort_values("peak_freq")[XYZ].to_numpy()
+    return 1e3 * np.linalg.norm(found - forward["source_rr"][np.take(PLACES, sources)], axis=1)
+
+
+@pytest.fixture(scope="module")
+def both(make, sphere_forward):
+    active, control = make(60, {0: 1e-7}), make(40, {1: 1e-7}, seed=1)
+    return active, fit_rhythms(active, sphere_forward, control=control, **BAND)
+
+
+def test_a_rise_and_a_fall_in_one_fit(both, sphere_forward):
+    table = both[1].to_data_frame().sort_values("peak_freq")
+    assert errors_mm(both[1], sphere_forward, [0, 1]).max() < 1
+    assert_allclose(table.peak_freq, [10, 11.5])
+    assert_allclose(table.change_nam, [100, -100], rtol=0.15)
+    assert_allclose(both[1].stc.data[:, 0], [1e-7, -1e-7], rtol=0.15)
+    assert table.change_db.iloc[0] > 3 > -3 > table.change_db.iloc[1] and table.p_value.max() < 0.02
+
+
+def test_apply_gives_each_sources_signed_rhythm(both):
+    raw, fit = both
+    courses = fit.apply(raw).data
+    power, freqs = mne.time_frequency.psd_array_welch(courses, SFREQ, 8, 13, n_fft=200)
+    assert len(courses) == 2 and freqs[power[0].argmax()] == 10 and courses[0].min() < -1e-7
+    trials = np.array([stc.data for stc in fit.apply(cut(raw))])
+    assert_allclose(np.hstack(trials), courses, atol=1e-18)
+
+
+def test_saved_whole_and_drawn(both, tmp_path):
+    raw, fit = both
+    fit.save(tmp_path / "a.h5")
+    back = mne_sparse.read_fit(tmp_path / "a.h5")
+    assert isinstance(back, mne_sparse.RhythmFit) and repr(back) == repr(fit)
+    assert_frame_equal(back.to_data_frame(), fit.to_data_frame())
+    assert_array_equal(back.apply(raw).data, fit.apply(raw).data)
+    assert (back.settings, back.assumptions) == (fit.settings, fit.assumptions)
+    titles = [axes.get_title() + axes.get_title("left") for axes in back.plot().axes]
+    assert sum("dB" in title for title in titles) == 2 and "Fitted change" in titles
+
+
+@pytest.mark.parametrize("kind", ["neighbours", "baseline", "epochs", "csd", "csd alone"])
+def test_every_input_and_reference(make, sphere_forward, kind):
+    active, quiet = make(60, {0: 1e-7}), make(60, seed=1)
+    if kind == "baseline":
+        data = np.concatenate(
+            [cut(quiet, 0.6).get_data()[:40], cut(active, 1.4).get_data()[:40]], 2
+        )
+        options = dict(inst=mne.EpochsArray(data, active.info, tmin=-0.6), baseline=(None, -0.01))
+    elif kind.startswith("csd"):
+        a, b = (
+            mne.time_frequency.csd_fourier(cut(x).apply_baseline((None, None)), 3, 20)
+            for x in (active, quiet)
+        )
+        options = dict(inst=a, control=b if kind == "csd" else None, info=active.info)
+    else:
+        options = (
+            dict(inst=cut(active), control=cut(quiet, 2)) if kind == "epochs" else dict(inst=active)
+        )
+    fit = fit_rhythms(forward=sphere_forward, **options, **BAND)
+    assert errors_mm(fit, sphere_forward, [0]).max() < 13
+    assert fit.to_data_frame().change_nam.item() == pytest.approx(100, rel=0.25)
+
+
+def test_no_change_with_unequal_data_whose_level_wanders(make, sphere_forward):
+    alarms = 0
+    for seed in range(20):
+        data = cut(make(50, {0: 5e-8}, seed)).get_data()
+        data *= np.random.default_rng(seed).lognormal(0, 0.4, (50, 1, 1))
+        trials = mne.EpochsArray(data, make(1).info)
+        alarms += (
+            len(fit_rhythms(trials[:10], sphere_forward, control=trials[10:], **BAND).stc.data) > 0
+        )
+    assert alarms <= 2
+
+
+def test_bad_spans_are_left_out(make, sphere_forward):
+    raw = make(60, {0: 1e-7})
+    raw[:, 2000:3000] = np.nan
+    raw.set_annotations(mne.Annotations(20, 10, "BAD_lost")).crop(3)
+    assert errors_mm(fit_rhythms(raw, sphere_forward, **BAND), sphere_forward, [0]).max() < 13
+
+
+def test_muscle_on_one_electrode_is_named_and_is_no_source(make, sphere_forward):
+    active, row = make(60, {0: 2e-7}), 14
+    active[row] = active.get_data(row) + 2e-5 * np.random.default_rng(5).standard_normal(6000)
+    fit = fit_rhythms(active, sphere_forward, control=make(60, seed=1), **BAND)
+    assert fit.outlier_channels == [active.ch_names[row]]
+    assert errors_mm(fit, sphere_forward, [0]).max() < 1
+
+
+def test_bad_input_is_named(make, sphere_forward):
+    raw = make(30)
+    for message, inst, options in [
+        ("outside that of the data", raw, dict(fmin=45, fmax=60)),
+        ("fmin < fmax", raw, dict(fmin=13, fmax=8)),
+        ("Too little data", make(5), BAND),
+        ("Too little data", cut(raw, 0.2), dict(control=cut(raw, 0.2), **BAND)),
+        ("do not match: Cz", raw, dict(control=raw.copy().drop_channels("Cz"), **BAND)),
+        ("not both", raw, dict(control=raw, baseline=(0, 10), **BAND)),
+        ("overlaps the window", raw, dict(baseline=(0, 15), tmin=10, **BAND)),
+        ("pass the trials", cut(raw).average(), BAND),
+        ("no option joint", raw, dict(joint=False, **BAND)),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=message):
+            fit_rhythms(inst, sphere_forward, **options)
+
+
+@pytest.mark.parametrize("subject", [2, 79])
+def test_closing_the_eyes_raises_posterior_alpha(shared, subject):
+    closed = shared.rest_raw(subject)
+    fit = fit_rhythms(closed, control=shared.rest_raw(subject, "open"), extent=False, **BAND)
+    best = fit.to_data_frame().iloc[0]
+    assert best.mni_y < -50 and best.change_db > 0
+    assert not [name for name in fit.outlier_channels if name.startswith(("O", "PO"))]
+    pieces = cut(closed, 2)
+    assert fit_rhythms(pieces[::2], control=pieces[1::2], **BAND).to_data_frame().empty
