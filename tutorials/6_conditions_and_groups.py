@@ -12,7 +12,7 @@ We compare two conditions in one subject, trial by trial, and then in a group.
 # A simulated study
 # -----------------
 # Each subject has an occipital and a parietal source, at slightly different places. The parietal
-# one is twice as strong for targets.
+# one is twice as strong for targets, which are rare.
 
 import matplotlib.pyplot as plt
 import mne
@@ -24,7 +24,7 @@ from mne_sparse.simulation import simulate_evoked, simulate_sources
 
 info = mne.create_info(mne.channels.make_standard_montage("biosemi64").ch_names, 125, "eeg")
 forward = mne_sparse.make_template_forward(info)
-times, n_trials = np.arange(-20, 30) / 125, 20
+times, codes = np.arange(-20, 30) / 125, np.repeat([1, 2], [30, 10])
 
 
 def simulate_subject(seed):
@@ -35,10 +35,10 @@ def simulate_subject(seed):
     size, trials = rng.uniform(20e-9, 30e-9), []
     for parietal in (1, 2):
         truth = simulate_sources(forward, positions, times=times, amplitude=[size, parietal * size])
-        for _ in range(n_trials):
+        for _ in range(np.sum(codes == parietal)):
             trial = simulate_evoked(truth, forward, info, noise_std=3e-6, background=0.5, rng=rng)
             trials.append(trial.evoked.data)
-    events = np.array([[100 * i, 0, 1 + i // n_trials] for i in range(2 * n_trials)])
+    events = np.array([[100 * i, 0, code] for i, code in enumerate(codes)])
     return mne.EpochsArray(trials, info, events, times[0], {"standard": 1, "target": 2})
 
 
@@ -46,11 +46,14 @@ def simulate_subject(seed):
 # Two conditions, one set of sources
 # ----------------------------------
 # Separate fits would find slightly different positions, whose moments cannot be compared. A list
-# of conditions shares its sources, and favours neither.
+# of conditions shares its sources, and favours neither. Compare ``mean_nam``. Noise inflates a
+# peak, so ``moment_nam`` is larger for the condition with fewer trials even if nothing differs.
 
 epochs = simulate_subject(0)
-standard, target = mne_sparse.fit_sources([epochs["standard"], epochs["target"]], forward, tmin=0)
-target.to_data_frame()[["zone", "peak_time", "moment_nam"]]
+standard, target = mne_sparse.fit_sources(
+    [epochs["standard"], epochs["target"]], forward, tmin=0, extent=False
+)
+target.to_data_frame()[["zone", "onset", "offset", "mean_nam"]]
 
 # %%
 # Single trials
@@ -71,24 +74,21 @@ axes[1].legend()
 # %%
 # The group
 # ---------
-# :func:`~mne_sparse.fit_cohort` does the same for each subject, and sums the moments by zone.
+# :func:`~mne_sparse.fit_group` finds one set of sources for everyone, from both conditions pooled.
 
-cohort = mne_sparse.fit_cohort([simulate_subject(seed) for seed in range(10)], tmin=0)
-fig = cohort.plot("target")
-
-# %%
-# A source near a border falls on either side of it, so we pool neighbouring zones. Choose them
-# before you see the result.
-
-parietal = ["superiorparietal-lh", "precuneus-lh", "postcentral-lh"]
-rows = cohort.table[cohort.table["zone"].isin(parietal)]
-moments = rows.pivot_table("moment_nam", "subject", "condition", aggfunc="sum")
-test = stats.wilcoxon(moments["target"], moments["standard"])
-
-fig, ax = plt.subplots(figsize=(4.5, 3.8), layout="constrained")
-ax.plot(moments.columns, moments.T, "o-", color="tab:blue", alpha=0.6)
-ax.set(ylabel="Left parietal moment (nA·m)", xlim=(-0.4, 1.4), ylim=(0, None))
-ax.set_title(f"Wilcoxon test, p = {test.pvalue:.3f}")
+group = mne_sparse.fit_group([simulate_subject(seed) for seed in range(10)], tmin=0)
+group.to_data_frame()[["zone", "peak_time", "prevalence"]]
 
 # %%
-# Each line is a subject. The parietal source is about twice as strong for targets, as simulated.
+# The test
+# --------
+# A cluster test compares the conditions' signed time courses, corrected over all sources and
+# times. :ref:`groups` says why choosing the sources from the same data does not bias it.
+
+group.contrast("target", "standard").head()
+
+# %%
+# The figure marks the significant spans. The parietal source is about twice as strong for targets,
+# as simulated. ``group.to_csv`` writes the time courses for R or JASP.
+
+fig = group.plot()

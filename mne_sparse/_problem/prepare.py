@@ -17,7 +17,7 @@ from .memory import check_memory
 from .noise import NoiseModel
 from .notes import Notes
 from .orientation import OrientedGain, orient_gain
-from .rank import comment_on_rank, rank_limits, signal_samples, within_data
+from .rank import blind_to_removed, comment_on_rank, rank_limits, signal_samples, within_data
 from .reuse import kept_for
 from .space import Space
 from .whitening import covariance_matrix, make_projector, make_whitener
@@ -94,7 +94,7 @@ def prepare(
             {} if is_shaped else limits,
             gain,
         )
-    whitener = make_whitener(cov, projector, types, limits)
+    whitener = blind_to_removed(make_whitener(cov, projector, types, limits), cov, projector, types)
     comment_on_rank(whitener, cov, projector, types, data if noise_cov else None, limits, notes)
     if is_eeg.any():
         notes.add("The EEG was set to the average reference.")
@@ -143,7 +143,7 @@ def prepare_covariance(
     if not noise_std.any():
         raise ValueError("The data are flat in the band. Check the channels and the filters.")
     limits = rank_limits(rank, infos[0], names, types)
-    whitener = make_whitener(cov, projector, types, limits)
+    whitener = blind_to_removed(make_whitener(cov, projector, types, limits), cov, projector, types)
     comment_on_rank(whitener, cov, projector, types, None, limits, notes)
     if is_eeg.any():
         notes.add("The EEG was set to the average reference.")

@@ -108,6 +108,24 @@ def _span(samples: FloatArray, limit: int) -> FloatArray | None:
     return np.hstack([span, np.eye(len(live))[:, ~live]])
 
 
+def blind_to_removed(
+    whitener: FloatArray, cov: FloatArray, projector: FloatArray, types: Sequence[str]
+) -> FloatArray:
+    """Make a whitener of lowered rank ignore what is orthogonal to the data, type by type.
+
+    That is the best guess of what cleaning took from a lead field. The whitener's own choice
+    would depend on how noisy each channel is.
+    """
+    if len(whitener) >= round(np.trace(projector)):
+        return whitener
+    cov, kinds = projector @ cov @ projector.T, np.array(types)
+    scale = channel_scale(cov, types)
+    for kind in set(types):
+        scale[kinds == kind] = np.median(scale[kinds == kind])
+    basis = np.linalg.qr(cov @ whitener.T / scale[:, None])[0]
+    return (whitener * scale) @ basis @ (basis.T / scale) @ projector
+
+
 def comment_on_rank(
     whitener: FloatArray,
     cov: FloatArray,

@@ -51,7 +51,12 @@ def misfit(problem: Problem, fields: FloatArray) -> float:
 
 
 def beats_drift(
-    problem: Problem, fields: FloatArray, model: FloatArray, odds: float, priors: Priors
+    problem: Problem,
+    fields: FloatArray,
+    model: FloatArray,
+    odds: float,
+    colour: float,
+    priors: Priors,
 ) -> bool:
     """Tell, with no trials, whether some sources are more than the average's drift would make.
 
@@ -71,7 +76,8 @@ def beats_drift(
     if problem.noise_origin not in ("covariance", "trials"):
         doubt += 2.5 * (_shared(problem) if problem.noise_origin == "baseline" else 1)
     seconds = model.shape[1] / problem.sfreq + 0.05
-    return odds > 2 + priors.drift_price * seconds * doubt
+    # Noise with a peaked spectrum comes from rhythms, which are dipolar themselves.
+    return odds > 3.5 + 3 * np.log(max(colour / 1.5, 1)) + priors.drift_price * seconds * doubt
 
 
 def outgrow_baseline(problem: Problem, fields: FloatArray, n_faults: int) -> FloatArray:

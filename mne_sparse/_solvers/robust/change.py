@@ -28,8 +28,8 @@ _BLUNT = 0.05
 # A channel is faulty if the others leave so many times the typical variance of it unexplained.
 _NOISY = 25.0
 # Without pieces, chance is read from the bulk of the eigenvalues. Real EEG, which is not
-# stationary, reaches this many times a semicircle's edge. Measured: benchmarks/rhythms.py.
-_BEYOND_EDGE = 1.8
+# stationary, reaches about 1.15 times a semicircle's edge with no change.
+_BEYOND_EDGE = 1.35
 
 
 @dataclass(frozen=True)
@@ -105,6 +105,7 @@ def solve_change(
         p_values = (1 + exceeded.sum(1)) / (1 + _N_EXCHANGES)
         is_clear = p_values <= LEVEL**options.alpha * 0.8
     else:
+        values = np.arctanh(np.clip(values / 2, -0.999, 0.999))  # Half the log of a power ratio.
         edge = np.median(np.abs(values - np.median(values))) / 0.404 + 1e-12
         p_values, is_clear = np.full(len(values), np.nan), np.abs(values) > _BEYOND_EDGE * edge
     ratio, allowed = np.abs(values) / edge, (values > 0) | (not rises_only)

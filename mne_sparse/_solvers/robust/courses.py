@@ -61,8 +61,12 @@ def time_courses(
     squares = fit.amplitudes**2 / (doubt * np.maximum(known, 1e-12))
     score = blurred(squares)
     n_looks = np.maximum(np.ptp(times) / (2 * scale), 1)
-    loud = score > np.where(envelope > 0.05, 5.0, 6 + 2 * np.log(n_looks))
-    loud |= (blurred(np.minimum(squares, 4), wide) > 1.8) & (envelope > 0.05)
+    # A strong source also rings, by a few per cent. A weak, slow one shows only over a longer time.
+    loud = score > np.maximum(
+        np.where(envelope > 0.05, 5.0, 6 + 2 * np.log(n_looks)), 1e-3 * score.max(0)
+    )
+    slow = (blurred(np.minimum(squares, 4), wide) > 1.8) & (envelope > 0.05)
+    loud |= slow & (score.max(0) < 100)
     loud[(score * envelope).argmax(0), np.arange(len(top))] = True
     first, last = loud.argmax(0), len(times) - 1 - loud[::-1].argmax(0)
     inside = (np.arange(len(times))[:, None] >= first) & (np.arange(len(times))[:, None] <= last)

@@ -42,6 +42,12 @@ class Spectrum:
     variance: FloatArray
     drift: FloatArray | float = 1.0
 
+    @property
+    def colour(self) -> float:
+        """The peak of the spectrum over its median, in the bands that are kept."""
+        kept = np.concatenate([self.variance[band] for *_, band in self.tiling.bands])
+        return float(kept.max() / np.median(kept))
+
     def columns(self, samples: FloatArray) -> FloatArray:
         """Turn whitened samples (rows, n_times) into columns with noise of unit variance."""
         cosines = to_cosines(samples, self.tiling.parts) / np.sqrt(self.variance)

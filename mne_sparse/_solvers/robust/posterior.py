@@ -105,7 +105,9 @@ def _candidates(
             # No patch is evenly active. Its unevenness is a dipole, where its equivalent one is.
             best = families[0].locations[0, int(weights[0].max(0).argmax())]
             field, gain = part.shape.fields[:, 0], head.gain[best].T.astype(float)
-            gain *= priors.field_error * np.sqrt(gain.shape[1] * part.energy / np.sum(gain**2))
+            gain *= (
+                0.7 * priors.field_error * np.sqrt(gain.shape[1] * part.energy / np.sum(gain**2))
+            )
             own, gained = target.loosened(gain - np.outer(field, field @ gain))
         targets, gains = zip(*map(own.under, _SKULLS), strict=True)
         scans.append([Scan(family.gain, family.grams, t) for t in targets])

@@ -5,6 +5,7 @@ belief, and a *budget* trades accuracy for time. ``benchmarks/mechanisms.py`` sw
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -13,9 +14,8 @@ class Priors:
 
     #: Of a whitened lead field on the subject's own head. Measured: arena.py.
     field_error: float = 0.12
-    #: Of a sensor's gain, on the subject's own head and on a template. Measured: arena.py, real.py.
+    #: Of a sensor's gain. Measured: arena.py.
     sensor_error: float = 0.05
-    template_sensor_error: float = 0.2
     #: The θ of ``sharpening`` for a skull conductivity that is wrong twofold. Measured: arena.py.
     skull_error: float = 0.07
     #: Per axis, by which the template displaces a real head's sources. Measured: template.py.
@@ -27,17 +27,17 @@ class Priors:
     #: 0: deep and shallow sources have like moments; 1: like fields. Measured: arena.py, epochs.py.
     depth: float = 0.3
     #: Radians by which head-model error turns a moment from the normals. Measured: arena.py.
-    normal_error: float = 0.15
+    normal_error: float = 0.12
     #: The share of dipoles that ignore the normals. Assumed; it caps what a wrong hint can cost.
-    free_share: float = 0.15
+    free_share: float = 0.07
     #: Geodesic radii of the discs, equally likely. Budget: a quarter apart.
     radii: tuple[float, ...] = (0.007, 0.010, 0.013, 0.017, 0.021, 0.025, 0.030, 0.036, 0.045)
-    #: The share of atoms that are mirrored pairs. Assumed.
-    pair_share: float = 0.3
+    #: The share of atoms that are mirrored pairs. Measured: arena.py, epochs.py.
+    pair_share: float = 0.06
     #: Between a pair's mirrored moments, and between its time courses. Assumed.
     pair_correlation: float = 0.85
-    #: Against a location on the medial wall. Assumed: 400 to 1.
-    medial_price: float = 6.0
+    #: Against a location on the medial wall. Assumed: 12 to 1.
+    medial_price: float = 2.5
     #: For each source in 0.2 s, beside what its place, moment and time cost. Measured: arena.py.
     source_price: float = -3.0
     #: What an atom must gain to be told from none, however little it costs. Measured: arena.py.
@@ -63,3 +63,6 @@ class Priors:
 
 
 PRIORS = Priors()
+#: On a template the fields are less exact, so what is known of brains must count for more: else
+#: two auditory cortices are one dipole on the midline. Measured: real.py.
+ON_TEMPLATE: dict[str, Any] = {"sensor_error": 0.2, "pair_share": 0.3, "medial_price": 6.0}

@@ -73,7 +73,7 @@ class Evidence:
         points = np.array([atom.shape.positions for atom in atoms])
         gaps = np.linalg.norm(points[:, None, :, None] - points[None, :, None], axis=4).min((2, 3))
         near = np.nan_to_num(np.exp(-((gaps / (2 * self.priors.cell)) ** 4)))
-        return np.sum(along * (2 * self.priors.field_error**2 + 0.8 * near), axis=1) / 2
+        return np.sum(along * (self.priors.field_error**2 + 0.3 * near), axis=1) / 2
 
     def timed(self, shape: Shape, fit: "Fit", like: Atom | None = None) -> Atom:
         """Give a shape the profile and the energy that are most probable beside a fit's atoms."""

@@ -53,7 +53,7 @@ class Options:
         priors = constants.PRIORS
         if not self.head_error:
             return priors
-        return replace(priors, sensor_error=priors.template_sensor_error)
+        return replace(priors, **constants.ON_TEMPLATE)
 
     def search(self, problem: Problem, whitener: FloatArray) -> Search:
         """Return a search with no atoms yet."""
@@ -130,7 +130,9 @@ def find_atoms(problem: Problem, noise: Noise, options: Options) -> Search:
         amplitudes = np.linalg.lstsq(evidence.seen(fields), samples, rcond=1e-2)[0]
         model = unwhitener @ fields[:, is_brain] @ amplitudes[is_brain]
         fitted = unwhitener @ np.hstack([fields, evidence.blind])
-        passes = beats_drift(problem, fitted, model, odds / options.alpha, priors)
+        passes = beats_drift(
+            problem, fitted, model, odds / options.alpha, noise.spectrum.colour, priors
+        )
         if passes and problem.quiet is not None and problem.noise_origin != "covariance":
             growth = outgrow_baseline(problem, fitted, len(search.channels))
             search.atoms = _above_background(search, growth)
