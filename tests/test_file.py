@@ -70,6 +70,29 @@ def test_version_1_opens_whole():
     assert fit.plot().axes
 
 
+def test_version_1_gains_what_can_be_computed():
+    fit = mne_sparse.read_fit(VERSION_1)
+    table = fit.to_data_frame()
+    assert_allclose(table.mean_nam, 1e9 * fit.get_time_courses().mean(1))
+    assert set(table.kind) == {"point"} and table[["onset", "pair"]].isna().all(axis=None)
+    assert 80 < fit.explained < 100 and not fit.artefacts
+
+
+def test_version_2_opens_whole():
+    fit, rhythm, group = (
+        mne_sparse.read_fit(VERSION_1.with_name(f"version-2-{kind}.h5"))
+        for kind in ("fit", "rhythm", "group")
+    )
+    for result in (fit, rhythm, group):
+        assert [list(v) for v in result.stc.vertices] == [[300], []]
+        assert_allclose(result.probability.data.sum(), 1)
+    (source,) = fit.to_data_frame().itertuples()
+    assert source.onset < 0.08 < source.offset and source.moment_nam == pytest.approx(20, rel=0.1)
+    assert rhythm.to_data_frame().peak_freq.item() == 10 and rhythm.stc.data.item() > 0
+    assert group.subjects == ["a", "b", "c"] and group.conditions == ["tone"]
+    assert_allclose(group.time_courses.max(3), 20e-9, rtol=0.1)
+
+
 def test_nothing_is_overwritten_or_half_written(tmp_path, monkeypatch):
     fit, path = mne_sparse.read_fit(VERSION_1), tmp_path / "a.h5"
     path.write_text("mine")

@@ -65,6 +65,7 @@ def time_courses(
     loud = score > np.maximum(
         np.where(envelope > 0.05, 5.0, 6 + 2 * np.log(n_looks)), 1e-3 * score.max(0)
     )
+    loud &= blurred(squares, np.ones(1)) > 6  # Smoothing alone would widen a strong source's span.
     slow = (blurred(np.minimum(squares, 4), wide) > 1.8) & (envelope > 0.05)
     loud |= slow & (score.max(0) < 100)
     loud[(score * envelope).argmax(0), np.arange(len(top))] = True
