@@ -19,7 +19,7 @@ OTHERS = {
 }
 
 
-def measure(cases):
+def measure(cases, others):
     """Return a row of the table, and the size of each run's best source."""
     fits = [mne_sparse.fit_sources(c.evoked, c.forward, c.noise_cov) for c in cases]
     tables = [fit.to_data_frame() for fit in fits]
@@ -29,7 +29,7 @@ def measure(cases):
             [score(c, *points_of(f.stc, c.forward)) for c, f in zip(cases, fits, strict=True)]
         )
     }
-    for name, settings in OTHERS.items():
+    for name, settings in others.items():
         row[name] = min(np.mean([score(c, *solve(c)) for c in cases]) for solve in settings)
     row["one source, %"] = 100 * np.mean([len(table) == 1 for table in tables])
     row["called a point, %"] = 100 * (sizes == 0).mean()
@@ -40,13 +40,18 @@ def measure(cases):
 
 
 def main():
-    args = start(make_parser(__doc__))
+    parser = make_parser(__doc__)
+    parser.add_argument("--no-peers", action="store_true", help="they take most of the time")
+    args = start(parser)
+    others = dict(list(OTHERS.items())[: 1 if args.no_peers else None])
     rows, ranks = [], []
     for snr_db in (20, 5):
         pairs = []
         for radius in (0, 10, 20, 30):
             scenario = Scenario(1, snr_db=snr_db, patch_mm=radius)
-            row, sizes = measure([make_case(scenario, seed, args.world) for seed in args.seeds])
+            row, sizes = measure(
+                [make_case(scenario, seed, args.world) for seed in args.seeds], others
+            )
             rows.append({"dB": snr_db, "radius, mm": radius} | row)
             pairs.append(pd.DataFrame({"true": radius, "found": sizes}))
         pairs = pd.concat(pairs)

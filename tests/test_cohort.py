@@ -45,7 +45,7 @@ def test_table_has_every_subject_condition_and_zone(cohort):
 def test_group_map_averages_the_subjects(cohort):
     nam = 1e9 * cohort.group_map["tone"].data[:, 0]
     assert nam[[LEFT, RIGHT]] == pytest.approx([20 * 2 / 3, 20 / 3], rel=0.25)
-    assert np.mean(nam > 0) < 0.1
+    assert 0.02 < np.mean(nam > nam.max() / 2) < 0.1  # As wide as the template's error.
     assert cohort.plot(show=False).get_suptitle() == "tone"
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import mne
 import numpy as np
+import pandas as pd
 import pytest
 from numpydoc.docscrape import NumpyDocString
 
@@ -82,3 +83,29 @@ def test_sample_tutorial_keeps_a_morphed_source_focal(sphere_info):
     )["stc"]
     assert 0 < stc.data.any(axis=1).mean() < 0.02
     assert 1 < stc.data.max() < 25
+
+
+def test_the_readmes_figures_are_those_of_the_results_files():
+    def read(name):
+        return pd.read_csv(ROOT / "doc" / "results" / f"{name}.csv", index_col=0)
+
+    text, arena, normals = (
+        (ROOT / "README.md").read_text("utf-8"),
+        read("arena"),
+        read("arena_normals"),
+    )
+    for scenario in ("two", "sync", "bad", "weak"):
+        free = [read("arena_template").loc["robust_l0-normals", scenario]]
+        free += list(arena.loc[["trap", "gamma:0.5", "irmxne:30"], scenario])
+        hinted = normals.loc[["robust_l0", "gamma:0.5+normals", "irmxne:30+normals"], scenario]
+        assert "| " + " | ".join(f"{x:.1f}" for x in [*free, *hinted]) + " |" in text
+    words = " ".join(text.split())
+    for name, ours, peer in [
+        ("epochs", "robust_l0", "eLORETA"),
+        ("rhythms", "fit_rhythms", "DICS"),
+    ]:
+        mean = read(name).loc["geometric mean"]
+        assert f"{mean[ours]:.1f} mm against {peer}'s {mean[peer]:.1f}" in words
+    assert f"{arena.null['robust_l0']:.0f} to {arena.realnull['robust_l0']:.0f}% of runs" in words
+    assert f"source {read('radius').loc['all', 'inside the radius, %']:.0f}% of the time" in words
+    assert f"{read('speed').loc['irmxne:30', '× robust_l0']:.0f} times as fast as irMxNE" in words

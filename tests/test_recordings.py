@@ -86,8 +86,27 @@ def test_a_clear_p300_is_not_called_noise(shared, subject):
     assert fit.to_data_frame().mni_y[0] < -30
 
 
-@pytest.mark.parametrize("patient", ["P2", "P3"])
-def test_a_seizure_has_a_source_at_the_resection(shared, patient):
+@pytest.mark.parametrize(("patient", "side"), [("P2", 1), ("P3", -1)])
+def test_a_seizures_best_sources_are_at_the_resection(shared, patient, side):
     *case, resection = shared.seizure_case(patient)
-    sources = mne_sparse.fit_sources(*case).to_data_frame()[["mni_x", "mni_y", "mni_z"]].to_numpy()
-    assert np.linalg.norm(sources[:, None] - resection, axis=2).min() < 25
+    table = mne_sparse.fit_sources(*case, head_error=0.012).to_data_frame()
+    best = table[["mni_x", "mni_y", "mni_z"]].to_numpy()[:3]
+    assert side * best[0, 0] > 0 and np.linalg.norm(best[:, None] - resection, axis=2).min() < 25
+
+
+def test_both_auditory_cortices_of_the_grand_average(shared):
+    grand = mne.grand_average([standard for standard, _ in shared.auditory_cohort().values()])
+    for window in (dict(tmin=0.08, tmax=0.12), dict(tmin=0)):
+        table = mne_sparse.fit_sources(grand, **window).to_data_frame()[:2].sort_values("mni_x")
+        assert np.linalg.norm(table[["mni_x", "mni_y", "mni_z"]] - shared.HESCHL, axis=1).max() < 25
+
+
+def test_a_sound_electrode_over_a_strong_response_is_not_accused(shared):
+    fit = mne_sparse.fit_sources(shared.eeglab_epochs(), tmin=0.09, tmax=0.14, verbose="error")
+    assert "PO8" not in fit.outlier_channels
+
+
+def test_five_spikes_are_in_the_left_temporal_lobe(shared):
+    window = dict(tmin=-0.02, tmax=0.02, baseline=(None, -0.1))
+    best = mne_sparse.fit_sources(shared.spike_epochs(), **window).to_data_frame().iloc[0]
+    assert best.mni_x < -15 and best.mni_z < -10 and -30 < best.mni_y < 25

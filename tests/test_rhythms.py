@@ -112,6 +112,18 @@ def test_no_change_with_unequal_data_whose_level_wanders(make, sphere_forward):
     assert alarms <= 2
 
 
+@pytest.mark.parametrize("reference", ["baseline", "control", "neighbours"])
+def test_a_short_reference_feigns_no_change(make, sphere_forward, reference):
+    for seed in range(3):
+        trials = mne.EpochsArray(cut(make(90, seed=seed), 3).get_data(), make(1).info, tmin=-0.6)
+        short = dict(
+            baseline=dict(baseline=(None, -0.01)), control=dict(control=cut(make(20, seed=9), 0.6))
+        )
+        assert not len(
+            fit_rhythms(trials, sphere_forward, **short.get(reference, {}), **BAND).stc.data
+        )
+
+
 def test_bad_spans_are_left_out(make, sphere_forward):
     raw = make(60, {0: 1e-7})
     raw[:, 2000:3000] = np.nan

@@ -192,16 +192,15 @@ def test_wrong_normals_cost_little(simulate, sphere_info, cortex):
     assert misled < free + 0.002
 
 
-# The better of the design's two sketches, in mm.
-SKETCH = dict(
-    one=6.9, two=9.6, four=19.0, sync=12.8, weak=41.6, bad=12.7, instant=13.4, ch19=19.6, real=13.5
-)
+# About what the default scores on these seeds, in mm.
+SCORES = dict(one=4.6, two=7.5, four=17.5, sync=11.5, weak=41.0, bad=9.5, instant=11.5)
+SCORES |= dict(ch19=19.0, real=14.5)
 
 
-@pytest.mark.parametrize("scenario", SKETCH)
+@pytest.mark.parametrize("scenario", SCORES)
 def test_accuracy_with_a_wrong_head(arena, scenario):
     scores, _ = arena.run(arena.solver("robust_l0"), scenario, range(20))
-    assert scores.mean() < 1.25 * SKETCH[scenario]
+    assert scores.mean() < 1.15 * SCORES[scenario]
 
 
 def test_sizes_are_ranked_with_a_wrong_head(arena, monkeypatch):

@@ -207,7 +207,8 @@ def _nearby_moment(record: Record) -> FloatArray | None:
         assert source.probability is not None
         shape = _within_reach(record, source.probability)
         height = np.abs(course).max() * min(_FADING_RADIUS / source.radius, 1) ** 2
-        total += height * shape / (shape.max() or 1)
+        middle = _within_reach(record, np.arange(len(record.mni)) == source.location) > 0
+        total += height * np.minimum(shape / (np.median(shape[middle]) if middle.any() else 1), 1)
     return total
 
 

@@ -74,7 +74,7 @@ def fit_rhythms(
     Returns
     -------
     fit : RhythmFit
-        The sources, with their changes in dB and their p-values.
+        The sources, with their changes in dB and A·m, and their p-values.
 
     Examples
     --------
@@ -206,7 +206,8 @@ def _measure(
         given, windows = given | {"baseline": inst}, {"inst": own, "baseline": quiet}
     seconds = min(spectra.segment_seconds(given[name], own, band) for name, own in windows.items())
     bands = [band, *spectra.flanks(band, 1 / seconds, info)] if alone else [band]
-    return [spectra.measure(given[n], names, own, seconds, bands, n) for n, own in windows.items()]
+    cuts = [spectra.Cut.of(given[n], own, seconds, band[0], n) for n, own in windows.items()]
+    return [spectra.measure(cut, names, bands, min(c.per_piece for c in cuts)) for cut in cuts]
 
 
 def _alike(one: Any, other: Any) -> bool:

@@ -63,8 +63,13 @@ def check_band(fmin: float, fmax: float, info: mne.Info) -> None:
 def flanks(band: Band, step: float, info: mne.Info) -> list[Band]:
     """Return the neighbouring bands, below and above, clear of the band's own leakage."""
     gap, width = max(step, 0.1 * (band[1] - band[0])), max(band[1] - band[0], 3 * step)
-    width = min(width, max(band[0] / 3, step))
-    below, above = (band[0] - gap - width, band[0] - gap), (band[1] + gap, band[1] + gap + width)
+    lower = min(width, max(band[0] / 2, step))
+    below, above = (band[0] - gap - lower, band[0] - gap), (band[1] + gap, band[1] + gap + width)
+    if width > 3 * lower:  # A reference that is noisier than the band would feign rises.
+        raise ValueError(
+            f"The band {band[0]:g} to {band[1]:g} Hz is too wide for its neighbouring frequencies "
+            "to be its reference. Narrow it, or give a control or a baseline."
+        )
     if below[0] < max(info["highpass"], step) or above[1] > min(info["lowpass"], info["sfreq"] / 2):
         raise ValueError(
             f"The frequencies next to the band, {below[0]:.3g} to {above[1]:.3g} Hz, are not all "
@@ -118,27 +123,58 @@ def _starts(start: int, stop: int, size: int) -> list[int]:
     return np.linspace(start, stop - size, count).round().astype(int).tolist()
 
 
-def _segments(
-    inst: Any, names: list[str], samples: slice, size: int
-) -> tuple[int, Iterator[tuple[int, FloatArray]]]:
-    """Return the number of pieces, and each piece's number with segments (n, n_channels, size)."""
-    rows = [inst.ch_names.index(name) for name in names]
-    if isinstance(inst, mne.BaseEpochs):
-        inst = inst if inst.preload else inst.copy().drop_bad(verbose="error")
-        starts, n_trials = _starts(samples.start, samples.stop, size), len(inst)
-        n_pieces = min(n_trials, _MOST_PIECES)
-        trials = inst.get_data(copy=False, verbose="error") if inst.preload else inst
-        return n_pieces, (
-            (i * n_pieces // n_trials, np.array([trial[rows, s : s + size] for s in starts]))
-            for i, trial in enumerate(trials)
-        )
-    starts = [s for span in _good_spans(inst, samples) for s in _starts(*span, size)]
-    n_pieces = int(len(starts) * min(size / inst.info["sfreq"] / _BLOCK, 1))
-    n_pieces = min(max(n_pieces, 2 * MIN_PIECES), len(starts), _MOST_PIECES)
-    return n_pieces, (
-        (i * n_pieces // len(starts), inst.get_data(rows, s, s + size, verbose="error")[None])
-        for i, s in enumerate(starts)
-    )
+@dataclass(frozen=True)
+class Cut:
+    """Raw or Epochs as segments of ``size`` samples, which make up ``n_pieces`` pieces."""
+
+    inst: Any
+    starts: list[int]  # Within each trial, or within the raw data.
+    size: int
+    n_pieces: int
+    name: str
+
+    @classmethod
+    def of(cls, inst: Any, samples: slice, seconds: float, fmin: float, name: str) -> "Cut":
+        """Cut some samples up, and check that they are enough."""
+        sfreq = inst.info["sfreq"]
+        size = min(round(seconds * sfreq), samples.stop - samples.start)
+        if size * fmin < 1.99 * sfreq:
+            raise ValueError(
+                f"Too little data for the band: {size / sfreq:.3g} s hold fewer than two cycles of "
+                f"{fmin:g} Hz. Use longer epochs or windows (tmin, tmax), or a higher band."
+            )
+        if isinstance(inst, mne.BaseEpochs):
+            inst = inst if inst.preload else inst.copy().drop_bad(verbose="error")
+            starts, n_units, each = _starts(samples.start, samples.stop, size), len(inst), 1
+        else:
+            starts = [s for span in _good_spans(inst, samples) for s in _starts(*span, size)]
+            n_units = len(starts)
+            each = max(min(int(np.ceil(_BLOCK * sfreq / size)), n_units // (2 * MIN_PIECES)), 1)
+        n_pieces = n_units // max(each, -(-n_units // _MOST_PIECES))
+        if n_pieces < MIN_PIECES:
+            raise ValueError(
+                f"Too little data for the band: {name} has {n_pieces} good trials or segments of "
+                f"{size / sfreq:.3g} s, and a test takes at least {MIN_PIECES}. Use more data, or "
+                "mark less as bad."
+            )
+        return cls(inst, starts, size, n_pieces, name)
+
+    @property
+    def per_piece(self) -> int:
+        """The number of segments that every piece has."""
+        if isinstance(self.inst, mne.BaseEpochs):
+            return len(self.inst) // self.n_pieces * len(self.starts)
+        return len(self.starts) // self.n_pieces
+
+    def segments(self, names: list[str]) -> Iterator[FloatArray]:
+        """Yield each segment, shape (n_channels, size)."""
+        inst, size = self.inst, self.size
+        rows = [inst.ch_names.index(name) for name in names]
+        if isinstance(inst, mne.BaseEpochs):
+            for trial in inst.get_data(copy=False, verbose="error") if inst.preload else inst:
+                yield from (trial[rows, s : s + size] for s in self.starts)
+        else:
+            yield from (inst.get_data(rows, s, s + size, verbose="error") for s in self.starts)
 
 
 def _selections(freqs: FloatArray, bands: list[Band], remedy: str) -> FloatArray:
@@ -150,24 +186,13 @@ def _selections(freqs: FloatArray, bands: list[Band], remedy: str) -> FloatArray
     return inside / inside.sum(1, keepdims=True)
 
 
-def measure(
-    inst: Any, names: list[str], samples: slice, seconds: float, bands: list[Band], what: str
-) -> Spectra:
-    """Return the spectra of Raw or Epochs, read a segment at a time. ``bands[0]`` is the band."""
-    sfreq, (low, high) = inst.info["sfreq"], bands[0]
-    size = min(round(seconds * sfreq), samples.stop - samples.start)
-    if size * low < 1.99 * sfreq:
-        raise ValueError(
-            f"Too little data for the band: {size / sfreq:.3g} s hold fewer than two cycles of "
-            f"{low:g} Hz. Use longer epochs or windows (tmin, tmax, baseline), or a higher band."
-        )
-    n_pieces, segments = _segments(inst, names, samples, size)
-    if n_pieces < MIN_PIECES:
-        raise ValueError(
-            f"Too little data for the band: {what} has {n_pieces} good trials or segments of "
-            f"{size / sfreq:.3g} s, and a test takes at least {MIN_PIECES}. Use more data, or "
-            "mark less as bad."
-        )
+def measure(cut: Cut, names: list[str], bands: list[Band], per_piece: int) -> Spectra:
+    """Return the spectra of some data, read a segment at a time. ``bands[0]`` is the band.
+
+    Each piece takes ``per_piece`` of its segments. Pieces can be exchanged between conditions
+    only if they are equally noisy: otherwise the condition with the smaller ones seems weaker.
+    """
+    sfreq, size, n_pieces, (low, high) = cut.inst.info["sfreq"], cut.size, cut.n_pieces, bands[0]
     freqs, margin = fft.rfftfreq(size, 1 / sfreq), max(high - low, low / 2)
     shown = (freqs >= min(low - margin, *np.ravel(bands)) - 1e-9) & (freqs > 0)
     shown &= freqs <= max(high + margin, *np.ravel(bands)) + 1e-9
@@ -177,7 +202,7 @@ def measure(
     taper *= np.sqrt(2 / sfreq / np.sum(taper**2))
     trend = np.linalg.qr(np.transpose([ramp**0, ramp]))[0]
     total = np.zeros((shown.sum(), len(names), len(names)))
-    pieces, counts = np.zeros((len(bands), n_pieces, *total.shape[1:])), np.zeros(n_pieces)
+    pieces = np.zeros((len(bands), n_pieces, *total.shape[1:]))
     waiting: list[FloatArray] = []
 
     def add_waiting() -> None:
@@ -185,21 +210,21 @@ def measure(
         total[:] += parts @ parts.transpose(0, 2, 1)
         waiting.clear()
 
-    for piece, data in segments:
+    for count, data in enumerate(cut.segments(names)):
         if np.iscomplexobj(data):
-            raise ValueError(f"{what} holds complex values. Pass the real signal.")
-        check_finite(data.transpose(1, 0, 2), names, what)
-        waves = fft.rfft((data - data @ trend @ trend.T) * taper)[:, :, shown].T
-        waiting.append(np.concatenate([waves.real, waves.imag], axis=2))
-        for own, weight in zip(pieces, weights, strict=True):
-            parts = np.hstack(list(waiting[-1][weight > 0]))
-            own[piece] += weight.max() * parts @ parts.T
-        counts[piece] += len(data)
+            raise ValueError(f"{cut.name} holds complex values. Pass the real signal.")
+        check_finite(data, names, cut.name)
         if len(waiting) == 32:
             add_waiting()
-    if waiting:
-        add_waiting()
-    return Spectra(freqs[shown], total / counts.sum(), pieces / counts[:, None, None], weights)
+        waves = fft.rfft((data - data @ trend @ trend.T) * taper)[:, shown].T
+        waiting.append(np.stack([waves.real, waves.imag], axis=2))
+        piece, place = divmod(count, cut.per_piece)
+        if piece < n_pieces and (place + piece * per_piece) % cut.per_piece < per_piece:
+            for own, weight in zip(pieces, weights, strict=True):
+                parts = np.hstack(list(waiting[-1][weight > 0]))
+                own[piece] += weight.max() / per_piece * parts @ parts.T
+    add_waiting()
+    return Spectra(freqs[shown], total / (count + 1), pieces, weights)
 
 
 def from_density(csd: CrossSpectralDensity, names: list[str], bands: list[Band]) -> Spectra:
