@@ -13,8 +13,7 @@ import pandas as pd
 from simulated.cases import SCENARIOS, make_case, make_parser, score, show, start
 from simulated.peers import contestant
 
-OURS = """robust_l0 robust_l0-normals three_sco lpiss smoothed_l0 lapps zone_sbl focuss lasso
-loreta""".split()
+OURS = "robust_l0 three_sco lpiss smoothed_l0 lapps zone_sbl focuss lasso loreta".split()
 PEERS = "trap gamma:0.5 gamma:1 irmxne:30".split()
 
 

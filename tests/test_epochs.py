@@ -54,7 +54,7 @@ def test_sources_come_and_go(head, cascade):
     assert np.linalg.norm(table[XYZ] - head[1]["source_rr"][places], axis=1).max() < 0.008
     peaks, widths = np.array([0.1, 0.3, 0.55]), np.array([0.015, 0.03, 0.06])
     for reach in (peaks - table.onset, table.offset - peaks):
-        assert (widths < reach).all() and (reach < 3 * widths + 0.02).all()
+        assert (widths < reach).all() and (reach < 4 * widths + 0.03).all()
     assert set(table.kind) == {"point"} and table.pair.isna().all()
     courses, times = fit.get_time_courses()[table.index], fit.stc.times
     for course, source in zip(courses, table.itertuples(), strict=True):

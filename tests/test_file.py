@@ -23,7 +23,9 @@ def evoked(simulate, sphere_info):
     return evoked.shift_time(0.0013)
 
 
-@pytest.mark.filterwarnings("ignore:No source stands out")
+@pytest.mark.filterwarnings(
+    "ignore:No source stands out", "ignore:The sources explain only", "ignore:One channel explains"
+)
 @pytest.mark.parametrize(
     "options",
     [

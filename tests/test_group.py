@@ -128,8 +128,10 @@ def test_unequal_trial_counts_bias_peaks_but_not_means(study, sphere_info):
 @pytest.mark.parametrize("first", [None, np.arange(12) < 5])
 def test_clusters_are_rare_without_an_effect_and_never_join_sources(first):
     rng, times = np.random.default_rng(0), np.arange(8) / 100
-    noise = rng.standard_normal((8, 12, 2, 8)).cumsum(3)
-    assert sum((cluster_table(x, times, first).p_value < 0.05).any() for x in noise) <= 1
+    noise = rng.standard_normal((20, 12, 2, 8)).cumsum(3)
+    assert (
+        sum((cluster_table(x, times, first).p_value < 0.05).any() for x in noise) <= 3
+    )  # The 98th centile at a rate of 5%.
     effect = 100 * (np.ones(12) if first is None else first)[:, None, None]
     table = cluster_table(noise[0] + effect, times, first).sort_values("source")
     assert_array_equal(table[["source", "tmin", "tmax"]], [[0, 0, 0.07], [1, 0, 0.07]])
@@ -158,8 +160,9 @@ def test_bad_requests_are_named(group, study):
             call()
 
 
+@pytest.mark.filterwarnings("ignore:Neighbouring electrodes")
 def test_novel_sounds_differ_in_both_auditory_cortices(shared):
-    group = fit_group(dict(list(shared.auditory_cohort().items())[-14:]), tmin=0)
+    group = fit_group(shared.auditory_cohort(), tmin=0)
     found = group.to_data_frame()[["mni_x", "mni_y", "mni_z"]].to_numpy()
     changed = found[group.contrast("novel", "standard").query("p_value < 0.05").source]
     assert np.linalg.norm(changed[:, None] - shared.HESCHL, axis=2).min(0).max() < 25

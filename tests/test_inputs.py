@@ -72,7 +72,10 @@ def test_oversampling_adds_no_evidence(case, factor):
         for e in (evoked, evoked.copy().resample(factor * 250))
     ]
     assert_array_equal(fits[0].stc.vertices[0], fits[1].stc.vertices[0])
-    assert_allclose(fits[0].stc.data, fits[1].stc.data[:, ::factor], atol=0.4e-9)
+    plain, dense = fits[0].stc.data, fits[1].stc.data[:, ::factor]
+    both = (plain != 0) & (dense != 0)
+    assert np.sum((plain != 0) ^ (dense != 0)) <= 2  # An onset may fall between two samples.
+    assert_allclose(plain[both], dense[both], atol=0.4e-9)
     assert_allclose(*(fit.settings["chosen"]["log_odds"] for fit in fits), rtol=0.15)
 
 

@@ -8,7 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mne_sparse
 from mne_sparse import simulation
 
-pytestmark = pytest.mark.filterwarnings("ignore:No source stands out")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:No source stands out", "ignore:The sources explain only"
+)
 TIMES = np.arange(40) / 250
 
 

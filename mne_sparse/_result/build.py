@@ -13,6 +13,7 @@ from .._problem import quality
 from .._problem.conditions import Condition
 from .._problem.estimates import Estimate, main_orientations, make_estimate, project
 from .._problem.prepare import Prepared
+from .._solvers.kernels.background import unwhitener
 from .._solvers.kernels.least_squares import complete, whitener_without
 from .._solvers.types import FloatArray, Solution
 from .record import Record
@@ -70,7 +71,11 @@ def judge(prepared: Prepared, solution: Solution, condition: Condition) -> tuple
     problem, good = prepared.problem, np.ones(len(prepared.names), bool)
     good[solution.outliers] = False
     data = problem.sensor_data[:, condition.columns] - _artefact(solution, condition)
-    residual = data - _prediction(prepared, solution, condition)
+    # What cleaning removed from the data is removed from the model too.
+    model = _prediction(prepared, solution, condition)
+    if len(problem.whitener) < round(np.trace(problem.projector)):
+        model = unwhitener(problem, problem.whitener) @ (problem.whitener @ model)
+    residual = data - model
     types = np.array(prepared.types)[good].tolist()
     share = quality.explained(data[good], residual[good], types)
     if problem.noise_is_guess:

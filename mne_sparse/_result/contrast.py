@@ -1,9 +1,9 @@
 """Cluster tests of a group's time courses."""
 
 import warnings
-from functools import partial
 from typing import TYPE_CHECKING
 
+import mne
 import numpy as np
 import scipy
 from scipy import sparse
@@ -25,11 +25,15 @@ def subject_weights(time_courses: FloatArray, counts: FloatArray) -> FloatArray:
     return np.minimum(_LOUDEST * np.median(sizes) / np.maximum(sizes, 1e-300), 1)
 
 
+def _welch(a: FloatArray, b: FloatArray) -> FloatArray:
+    """Return the size of Welch's t. Of a signed t, MNE's two-sample null keeps one tail only."""
+    return np.abs(mne.stats.ttest_ind_no_p(a, b, equal_var=False))
+
+
 def cluster_table(
     effects: FloatArray, times: FloatArray, first: BoolArray | None
 ) -> "pd.DataFrame":
     """Test effects (subjects, sources, times) against zero, or the ``first`` against the rest."""
-    import mne.stats
     import pandas as pd
 
     n_subjects, n_sources, n_times = effects.shape
@@ -52,9 +56,10 @@ def cluster_table(
                 found = mne.stats.permutation_cluster_1samp_test(effects, **options)
             else:
                 mean = effects[first].mean(0) - effects[~first].mean(0)
-                welch = partial(mne.stats.ttest_ind_no_p, equal_var=False)
                 sides = [effects[first], effects[~first]]
-                found = mne.stats.permutation_cluster_test(sides, stat_fun=welch, **options)
+                found = mne.stats.permutation_cluster_test(
+                    sides, tail=1, stat_fun=_welch, **options
+                )
         for (inside,), p_value in zip(found[1], found[2], strict=True):
             span = times[inside % n_times]
             rows.append(

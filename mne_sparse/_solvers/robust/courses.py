@@ -65,12 +65,15 @@ def time_courses(
     loud = score > np.maximum(
         np.where(envelope > 0.05, 5.0, 6 + 2 * np.log(n_looks)), 1e-3 * score.max(0)
     )
-    loud &= blurred(squares, np.ones(1)) > 6  # Smoothing alone would widen a strong source's span.
+    loud &= blurred(squares, np.ones(1)) > 4  # Smoothing alone would widen a strong source's span.
     slow = (blurred(np.minimum(squares, 4), wide) > 1.8) & (envelope > 0.05)
     loud |= slow & (score.max(0) < 100)
     loud[(score * envelope).argmax(0), np.arange(len(top))] = True
     first, last = loud.argmax(0), len(times) - 1 - loud[::-1].argmax(0)
     inside = (np.arange(len(times))[:, None] >= first) & (np.arange(len(times))[:, None] <= last)
-    fit = Fit(samples / level, fields, np.sqrt((4 * variance + 1e-6) * inside)[tick])
+    # A source is silenced only afterwards, so that its faint tails do not pass into the others.
+    fit = Fit(samples / level, fields, np.sqrt(4 * variance + 1e-6)[tick])
     passed = np.einsum("tkl,lk->tk", fit.covariance, fields.T @ fields).max(0)
-    return level * (fit.amplitudes / passed).T, times[np.stack([first, last], axis=1)]
+    return level * (fit.amplitudes * inside[tick] / passed).T, times[
+        np.stack([first, last], axis=1)
+    ]

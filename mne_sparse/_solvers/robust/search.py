@@ -88,6 +88,7 @@ class Search:
             columns = replace(evidence.columns, data=np.sqrt(factor) * evidence.columns.data)
             self.evidence = Evidence(columns, evidence.blind, self.head.priors, self._alpha)
             self.placer, total = Placer(self.head, self.evidence), total * factor
+            self.head.sharpening /= np.sqrt(factor)  # A wrong skull would have left a residual.
             louder = [replace(atom, energy=factor * atom.energy) for atom in self.atoms]
             self.atoms = self._settle(louder, everything, set())
             while self._prune(self.evidence.score(self.atoms)):
