@@ -71,8 +71,10 @@ def time_courses(
     loud[(score * envelope).argmax(0), np.arange(len(top))] = True
     first, last = loud.argmax(0), len(times) - 1 - loud[::-1].argmax(0)
     inside = (np.arange(len(times))[:, None] >= first) & (np.arange(len(times))[:, None] <= last)
-    # A source is silenced only afterwards, so that its faint tails do not pass into the others.
-    fit = Fit(samples / level, fields, np.sqrt(4 * variance + 1e-6)[tick])
+    # A silent source keeps a little variance, so that its faint tails do not pass into the others.
+    fit = Fit(
+        samples / level, fields, np.sqrt((4 * variance + 1e-6) * np.where(inside, 1, 0.02))[tick]
+    )
     passed = np.einsum("tkl,lk->tk", fit.covariance, fields.T @ fields).max(0)
     return level * (fit.amplitudes * inside[tick] / passed).T, times[
         np.stack([first, last], axis=1)

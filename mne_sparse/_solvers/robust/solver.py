@@ -148,7 +148,8 @@ def _above_background(search: Search, growth: FloatArray) -> list[Atom]:
     odds = np.array([score(atoms) - score(atoms[:i] + atoms[i + 1 :]) for i in range(len(atoms))])
     # The loudest moment of a window is a few times its mean, even with no source.
     kept = (growth[first] > 3 * priors.clear_ratio) | (odds > priors.drift_price / 2)
-    return [atom for atom, keep in zip(atoms, kept | (odds == odds.max()), strict=True) if keep]
+    kept |= kept.any() & (odds == odds.max())
+    return [atom for atom, keep in zip(atoms, kept, strict=True) if keep]
 
 
 def summarise(search: Search, options: Options) -> Sources:
