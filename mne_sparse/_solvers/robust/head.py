@@ -33,7 +33,7 @@ class Head:
         gain, d = problem.sensor_gain, problem.n_orient
         # A unit of moment that keeps single precision far from overflow.
         unit = 1 / np.abs(whitener @ gain[:, :: max(1, gain.shape[1] // 100)]).max()
-        white = gain.T.astype(np.float32, copy=False) @ (unit * whitener.T).astype(np.float32)
+        white = (gain.T @ (unit * whitener.T)).astype(np.float32)
         self.gain, self.unit = white.reshape(-1, d, len(whitener)), unit
         self.scale = problem.orient_scale
         power = np.einsum("ndr,ndr->nd", self.gain, self.gain)
@@ -77,7 +77,7 @@ class Head:
         log_prior: FloatArray,
         *where: IntArray,
     ) -> Family:
-        gain = (roots.transpose(0, 2, 1).astype(np.float32) @ fields).transpose(1, 0, 2)
+        gain = (roots.transpose(0, 2, 1) @ fields).transpose(1, 0, 2)
         return Family(
             np.ascontiguousarray(gain), np.log(share), log_prior, where[0], where[1], roots
         )
