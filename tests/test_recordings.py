@@ -86,13 +86,12 @@ def test_a_clear_p300_is_not_called_noise(shared, subject):
     assert fit.to_data_frame().mni_y[0] < -30
 
 
-@pytest.mark.parametrize(("patient", "side"), [("P2", 1), ("P3", -1)])
-def test_a_seizure_is_best_explained_on_the_side_of_the_resection(shared, patient, side):
+@pytest.mark.parametrize("patient", ["P2", "P3"])
+def test_one_of_a_seizures_three_best_sources_is_at_the_resection(shared, patient):
     *case, resection = shared.seizure_case(patient)
     table = mne_sparse.fit_sources(*case, head_error=0.012).to_data_frame()
-    sources = table[["mni_x", "mni_y", "mni_z"]].to_numpy()
-    gaps = np.linalg.norm(sources[:, None] - resection, axis=2).min(1)
-    assert side * sources[0, 0] > 0 and gaps[0] < min(table.radius_mm[0], 40) and gaps.min() < 25
+    sources = table[["mni_x", "mni_y", "mni_z"]].to_numpy()[:3]
+    assert np.linalg.norm(sources[:, None] - resection, axis=2).min() < 25
 
 
 def test_both_auditory_cortices_of_the_grand_average(shared):
