@@ -4,12 +4,14 @@
 
 Prints the mean earth mover's distance in mm over 48 ms steps, or the per cent of false alarms.
 eLORETA is cut at the best of three shares of each step's peak, with and without the normals.
+--write merges the scores into DIR/epochs_seeds.csv, so --peer-seeds 0 keeps those of eLORETA.
 """
 
 import numpy as np
 import pandas as pd
 from simulated import trials
 from simulated.cases import make_parser, show, start
+from simulated.stored import against_peer, merged
 
 import mne_sparse
 
@@ -33,23 +35,18 @@ def scores(case, with_peer):
 
 def main():
     parser = make_parser(__doc__, n_seeds=20)
-    parser.add_argument("--peer-seeds", type=int, default=5, help="of them, for eLORETA")
+    parser.add_argument("--peer-seeds", type=int, default=3, help="of them, for eLORETA")
+    names = list(trials.SCENARIOS)
+    parser.add_argument("-s", "--scenarios", nargs="+", default=names, choices=names)
     args = start(parser)
     runs = pd.DataFrame(
         {"scenario": name, "seed": seed}
         | scores(trials.make_case(name, seed, args.world), i < args.peer_seeds)
-        for name in trials.SCENARIOS
+        for name in args.scenarios
         for i, seed in enumerate(args.seeds)
     )
-    means = runs.groupby("scenario", sort=False).mean()
-    peers, table = means.filter(like="eloreta"), means[["robust_l0"]].copy()
-    if len(peers.columns):
-        table["eLORETA"] = peers[np.log(peers).mean().idxmin()]
-    table.loc["geometric mean"] = np.exp(np.log(table[means.sources.notna()]).mean())
-    table["inside the radius, %"] = 100 * means.inside / means.sources
-    show("epochs", table.round(1).reset_index(), args.write)
-    if args.write:
-        runs.round(2).to_csv(args.write / "epochs_seeds.csv", index=False)
+    runs = merged(runs, args.write, "epochs", ["scenario", "seed"])
+    show("epochs", against_peer(runs, "robust_l0", "eLORETA", apart=["person"]), args.write)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@
 Patches of 10 to 20 mm oscillate in one condition, with a new phase in each of 60 trials. Each adds
 60% to the band power of the electrode where it stands out most. Prints the earth mover's distance
 in mm, or the per cent of false alarms. DICS is told the sign, and cut at the best of three shares.
+--write merges the scores into DIR/rhythms_seeds.csv, so --peer-seeds 0 keeps those of DICS.
 """
 
 import time
@@ -17,6 +18,7 @@ import pandas as pd
 from scipy import signal
 from simulated import trials
 from simulated.cases import make_parser, points_of, show, start
+from simulated.stored import against_peer, merged
 
 import mne_sparse
 from mne_sparse._problem.reuse import forget
@@ -111,21 +113,17 @@ def an_hour(world):
 
 
 def main():
-    parser = make_parser(__doc__, n_seeds=20)
-    parser.add_argument("--peer-seeds", type=int, default=5, help="of them, for DICS")
+    parser = make_parser(__doc__, n_seeds=12)
+    parser.add_argument("--peer-seeds", type=int, default=3, help="of them, for DICS")
     args = start(parser)
     runs = pd.DataFrame(
-        {"scenario": name} | run(name, args.first_seed + i, args.world, i < args.peer_seeds)
+        {"scenario": name, "seed": args.first_seed + i}
+        | run(name, args.first_seed + i, args.world, i < args.peer_seeds)
         for name in SCENARIOS
         for i in range(args.n_seeds * (5 if name == "same" else 1))
     )
-    means = runs.groupby("scenario", sort=False).mean()
-    peers, table = means.filter(like="dics"), means[["fit_rhythms"]].copy()
-    table["DICS"] = peers[np.log(peers).mean().idxmin()]
-    table["times as fast as DICS"] = means["times as fast"]
-    table.loc["geometric mean"] = np.exp(np.log(table[means.sources.notna()]).mean())
-    table["inside the radius, %"] = 100 * means.inside / means.sources
-    show("rhythms", table.round(1).reset_index(), args.write)
+    runs = merged(runs, args.write, "rhythms", ["scenario", "seed"])
+    show("rhythms", against_peer(runs, "fit_rhythms", "DICS"), args.write)
     print(f"An hour of Raw takes {an_hour(args.world):.0f} MB beyond its data.")
 
 

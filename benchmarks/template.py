@@ -3,15 +3,16 @@
     python benchmarks/template.py
 
 Sources are simulated in the BEM of MNE's sample subject, under that subject's own 59 electrodes,
-at places that map onto the template's cortex. They are fitted with no forward, and compared in
-MNI coordinates. It needs that subject's files, from a folder ``shared`` beside the repository.
+at places that map onto the template's cortex; and on the cortex of MNE's sample_ecog subject, under
+64. They are fitted on the template, and compared in MNI coordinates. It needs those subjects'
+files, from a folder ``shared`` beside the repository.
 """
 
 import mne
 import numpy as np
 import pandas as pd
 from simulated.cases import NAVE, brain_noise, make_parser, show, start, waveform
-from simulated.heads import electrode_info, recordings, source_space
+from simulated.heads import PERSON, electrode_info, person_head, recordings, source_space
 
 import mne_sparse
 
@@ -35,14 +36,17 @@ def sample_head(load, rng):
     return measured, gain - gain.mean(0), load.sample_to_mni(forward["source_rr"])
 
 
-def main():
-    parser = make_parser(__doc__, n_seeds=100)
-    args = start(parser)
-    if (load := recordings()) is None:
-        parser.error("the sample subject's files are missing")
-    info, gain, mni = sample_head(load, np.random.default_rng(0))
-    forward, rows = mne_sparse.make_template_forward(info), []
-    for seed in args.seeds:
+def other_head():
+    """Return the same of a second person, with sources along the normals of their own cortex."""
+    head = person_head()
+    to_mri = mne.transforms.invert_transform(head.forward["mri_head_t"])
+    return head.info, head.gain, 1e3 * mne.transforms.apply_trans(to_mri, head.positions)
+
+
+def errors(info, gain, mni, seeds):
+    """Yield the ``head_error``, error and radius of each source that is reported."""
+    forward = mne_sparse.make_template_forward(info)
+    for seed in seeds:
         rng = np.random.default_rng(seed)
         true = rng.choice(len(mni), 1 + seed % 2, replace=False)
         data = 17e-9 * gain[:, true] @ np.array([waveform(rng, 50) for _ in true])
@@ -52,25 +56,39 @@ def main():
         evoked = mne.EvokedArray(data + noise, info, nave=NAVE)
         cov = mne.Covariance(NAVE * np.cov(other), info.ch_names, [], [], 5999)
         for head_error in ("auto", 0):
-            table = mne_sparse.fit_sources(
-                evoked, forward, cov, head_error=head_error
-            ).to_data_frame()
-            for source in table.itertuples():
-                error = np.linalg.norm(
+            fit = mne_sparse.fit_sources(evoked, forward, cov, head_error=head_error)
+            for source in fit.to_data_frame().itertuples():
+                gaps = np.linalg.norm(
                     mni[true] - [source.mni_x, source.mni_y, source.mni_z], axis=1
-                ).min()
-                rows.append(
-                    (str(head_error), 100 * (error <= source.radius_mm), error, source.radius_mm)
                 )
-    names = {
-        "inside the radius, %": "mean",
-        "median error, mm": "median",
-        "median radius, mm": "median",
-    }
+                yield str(head_error), gaps.min(), source.radius_mm
+
+
+def main():
+    parser = make_parser(__doc__, n_seeds=60)
+    args = start(parser)
+    if (load := recordings()) is None:
+        parser.error("the sample subject's files are missing")
+    heads = {"sample": sample_head(load, np.random.default_rng(0))}
+    if PERSON.is_file():
+        heads["sample_ecog"] = other_head()
+    else:
+        print(f"Skipping the second head: there is no {PERSON}.")
+    sources = pd.DataFrame(
+        [(name, *row) for name, head in heads.items() for row in errors(*head, args.seeds)],
+        columns=["head", "head_error", "error", "radius"],
+    )
     table = (
-        pd.DataFrame(rows, columns=["head_error", *names])
-        .groupby("head_error", sort=False)
-        .agg(names)
+        sources.assign(inside=100 * (sources.error <= sources.radius))
+        .groupby(["head", "head_error"], sort=False)
+        .agg(
+            **{
+                "inside the radius, %": ("inside", "mean"),
+                "median error, mm": ("error", "median"),
+                "90th percentile, mm": ("error", lambda error: error.quantile(0.9)),
+                "median radius, mm": ("radius", "median"),
+            }
+        )
     )
     show("template", table.round(1).reset_index(), args.write)
 

@@ -13,7 +13,7 @@ from scipy import signal, sparse
 
 from .heads import SFREQ, World, make_head, real_noise, recordings
 
-NAVE, EMPTY_MM = 60, 80.0
+NAVE, EMPTY_MM, FIRST_SEED = 60, 80.0, 1000
 
 
 @dataclass(frozen=True)
@@ -157,7 +157,7 @@ def make_parser(description, n_seeds=50):
         description=description, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("-n", "--n-seeds", type=int, default=n_seeds)
-    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     parser.add_argument("--cap", default=World.cap, help="a standard montage of MNE")
     parser.add_argument("--skull", type=float, default=World.skull, help="true conductivity, S/m")
     parser.add_argument("--write", type=Path, metavar="DIR", help="also save the tables as CSV")

@@ -14,6 +14,7 @@ from scipy import sparse
 import mne_sparse
 
 RECORDINGS = Path(__file__).resolve().parents[3] / "shared" / "data"
+PERSON = RECORDINGS.parent / "arena" / "person.npz"
 SFREQ = 250.0
 CLINICAL = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 O2".split()
 MODEL_SKULL = 0.006  # S/m, MNE's default
@@ -100,6 +101,15 @@ def _picks(names, points, n_channels):
     return sorted(picks)
 
 
+def _mesh(positions):
+    """Return the lengths of fsaverage5's edges. None is zero, which would mean no edge."""
+    left, right = source_space("ico5")
+    tris = np.vstack([left["tris"], right["tris"] + left["np"]])
+    i, j = tris.ravel(), tris[:, [1, 2, 0]].ravel()
+    lengths = np.linalg.norm(positions[i] - positions[j], axis=1)
+    return sparse.csr_array((np.maximum(lengths, 1e-9), (i, j)))
+
+
 @cache
 def make_head(world, n_channels, model="ico4"):
     """Return a head with so many channels, or with these. 30 are those of the real recording."""
@@ -114,9 +124,25 @@ def make_head(world, n_channels, model="ico4"):
     truth = _forward(names, moved[picks], "ico5", world.skull)
     normals = np.vstack([s["nn"][s["vertno"]] for s in truth["src"]])
     gain = np.einsum("cni,ni->cn", truth["sol"]["data"].reshape(len(names), -1, 3), normals)
-    positions, (left, right) = truth["source_rr"], truth["src"]
-    tris = np.vstack([left["tris"], right["tris"] + left["np"]])
-    i, j = tris.ravel(), tris[:, [1, 2, 0]].ravel()
-    mesh = sparse.csr_array((np.linalg.norm(positions[i] - positions[j], axis=1), (i, j)))
-    forward = _forward(names, points[picks], model, MODEL_SKULL)
-    return Head(electrode_info(names, points[picks]), forward, gain - gain.mean(0), positions, mesh)
+    positions = truth["source_rr"]
+    info, forward = (
+        electrode_info(names, points[picks]),
+        _forward(names, points[picks], model, MODEL_SKULL),
+    )
+    return Head(info, forward, gain - gain.mean(0), positions, _mesh(positions))
+
+
+@cache
+def person_head(names=None):
+    """Return a real person's head as the truth, and the template as the model.
+
+    The lead field is that of MNE's ``sample_ecog`` subject, with a skull of 1/25 and electrodes
+    that are 4 mm off per axis. Its vertices are fsaverage5's, placed through MNI space.
+    """
+    with np.load(PERSON) as file:
+        known, gain, positions = list(file["ch_names"]), file["gain"], file["pos"].astype(float)
+    names = [str(name) for name in names or known]
+    gain = gain[[known.index(name) for name in names]].astype(float)
+    info = mne.create_info(names, SFREQ, "eeg").set_montage(World.cap)
+    forward = mne_sparse.make_template_forward(info)
+    return Head(info, forward, gain - gain.mean(0), positions, _mesh(positions))

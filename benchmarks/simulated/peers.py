@@ -17,6 +17,7 @@ from mne.minimum_norm import apply_inverse, make_inverse_operator
 import mne_sparse
 
 from .cases import points_of
+from .sesame import sesame
 
 NOTHING = np.zeros((0, 3)), np.zeros(0)
 
@@ -91,7 +92,7 @@ def oracle(case, _):
     return positions[support], np.bincount(owner, case.weights, len(support))
 
 
-PEERS = {peer.__name__: peer for peer in (irmxne, gamma, trap, sloreta, eloreta, oracle)}
+PEERS = {peer.__name__: peer for peer in (irmxne, gamma, trap, sloreta, eloreta, sesame, oracle)}
 
 
 def ours(name, **options):

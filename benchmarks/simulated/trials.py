@@ -10,7 +10,7 @@ import ot
 from scipy import sparse
 
 from .cases import EMPTY_MM, brain_noise
-from .heads import make_head, recordings
+from .heads import PERSON, make_head, person_head, recordings
 
 SFREQ, N_TRIALS, STEP = 125.0, 60, 6
 TIMES = np.arange(-25, 100) / SFREQ
@@ -44,6 +44,8 @@ SCENARIOS = {
     "quiet": ((), 62, 0),
     "quiet30": ((), 30, 0),
 }
+if PERSON.is_file() and recordings():
+    SCENARIOS["person"] = SCENARIOS["cascade"]  # In another head, with the template as its model.
 
 
 @dataclass(frozen=True)
@@ -114,10 +116,10 @@ def bump(centre, width):
 def make_case(name, seed, world):
     """Simulate 60 trials whose average is 8 to 11 dB above its noise."""
     components, n_channels, blinking = SCENARIOS[name]
-    rng, head = (
-        np.random.default_rng([seed, zlib.crc32(name.encode())]),
-        head_for(world, n_channels),
-    )
+    rng = np.random.default_rng([seed, zlib.crc32(name.encode())])
+    head = head_for(world, n_channels)
+    if name == "person":
+        head = person_head(tuple(head.info.ch_names))
     taken, patches, moments, fields = [], [], [], []
     for c in components:
         centres = centres_apart(rng, head.positions, c.n_sources, taken)
