@@ -52,7 +52,8 @@ def localization_error(
 
     Examples
     --------
-    >>> mne_sparse.metrics.localization_error(truth, stc, forward, radius_mm=25)  # doctest: +SKIP
+    >>> mne_sparse.metrics.localization_error(truth, stc, forward, radius_mm=25)
+    array([0.])
     """
     (true_points, _), (points, _), peaks = _match(truth, estimate, src, radius_mm)
     return np.array(
@@ -87,7 +88,7 @@ def energy_error(
 
     Examples
     --------
-    >>> mne_sparse.metrics.energy_error(truth, stc, forward, radius_mm=25)  # doctest: +SKIP
+    >>> errors = mne_sparse.metrics.energy_error(truth, stc, forward, radius_mm=25)
     """
     (_, true), (_, found), peaks = _match(truth, estimate, src, radius_mm)
     if len(truth.times) != len(estimate.times) or abs(truth.tmin - estimate.tmin) > truth.tstep / 2:
@@ -129,7 +130,8 @@ def blurring_index(
 
     Examples
     --------
-    >>> mne_sparse.metrics.blurring_index(truth, stc, forward)  # doctest: +SKIP
+    >>> mne_sparse.metrics.blurring_index(truth, stc, forward)
+    array([0.])
     """
     _, (points, moments), peaks = _match(truth, estimate, src, radius_mm)
     grid, power = 1e3 * space_of(src, None).positions, _amplitudes(moments) ** 2
@@ -165,7 +167,8 @@ def earth_movers_distance(
 
     Examples
     --------
-    >>> mne_sparse.metrics.earth_movers_distance(truth, stc, forward)  # doctest: +SKIP
+    >>> mne_sparse.metrics.earth_movers_distance(truth, stc, forward)
+    0.0
     """
     import ot
 

@@ -41,7 +41,9 @@ class Simulation(NamedTuple):
 
     Examples
     --------
-    >>> evoked, noise_cov, faulty = simulate_evoked(truth, forward, info)  # doctest: +SKIP
+    >>> simulation = mne_sparse.simulation.simulate_evoked(truth, forward, info, n_outliers=2)
+    >>> len(simulation.outlier_channels)
+    2
     """
 
     evoked: mne.Evoked
@@ -93,8 +95,10 @@ def simulate_sources(
 
     Examples
     --------
-    >>> times = np.arange(-25, 50) / info["sfreq"]  # doctest: +SKIP
-    >>> truth = mne_sparse.simulation.simulate_sources(forward, 2, times=times)  # doctest: +SKIP
+    >>> times = np.arange(-25, 50) / info["sfreq"]
+    >>> truth = mne_sparse.simulation.simulate_sources(forward, 2, times=times)
+    >>> truth.shape
+    (2, 3, 75)
     """
     space, generator = _space(forward), np.random.default_rng(rng)
     times = np.atleast_1d(np.asarray(times, float))
@@ -177,7 +181,7 @@ def simulate_evoked(
 
     Examples
     --------
-    >>> evoked, noise_cov, _ = simulate_evoked(truth, forward, info, snr=5)  # doctest: +SKIP
+    >>> evoked, noise_cov, _ = mne_sparse.simulation.simulate_evoked(truth, forward, info, snr=5)
     """
     _check_noise(snr, convention, noise_std, background, outlier_site, nave)
     space, generator = _space(forward), np.random.default_rng(rng)

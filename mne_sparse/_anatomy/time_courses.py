@@ -47,8 +47,8 @@ def extract_zone_time_courses(
 
     Examples
     --------
-    >>> zones = mne_sparse.read_zones("aparc")  # doctest: +SKIP
-    >>> mne_sparse.extract_zone_time_courses(fit.stc, zones, forward["src"]).shape  # doctest: +SKIP
+    >>> zones = mne_sparse.read_zones("aparc")
+    >>> mne_sparse.extract_zone_time_courses(fit.stc, zones, forward["src"]).shape
     (68, 11)
     """
     if zones is None:

@@ -133,9 +133,9 @@ def fit_cohort(
 
     Examples
     --------
-    >>> files = sorted(Path("study").glob("*-ave.fif"))  # doctest: +SKIP
-    >>> cohort = mne_sparse.fit_cohort(files, tmin=0.3, tmax=0.5, n_jobs=4)  # doctest: +SKIP
-    >>> cohort.table.groupby(["condition", "zone"])["moment_nam"].mean()  # doctest: +SKIP
+    >>> cohort = mne_sparse.fit_cohort(files[:2], tmin=0.08, tmax=0.12)
+    >>> cohort.table.groupby(["condition", "zone"])["mean_nam"].mean().abs().idxmax()
+    ('target', 'lateraloccipital-lh')
     """
     named = name_subjects(subjects)
     tasks = {name: partial(_fit_subject, entry, options) for name, entry in named.items()}

@@ -62,8 +62,9 @@ def fit_group(
 
     Examples
     --------
-    >>> group = mne_sparse.fit_group(files, tmin=0)  # doctest: +SKIP
-    >>> group.contrast("target", "standard")  # doctest: +SKIP
+    >>> group = mne_sparse.fit_group(files, tmin=0)
+    >>> len(group.contrast("target", "standard").query("p_value < 0.05"))
+    1
     """
     chosen, named = METHODS["robust_l0"], name_subjects(subjects)
     known = [*(key for key in chosen.defaults if key not in _UNUSED), *_OTHERS]

@@ -77,7 +77,7 @@ def focuss(
 
     Examples
     --------
-    >>> stc = mne_sparse.focuss(evoked, forward, noise_cov, tmin=0.08)  # doctest: +SKIP
+    >>> stc = mne_sparse.focuss(evoked, forward, noise_cov, tmin=0.08)
     """
     return estimate("focuss", locals())
 
@@ -147,7 +147,7 @@ def loreta(
 
     Examples
     --------
-    >>> stc = mne_sparse.loreta(evoked, forward, noise_cov, tmin=0.08)  # doctest: +SKIP
+    >>> stc = mne_sparse.loreta(evoked, forward, noise_cov, tmin=0.08)
     """
     return estimate("loreta", locals())
 
@@ -220,6 +220,6 @@ def lasso(
 
     Examples
     --------
-    >>> stc = mne_sparse.lasso(evoked, forward, noise_cov, alpha=2.0)  # doctest: +SKIP
+    >>> stc = mne_sparse.lasso(evoked, forward, noise_cov, alpha=2.0)
     """
     return estimate("lasso", locals())

@@ -85,6 +85,6 @@ def robust_l0(
 
     Examples
     --------
-    >>> stc = mne_sparse.robust_l0(evoked, forward, cov, tmin=0.08, tmax=0.12)  # doctest: +SKIP
+    >>> stc = mne_sparse.robust_l0(evoked, forward, noise_cov, tmin=0.08, tmax=0.12)
     """
     return estimate("robust_l0", locals())

@@ -78,8 +78,9 @@ def fit_rhythms(
 
     Examples
     --------
-    >>> fit = mne_sparse.fit_rhythms(closed, fmin=8, fmax=13, control=opened)  # doctest: +SKIP
-    >>> fit.to_data_frame()[["zone", "change_db", "p_value"]]  # doctest: +SKIP
+    >>> fit = mne_sparse.fit_rhythms(closed, fmin=8, fmax=13, control=opened)
+    >>> fit.to_data_frame().query("change_db > 0")["zone"].tolist()
+    ['lateraloccipital-lh']
     """
     chosen, info = METHODS["robust_l0"], options.pop("info", None)
     if unknown := [key for key in options if key not in (*_OPTIONS, "verbose")]:

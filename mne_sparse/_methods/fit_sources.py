@@ -84,8 +84,9 @@ def fit_sources(
 
     Examples
     --------
-    >>> fit = mne_sparse.fit_sources(evoked, tmin=0.08, tmax=0.12)  # doctest: +SKIP
-    >>> fit.to_data_frame()  # doctest: +SKIP
+    >>> fit = mne_sparse.fit_sources(evoked, tmin=0.08, tmax=0.12)
+    >>> fit.to_data_frame()["zone"].tolist()
+    ['lateraloccipital-lh']
     """
     many = isinstance(evoked, list | tuple)
     recordings: list[Any] = list(evoked) if many else [evoked]

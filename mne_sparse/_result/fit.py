@@ -33,8 +33,10 @@ class SparseFit(Result):
 
     Examples
     --------
-    >>> fit = mne_sparse.fit_sources(evoked, tmin=0.08, tmax=0.12)  # doctest: +SKIP
-    >>> fit.to_data_frame()[["zone", "moment_nam", "radius_mm"]]  # doctest: +SKIP
+    >>> fit = mne_sparse.fit_sources(evoked, tmin=0.08, tmax=0.12)
+    >>> fit.get_time_courses().shape
+    (1, 11)
+    >>> table = fit.to_data_frame()[["zone", "moment_nam", "radius_mm"]]
     """
 
     def __init__(self, record: Record) -> None:

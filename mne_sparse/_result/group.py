@@ -39,8 +39,9 @@ class GroupFit(Result):
 
     Examples
     --------
-    >>> group = mne_sparse.fit_group(files, tmin=0)  # doctest: +SKIP
-    >>> group.contrast("target", "standard")  # doctest: +SKIP
+    >>> group = mne_sparse.fit_group(files, tmin=0)
+    >>> group.time_courses.shape  # subjects, conditions, sources, times
+    (6, 2, 1, 50)
     """
 
     def __init__(self, record: Record, extra: dict[str, Any]) -> None:

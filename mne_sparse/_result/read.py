@@ -24,7 +24,9 @@ def read_fit(fname: str | PathLike[str]) -> Any:
 
     Examples
     --------
-    >>> mne_sparse.read_fit("subject-fit.h5").to_data_frame()  # doctest: +SKIP
+    >>> fit.save("subject-fit.h5")
+    >>> mne_sparse.read_fit("subject-fit.h5").to_data_frame().equals(fit.to_data_frame())
+    True
     """
     kind, record, extra = read_record(fname)
     if kind == "evoked":

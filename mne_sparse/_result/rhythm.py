@@ -40,8 +40,9 @@ class RhythmFit(Result):
 
     Examples
     --------
-    >>> fit = mne_sparse.fit_rhythms(closed, fmin=8, fmax=13, control=opened)  # doctest: +SKIP
-    >>> fit.to_data_frame()[["zone", "change_db", "p_value"]]  # doctest: +SKIP
+    >>> fit = mne_sparse.fit_rhythms(closed, fmin=8, fmax=13, control=opened)
+    >>> fit.apply(closed).shape  # One signed time course for each source.
+    (1, 3000)
     """
 
     def __init__(self, record: Record, extra: dict[str, Any]) -> None:

@@ -83,8 +83,8 @@ def plot_sources(
 
     Examples
     --------
-    >>> fig = mne_sparse.plot_sources(stc, forward["src"], zones="aparc")  # doctest: +SKIP
-    >>> fig.savefig("sources.png", dpi=300)  # doctest: +SKIP
+    >>> fig = mne_sparse.plot_sources(stc, forward["src"], zones="aparc")
+    >>> fig.savefig("sources.png")
     """
     scene = make_scene(stc, space_of(src, subjects_dir), probability, time)
     brain = Brain.choose(scene, subjects_dir, surface, views, zones, renderer)

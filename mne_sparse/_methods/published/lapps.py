@@ -152,6 +152,6 @@ def lapps(
 
     Examples
     --------
-    >>> stc = mne_sparse.lapps(evoked, forward, noise_cov, tmin=0.08)  # doctest: +SKIP
+    >>> stc = mne_sparse.lapps(evoked, forward, noise_cov, tmin=0.08)
     """
     return estimate("lapps", locals())

@@ -133,6 +133,6 @@ def lpiss(
 
     Examples
     --------
-    >>> stc = mne_sparse.lpiss(evoked, forward, noise_cov, tmin=0.08)  # doctest: +SKIP
+    >>> stc = mne_sparse.lpiss(evoked, forward, noise_cov, tmin=0.08)
     """
     return estimate("lpiss", locals())

@@ -129,6 +129,6 @@ def smoothed_l0(
 
     Examples
     --------
-    >>> stc = mne_sparse.smoothed_l0(evoked, forward, noise_cov, order=3)  # doctest: +SKIP
+    >>> stc = mne_sparse.smoothed_l0(evoked, forward, noise_cov, order=3)
     """
     return estimate("smoothed_l0", locals())

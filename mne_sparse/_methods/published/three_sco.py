@@ -155,6 +155,6 @@ def three_sco(
 
     Examples
     --------
-    >>> stc = mne_sparse.three_sco(evoked, forward, noise_cov, rng=1)  # doctest: +SKIP
+    >>> stc = mne_sparse.three_sco(evoked, forward, noise_cov, rng=1)
     """
     return estimate("three_sco", locals())

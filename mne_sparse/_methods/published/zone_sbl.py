@@ -138,6 +138,6 @@ def zone_sbl(
 
     Examples
     --------
-    >>> stc = mne_sparse.zone_sbl(evoked, forward, noise_cov, zones="aparc")  # doctest: +SKIP
+    >>> stc = mne_sparse.zone_sbl(evoked, forward, noise_cov, zones="aparc")
     """
     return estimate("zone_sbl", locals())
