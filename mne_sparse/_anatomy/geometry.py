@@ -60,6 +60,16 @@ def cast_rays(directions: FloatArray, vertices: FloatArray, triangles: IntArray)
     return 1 / np.where((weights > -1e-9).all(axis=2), weights.sum(axis=2), 0).max(axis=1)
 
 
+def sliding_directions(weights: sparse.csr_array, vertices: FloatArray) -> FloatArray:
+    """Return the 3x3 derivative of each spot of :func:`project_on_mesh` by its point.
+
+    A spot follows its point within a triangle, along an edge, or at a corner not at all.
+    """
+    shares, corners = weights.data.reshape(-1, 3), vertices[weights.indices.reshape(-1, 3)]
+    spans = (corners - shares[:, None] @ corners) * (shares > 0)[:, :, None]
+    return np.linalg.pinv(spans, rcond=1e-9) @ spans
+
+
 def project_on_mesh(
     points: FloatArray, vertices: FloatArray, triangles: IntArray
 ) -> sparse.csr_array:

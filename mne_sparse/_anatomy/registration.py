@@ -1,5 +1,6 @@
 """Fitting a cloud of electrode positions, in any unit, to the template's scalp."""
 
+from collections.abc import Callable
 from functools import cache, lru_cache
 
 import numpy as np
@@ -11,11 +12,18 @@ from . import fsaverage
 from .cap_shape import contradiction, head_axes, matching_layout
 from .caps import Positions, on_scalp, stack, standard_cap, template_sites
 from .channel_names import read_names
-from .geometry import fit_similarity, fit_sphere, stretch_and_move
+from .geometry import (
+    fit_similarity,
+    fit_sphere,
+    project_on_mesh,
+    sliding_directions,
+    stretch_and_move,
+)
 
 MIN_POSITIONS = 6
 _MAX_MEDIAN_OFFSET = 0.022  # metres between electrodes and the sites that they are named after
 _SCALP_ERROR, _LANDMARK_ERROR, _STRETCH = 0.003, 0.006, 0.1  # expected sizes, to weigh the fit
+_STEP = 1.5e-8  # of a difference quotient
 
 
 def is_spherical(points: FloatArray) -> bool:
@@ -145,20 +153,34 @@ def _fit_once(*rows: bytes) -> FloatArray:
     points, landmarks = apply_trans(start, points), apply_trans(start, landmarks)
     # However many there are of each, the scalp counts as 30 points and the landmarks as 6.
     scalp_weight, landmark_weight = np.sqrt(30 / len(points)), np.sqrt(6 / len(landmarks))
+    vertices, triangles = fsaverage.scalp_mesh()
 
-    def residuals(parameters: FloatArray) -> FloatArray:
+    def residuals(parameters: FloatArray, nearest: Callable[..., FloatArray]) -> FloatArray:
         affine = stretch_and_move(parameters)
         moved = apply_trans(affine, points)
         return np.concatenate(
             [
-                scalp_weight * _tempered((moved - on_scalp(moved)) / _SCALP_ERROR),
+                scalp_weight * _tempered((moved - nearest(moved)) / _SCALP_ERROR),
                 landmark_weight
                 * _tempered((apply_trans(affine, landmarks) - targets) / _LANDMARK_ERROR),
                 parameters[3:6] / _STRETCH,
             ]
         )
 
-    fit = least_squares(residuals, np.zeros(9), x_scale=[1] * 6 + [0.1] * 3, ftol=1e-5, max_nfev=30)
+    def jacobian(parameters: FloatArray, _: object) -> FloatArray:
+        """Search the scalp once for all parameters: a small step stays on its triangle."""
+        here = apply_trans(stretch_and_move(parameters), points)
+        weights = project_on_mesh(here, vertices, triangles)
+        spots, slides = weights @ vertices, sliding_directions(weights, vertices)
+
+        def nearest(moved: FloatArray) -> FloatArray:
+            return spots + np.einsum("pij,pj->pi", slides, moved - here)
+
+        values = np.array([residuals(parameters + step, nearest) for step in _STEP * np.eye(9)])
+        return (values - residuals(parameters, nearest)).T / _STEP
+
+    options = dict(x_scale=[1] * 6 + [0.1] * 3, ftol=1e-5, max_nfev=30)
+    fit = least_squares(residuals, np.zeros(9), jacobian, args=(on_scalp,), **options)
     return stretch_and_move(fit.x) @ start
 
 

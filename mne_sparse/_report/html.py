@@ -83,6 +83,8 @@ def new_figure(size: tuple[float, float]) -> "Figure":
 
 def save_figure(figure: "Figure", path: Path) -> str:
     """Write a picture, and return its file's name."""
+    import PIL.WebPImagePlugin  # noqa: F401  Or Pillow loads every format to find this one.
+
     with writing(path):
         figure.savefig(path, dpi=110, pil_kwargs={"quality": 88, "method": 2})
     return path.name

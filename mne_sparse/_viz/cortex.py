@@ -55,7 +55,8 @@ def draw_cortex(
 
     shown, behind = set(), []
     for axes, title, parts, (right, up) in panels:
-        axes.set_title(title, size=7 if is_narrow else 9, pad=2)
+        # Without y, matplotlib lays out the hidden ticks to find room for the title.
+        axes.set_title(title, size=7 if is_narrow else 9, pad=2, y=1)
         rotation = np.array([right, up, np.cross(right, up)], float)
         for number, xy, depth in _draw_view(axes, parts, rotation, paint):
             if depth == 0:

@@ -128,11 +128,15 @@ def _spread(rgba: FloatArray, used: IntArray, vertices: FloatArray) -> FloatArra
 
 
 def _normals(vertices: FloatArray, triangles: IntArray) -> FloatArray:
-    import pyvista as pv
+    """Return the mean direction of the triangles around each vertex."""
+    first, second, third = vertices[triangles.T]
+    faces = np.repeat(_unit(np.cross(second - first, third - first)), 3, axis=0)
+    sums = [np.bincount(triangles.ravel(), part, len(vertices)) for part in faces.T]
+    return _unit(np.column_stack(sums))
 
-    surface = pv.PolyData.from_regular_faces(vertices, triangles)
-    normals = surface.compute_normals(cell_normals=False, consistent_normals=False)["Normals"]
-    return np.array(normals, float)
+
+def _unit(vectors: FloatArray) -> FloatArray:
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-30)
 
 
 def vertex_zones(

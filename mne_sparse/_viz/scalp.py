@@ -67,10 +67,10 @@ def draw_maps(
             shown[is_faulty] = np.clip(shown[is_faulty], -top, top)  # or it would swamp the map
             image = _draw_map(axes, shown, info, is_faulty, top, sensors=len(titles) > 2)
             if row == 0:
-                axes.set_title(title, size=9 if len(titles) > 2 else 7, pad=2)
+                axes.set_title(title, size=9 if len(titles) > 2 else 7, pad=2, y=1)
         if image is not None and has_key:
             bar = figure.colorbar(image, axes.inset_axes((1.08, 0.15, 0.05, 0.7)))
-            bar.ax.set_title(unit, size=8)
+            bar.ax.set_title(unit, size=8, y=1)
             bar.ax.tick_params(labelsize=7)
         if is_faulty.any() and has_key:
             names = listed(np.array(info.ch_names)[is_faulty], 4)
