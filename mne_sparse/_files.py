@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     import pandas as pd
 
-from charset_normalizer import from_path
-
 
 def read_text(path: Path) -> str:
     """Read a small text file as a Windows or Unix program saved it."""
+    from charset_normalizer import from_path
+
     text = from_path(path, cp_isolation=["utf_8", "utf_16", "cp1252"], threshold=1).best()
     if text is None:
         raise ValueError(f"{path.name} is not a text file. Save it as UTF-8 text.")

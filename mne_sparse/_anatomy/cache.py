@@ -9,7 +9,6 @@ from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
 
-from filelock import FileLock
 from platformdirs import user_cache_dir
 
 from .._files import writing
@@ -27,6 +26,8 @@ def cached_folder(name: str, build: Callable[[Path], None]) -> Path:
     folder = root.expanduser().absolute() / _LAYOUT / name
     if _is_whole(folder):
         return folder
+    from filelock import FileLock
+
     lock = FileLock(folder.with_name(f"{name}.lock"))
     try:
         folder.parent.mkdir(parents=True, exist_ok=True)

@@ -1,7 +1,9 @@
 """Standard electrode layouts."""
 
+import json
 import re
 from functools import cache
+from pathlib import Path
 
 import mne
 import numpy as np
@@ -9,6 +11,7 @@ from mne.transforms import apply_trans
 
 from .._solvers.types import FloatArray
 from . import fsaverage
+from .cache import cached_folder
 from .channel_names import EAR_SITES, read_names
 from .geometry import fit_similarity, project_on_mesh
 
@@ -24,10 +27,24 @@ def standard_cap(name: str) -> tuple[Positions, FloatArray]:
 
 
 @cache
+def _all_caps() -> dict[str, Positions]:
+    """Return the electrodes of all MNE's montages, which it takes ten times as long to parse."""
+
+    def build(folder: Path) -> None:
+        caps = {cap: standard_cap(cap)[0] for cap in mne.channels.get_builtin_montages()}
+        (folder / "caps.json").write_text(json.dumps(caps, default=np.ndarray.tolist))
+
+    caps = json.loads((cached_folder(f"caps-{mne.__version__}", build) / "caps.json").read_text())
+    return {
+        cap: dict(zip(own, np.array([*own.values()]), strict=True)) for cap, own in caps.items()
+    }
+
+
+@cache
 def template_sites() -> Positions:
     """Return every named site on the template, in MRI metres."""
     sites, fiducials = standard_cap("fsaverage_1005")
-    colin = standard_cap("colin27_1005")[0]
+    colin = _all_caps()["colin27_1005"]
     to_template = fit_similarity(stack(colin, list(sites)), stack(sites, list(sites)))
     ears = on_scalp(apply_trans(to_template, stack(colin, list(EAR_SITES))))
     return sites | dict(zip(EAR_SITES, ears, strict=True)) | {"Nz": fiducials[1]}
@@ -37,8 +54,8 @@ def template_sites() -> Positions:
 def numbered_caps() -> list[str]:
     """Return MNE's EEG montages whose electrodes have numbers, not 10-05 names."""
     makers = ("biosemi", "easycap", "EGI", "GSN", "mgh")
-    caps = [cap for cap in mne.channels.get_builtin_montages() if cap.startswith(makers)]
-    return [cap for cap in caps if len(read_names(list(standard_cap(cap)[0])).sites) < 3]
+    caps = [cap for cap in _all_caps() if cap.startswith(makers)]
+    return [cap for cap in caps if len(read_names(list(_all_caps()[cap])).sites) < 3]
 
 
 def by_number(name: str) -> str:
@@ -60,9 +77,8 @@ def bank_cap(names: list[str]) -> tuple[str, dict[str, str]] | None:
 
 def caps_with_names(names: list[str], share: float = 1.0) -> list[str]:
     """Return MNE's montages that have at least a share of these names, smallest first."""
-    caps = mne.channels.get_builtin_montages()
-    caps = [c for c in caps if np.mean([n in standard_cap(c)[0] for n in names]) >= share]
-    return sorted(caps, key=lambda cap: len(standard_cap(cap)[0]))
+    caps = [cap for cap, own in _all_caps().items() if np.mean([n in own for n in names]) >= share]
+    return sorted(caps, key=lambda cap: len(_all_caps()[cap]))
 
 
 def matching_cap(positions: Positions) -> str | None:
@@ -70,7 +86,7 @@ def matching_cap(positions: Positions) -> str | None:
     names = sorted(positions)
     points = stack(positions, names)
     for cap in caps_with_names(names):
-        targets = stack(standard_cap(cap)[0], names)
+        targets = stack(_all_caps()[cap], names)
         moved = apply_trans(fit_similarity(points, targets), points)
         if np.linalg.norm(moved - targets, axis=1).max() < _SAME_POSITION:
             return cap

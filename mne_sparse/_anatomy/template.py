@@ -117,8 +117,11 @@ def make_template_forward(
             # A BEM's scalp potential is linear within each triangle, so the lead field of the
             # scalp's vertices gives that of every cap.
             weights = project_on_mesh(points, vertices, triangles)
-            rows = np.unique(weights.indices)
-            gain = weights[:, rows] @ _cached_gain(vertices, sources, spacing, None)[rows]
+            scalp = _cached_gain(vertices, sources, spacing, None)
+            corners = zip(weights.data.reshape(-1, 3), weights.indices.reshape(-1, 3), strict=True)
+            gain = np.empty((len(points), scalp.shape[1]))
+            for row, (shares, rows) in zip(gain, corners, strict=True):
+                row[:] = shares @ scalp[rows]
         else:
             distinct, rows = np.unique(on_scalp(points).round(6), axis=0, return_inverse=True)
             gain = np.array(_cached_gain(distinct, sources, spacing, own_bem)[rows.ravel()], float)

@@ -44,9 +44,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Return 0 for success, 1 for a failure, 130 for Ctrl-C, 143 for SIGTERM."""
     arguments = _parser().parse_args(argv)
     if argv is None:
-        # Importing makes a million objects that live to the end. Searching them for garbage,
+        # Importing makes 200,000 objects that live to the end. Searching them for garbage,
         # again and again and once more on exit, takes a fifth of a short run.
-        gc.set_threshold(100_000)
+        gc.set_threshold(300_000)
         atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # A Windows pipe cannot carry every file's name.

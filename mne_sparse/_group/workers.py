@@ -1,5 +1,6 @@
 """Running tasks so that one's failure costs no other its result."""
 
+import sys
 import time
 from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import BrokenExecutor
@@ -15,11 +16,14 @@ def run_isolated(
     tasks: Mapping[Any, Callable[[], _T]], n_jobs: int | None
 ) -> Generator[tuple[Any, _T | None, str], None, None]:
     """Yield each task's name with its result, or with None and why it failed, as they finish."""
+    if n_jobs == 1 or (n_jobs is None and "joblib" not in sys.modules):  # so nobody configured it
+        yield from (_attempt(name, task) for name, task in tasks.items())
+        return
     from joblib import Parallel, delayed
     from joblib.parallel import get_active_backend
 
     backend = get_active_backend()[0]
-    if hasattr(backend, "client") and hasattr(backend, "submit_kwargs") and n_jobs != 1:
+    if hasattr(backend, "client") and hasattr(backend, "submit_kwargs"):
         yield from _on_dask(tasks, backend)
         return
     pending = dict(tasks)

@@ -2,7 +2,6 @@
 
 import mne
 import numpy as np
-from mne.minimum_norm import apply_inverse, make_inverse_operator
 from scipy.spatial import KDTree
 
 from .._problem.prepare import Prepared
@@ -17,6 +16,8 @@ def solve(
     name: str, prepared: Prepared, forward: mne.Forward, *, lambda2: float, depth: float | None
 ) -> Solution:
     """Return the minimum-norm moments, with dSPM's normalisation beside them."""
+    from mne.minimum_norm import apply_inverse, make_inverse_operator
+
     problem, names, oriented = prepared.problem, prepared.names, prepared.oriented
     colour = unwhitener(problem, problem.whitener)
     with mne.use_log_level("error"):

@@ -85,7 +85,8 @@ def _sort_triangles(
     from matplotlib.tri import Triangulation
 
     light = _AMBIENT + _DIFFUSE * np.clip(normals @ _LIGHT, 0, 1)
-    triangles = triangles[(normals[triangles, 2] > -0.3).any(axis=1)]
+    x, y = points[triangles[:, 1:], :2].T - points[triangles[:, :1], :2].T
+    triangles = triangles[x[0] * y[1] > x[1] * y[0]]  # those that face the viewer
     triangles = triangles[np.argsort(points[triangles, 2].sum(axis=1))]
     flat = Triangulation(points[:, 0], points[:, 1], triangles)
     lit = np.clip(colors * light[:, None], 0, 1)
