@@ -1,6 +1,7 @@
 """Many subjects at once."""
 
 import os
+import sys
 from functools import partial
 
 import joblib
@@ -10,6 +11,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from mne_sparse import fit_cohort, make_template_forward
+from mne_sparse._cli import main
 from mne_sparse._group.workers import run_isolated
 from mne_sparse._io.names import condition_name
 
@@ -77,6 +79,15 @@ def test_epochs_give_a_condition_for_each_event(subjects):
     maps = {name: stc.data.max() for name, stc in result.group_map.items()}
     for sizes in (peaks, maps):
         assert sizes["loud"] / sizes["soft"] == pytest.approx(2, rel=0.15)
+
+
+def test_the_commands_report_needs_no_3d_library(subjects, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyvista", None)
+    monkeypatch.setattr("mne_sparse._viz.render.has_opengl", lambda: True)
+    for name in "ab":
+        subjects[name].save(tmp_path / f"{name}-ave.fif")
+    assert main(["fit", *map(str, tmp_path.iterdir()), "--tmin=0.04", f"--out={tmp_path}"]) == 0
+    assert "Group maps" in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_a_killed_worker_costs_no_other_result():

@@ -1,5 +1,6 @@
 """One set of sources for a group, and its tests."""
 
+import joblib
 import mne
 import numpy as np
 import pandas as pd
@@ -53,6 +54,17 @@ def test_sources_moments_and_the_effect(group, sphere_forward):
     (cluster,) = group.contrast("rare", "common").query("p_value < 0.05").itertuples()
     assert cluster.source == table.index[1] and cluster.tmin < 0.13 < cluster.tmax
     assert cluster.difference_nam > 0 > group.contrast("common", "rare").difference_nam[0]
+
+
+def test_on_a_dask_cluster(group, study, sphere_forward):
+    distributed = pytest.importorskip("distributed")
+    local = dict(n_workers=1, processes=False, threads_per_worker=1, dashboard_address=None)
+    with distributed.Client(**local) as client, distributed.get_task_stream(client) as tasks:
+        with joblib.parallel_config(backend="dask"):
+            remote = fit_group(study(10, effect=0.5), forward=sphere_forward, tmin=0)
+    assert len(tasks.data) == 10
+    assert_frame_equal(remote.to_data_frame(), group.to_data_frame(), rtol=1e-3)
+    assert_allclose(remote.time_courses, group.time_courses, atol=1e-11)
 
 
 def test_saved_whole_tidy_and_drawn(group, tmp_path):

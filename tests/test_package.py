@@ -12,7 +12,7 @@ ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = Path(mne_sparse.__file__).parent
 # A module may import from its own layer and those before it.
 LAYERS = [
-    ["_solvers", "_files"],
+    ["_solvers", "_files", "_progress"],
     ["_problem"],
     ["_anatomy"],
     ["simulation", "metrics"],

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 import mne_sparse
 from mne_sparse import metrics
 from mne_sparse._cli import main
-from mne_sparse._methods.published import variants
 from mne_sparse._report.methods_text import methods_text
 from mne_sparse.simulation import simulate_evoked, simulate_sources
 
@@ -242,6 +241,6 @@ def test_variant_reaches_the_command_lines_fit_and_report(case, tmp_path, capsys
 
 @pytest.mark.parametrize("verbose", ["info", "warning"])
 def test_a_long_run_shows_its_progress_unless_silenced(case, monkeypatch, capsys, verbose):
-    monkeypatch.setattr(variants, "PATIENCE", 0)
+    monkeypatch.setattr("mne_sparse._progress.PATIENCE", 0)
     mne_sparse.lapps(*case, variant="published", verbose=verbose)
     assert ("Iterations" in capsys.readouterr().err) == (verbose == "info")

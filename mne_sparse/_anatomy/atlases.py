@@ -88,8 +88,8 @@ def _bundled_labels(atlas: str) -> tuple[mne.Label, ...]:
                 hemi=hemi,
                 name=f"{names[zone]}-{hemi}",
                 subject="fsaverage",
-                color=(*colors[zone] / 255, 1.0),
                 verbose=False,
             )
+            label.color = (*(colors[zone] / 255).tolist(), 1.0)  # An argument loads matplotlib.
             labels.append(label)
     return tuple(sorted(labels, key=lambda label: label.name))

@@ -12,6 +12,7 @@ from pathlib import Path
 from platformdirs import user_cache_dir
 
 from .._files import writing
+from .._progress import working
 
 _LAYOUT = "v2"  # Change it whenever the content of a cached folder changes.
 _MANIFEST = "manifest.json"
@@ -31,7 +32,8 @@ def cached_folder(name: str, build: Callable[[Path], None]) -> Path:
     lock = FileLock(folder.with_name(f"{name}.lock"))
     try:
         folder.parent.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
+        with working("waiting for another process to build the template"):
+            lock.acquire()
     except OSError as error:
         raise OSError(
             f"Cannot write the template head to {root} ({error.strerror}). Set the environment "
@@ -39,7 +41,7 @@ def cached_folder(name: str, build: Callable[[Path], None]) -> Path:
         ) from error
     try:
         if not _is_whole(folder):
-            with writing(folder):
+            with writing(folder), working("building the template"):
                 _build_atomically(folder, build)
     finally:
         lock.release()

@@ -28,16 +28,14 @@ def standard_cap(name: str) -> tuple[Positions, FloatArray]:
 
 @cache
 def _all_caps() -> dict[str, Positions]:
-    """Return the electrodes of all MNE's montages, which it takes ten times as long to parse."""
+    """Return the electrodes of all MNE's montages, whose own files are slow to parse."""
 
     def build(folder: Path) -> None:
         caps = {cap: standard_cap(cap)[0] for cap in mne.channels.get_builtin_montages()}
         (folder / "caps.json").write_text(json.dumps(caps, default=np.ndarray.tolist))
 
     caps = json.loads((cached_folder(f"caps-{mne.__version__}", build) / "caps.json").read_text())
-    return {
-        cap: dict(zip(own, np.array([*own.values()]), strict=True)) for cap, own in caps.items()
-    }
+    return {cap: {name: np.array(xyz) for name, xyz in own.items()} for cap, own in caps.items()}
 
 
 @cache
@@ -54,8 +52,8 @@ def template_sites() -> Positions:
 def numbered_caps() -> list[str]:
     """Return MNE's EEG montages whose electrodes have numbers, not 10-05 names."""
     makers = ("biosemi", "easycap", "EGI", "GSN", "mgh")
-    caps = [cap for cap in _all_caps() if cap.startswith(makers)]
-    return [cap for cap in caps if len(read_names(list(_all_caps()[cap])).sites) < 3]
+    caps = [cap for cap in mne.channels.get_builtin_montages() if cap.startswith(makers)]
+    return [cap for cap in caps if len(read_names(list(standard_cap(cap)[0])).sites) < 3]
 
 
 def by_number(name: str) -> str:

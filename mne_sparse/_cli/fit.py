@@ -6,7 +6,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import closing
-from functools import partial
+from functools import cache, partial
 from operator import methodcaller
 from pathlib import Path
 from typing import Any
@@ -50,11 +50,16 @@ def run(arguments: Namespace, progress: Progress) -> int:
     said: set[str] = set()
     is_complete = False
 
+    @cache
+    def summaries_of(label: str) -> dict[str, Any]:
+        reduce: Callable[..., Any] = methodcaller("to_data_frame") if arguments.band else summarise
+        return {name: reduce(read_fit(file)) for name, file in done[label].fits(places[label])}
+
     def publish() -> None:
         ordered = {label: done[label] for label in labels if label in done}
-        folder.publish(
-            partial(_write, ordered, failures, places, bool(arguments.band)), list(ordered)
-        )
+        summaries = {label: summaries_of(label) for label in ordered}
+        write = partial(_write, ordered, summaries, failures, places, bool(arguments.band))
+        folder.publish(write, list(ordered))
         count = f"{len(done)} of {len(labels)} files"
         progress.say(f"Wrote the tables, the report and the fits of {count} to {folder.out}")
 
@@ -71,6 +76,7 @@ def run(arguments: Namespace, progress: Progress) -> int:
                         done[label] = result
                         heading = f"[{len(done) + len(failures)}/{len(labels)}] {label}"
                         _show(heading, result, said, progress)
+                        summaries_of(label)  # Now, while the workers are busy with the rest.
         except KeyboardInterrupt:
             if done and not folder.holds_others:
                 for label in set(labels) - set(done):
@@ -101,6 +107,7 @@ def _show(heading: str, result: Done, said: set[str], progress: Progress) -> Non
 
 def _write(
     done: dict[str, Done],
+    summaries: dict[str, dict[str, Any]],
     failures: dict[str, str],
     places: dict[str, Path],
     is_rhythm: bool,
@@ -109,15 +116,12 @@ def _write(
     import pandas as pd
 
     stems = distinct([file_name(re.sub(r"\.\w+(\.gz)?$", "", n, flags=re.I)) for n in places])
-    summaries: dict[str, dict[str, Any]] = {}
-    reduce: Callable[..., Any] = methodcaller("to_data_frame") if is_rhythm else summarise
     for label, stem in zip(places, stems, strict=True):
         if label in done:
             files = dict(done[label].fits(places[label]))
             (out / "fits" / stem).mkdir(parents=True)
             for file, name in zip(files.values(), distinct([*map(file_name, files)]), strict=True):
                 shutil.copyfile(file, out / "fits" / stem / f"{name}-fit.h5")
-            summaries[label] = {name: reduce(read_fit(file)) for name, file in files.items()}
     cohort = None if is_rhythm else gather(summaries, failures)
     if cohort:
         write_csv(out / "sources.csv", cohort.sources)

@@ -16,6 +16,7 @@ from .._anatomy.time_courses import sum_by_zone
 from .._problem.notes import Notes, listed
 from .._problem.quality import unequal_trials
 from .._problem.space import Space
+from .._progress import working
 from .._result.fit import SparseFit
 from .._result.record import Record
 from .._solvers.types import FloatArray, IntArray
@@ -43,7 +44,12 @@ class Cohort:
     assumptions: dict[Any, list[str]]
 
     def plot(
-        self, condition: str | None = None, *, fig: "FigureBase | None" = None, show: bool = True
+        self,
+        condition: str | None = None,
+        *,
+        renderer: str = "auto",
+        fig: "FigureBase | None" = None,
+        show: bool = True,
     ) -> "FigureBase":
         """Draw a group map on the inflated fsaverage cortex. All conditions share one scale.
 
@@ -51,6 +57,8 @@ class Cohort:
         ----------
         condition : str | None
             A key of ``group_map``. None is the first.
+        renderer : "auto" | "pyvista" | "matplotlib"
+            What draws the cortex, as in :func:`plot_sources`.
         fig : matplotlib.figure.Figure | matplotlib.figure.SubFigure | None
             Where to draw. None makes a new figure.
         show : bool
@@ -71,7 +79,7 @@ class Cohort:
         moments = 1e9 * self.group_map[condition].data[:, 0]
         top = 1e9 * max(stc.data.max() for stc in self.group_map.values())
         scene = Scene(_map_space(), moments, None, np.zeros(0, int), label, graded=True, top=top)
-        return plot_brain(Brain.choose(scene, None), condition, fig, show)
+        return plot_brain(Brain.choose(scene, None, renderer=renderer), condition, fig, show)
 
     def __repr__(self) -> str:
         return f"<Cohort | {len(self.assumptions)} subjects fitted, {len(self.failures)} failed>"
@@ -140,7 +148,7 @@ def fit_cohort(
     named = name_subjects(subjects)
     tasks = {name: partial(_fit_subject, entry, options) for name, entry in named.items()}
     summaries, failures = {}, {}
-    with mne.use_log_level(options.get("verbose")):
+    with mne.use_log_level(options.get("verbose")), working("fitting the cohort"):
         for count, (name, result, failure) in enumerate(run_isolated(tasks, n_jobs), 1):
             logger.info(f"Subject {count} of {len(tasks)}, {name}: {failure or 'done'}")
             if result is None:

@@ -14,6 +14,7 @@ from .._anatomy.medial_wall import medial_wall
 from .._anatomy.mni import mni_positions
 from .._anatomy.template import is_template_forward, make_template_forward
 from .._anatomy.zones import map_zones
+from .._methods.comments import comment
 from .._methods.describe import describe
 from .._methods.options import check_options
 from .._methods.run import METHODS, make_notes
@@ -23,6 +24,7 @@ from .._problem.notes import Notes, listed
 from .._problem.orientation import orient_gain
 from .._problem.prepare import Prepared, head_fields
 from .._problem.space import Space
+from .._progress import working
 from .._result.build import judge
 from .._result.group import GroupFit
 from .._solvers.robust import solve
@@ -35,6 +37,10 @@ from .workers import run_isolated
 _SOLVER = ("alpha", "head_error", "use_normals", "extent", "max_iter")
 _OTHERS = ("forward", "noise_cov", "zones", "subjects_dir", "method")
 _UNUSED = ("pick_ori", "full", "joint", "n_jobs")
+_EMPTY = (
+    "No source stands out from the differences between the subjects, so the estimate is empty. "
+    "Check the window, and that the subjects' events and channels mean the same."
+)
 
 
 def fit_group(
@@ -78,7 +84,7 @@ def fit_group(
     settings = {key: chosen.defaults[key] for key in known if key in chosen.defaults}
     settings |= {key: value for key, value in options.items() if key in settings}
     folder = options.get("subjects_dir")
-    with mne.use_log_level(settings.pop("verbose")):
+    with mne.use_log_level(settings.pop("verbose")), working("fitting the group"):
         notes, forward = make_notes(options.get("verbose")), options.get("forward")
         if forward is None:
             forward = make_template_forward(mne.create_info(["Cz"], 1.0, "eeg"), verbose="error")
@@ -104,7 +110,11 @@ def fit_group(
         )
         solution = solve(prepared.problem, **{key: settings[key] for key in _SOLVER})
         courses, present = _courses(prepared, solution, members, shares, responses, conditions)
-        _comment(solution, members, notes)
+        notes.add(
+            f"The sources were chosen from {len(members)} subjects' conditions, pooled by their "
+            "numbers of trials."
+        )
+        comment(solution, prepared.names, notes, _EMPTY)
         settings |= {"method": "robust_l0", "pick_ori": None, "full": False}
         typical = _with_courses(solution, courses.mean(axis=(0, 1)))
         record = describe(prepared, typical, forward, zones, folder, settings, notes)[0]
@@ -244,18 +254,3 @@ def _with_courses(solution: Solution, courses: FloatArray) -> Solution:
     assert solution.factors is not None
     patterns = solution.factors[0]
     return replace(solution, moments=patterns @ courses, factors=(patterns, courses))
-
-
-def _comment(solution: Solution, members: dict[Any, Member], notes: Notes) -> None:
-    notes.add(
-        f"The sources were chosen from {len(members)} subjects' conditions, pooled by their "
-        "numbers of trials.",
-        *solution.notes,
-    )
-    if not solution.converged:
-        notes.warn("The search did not converge, so its sources may be wrong. Raise max_iter.")
-    if not len(solution.active):
-        notes.warn(
-            "No source stands out from the differences between the subjects, so the estimate is "
-            "empty. Check the window, and that the subjects' events and channels mean the same."
-        )

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from .._anatomy.mni import mni_positions
 from .._anatomy.template import make_template_forward
+from .._methods.comments import note_faulty
 from .._methods.run import PROBLEM_OPTIONS, make_notes, pose
 from .._problem.notes import listed
 from .._problem.prepare import Prepared
@@ -66,9 +67,7 @@ def make_member(
         whitener, faulty, eyes = screened_whitener(
             problem, head_error=own.get("head_error", "auto")
         )
-        if faulty:
-            names = listed(prepared.names[i] for i in faulty)
-            notes.add(f"Treated as faulty, because no source explains them: {names}.")
+        note_faulty(faulty, prepared.names, notes)
         if eyes:
             notes.add(f"Projected out as artefacts: {listed(eyes)}.")
     gain = _on_common(prepared, whitener, common, common_mni, folder)

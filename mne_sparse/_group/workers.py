@@ -1,5 +1,6 @@
 """Running tasks so that one's failure costs no other its result."""
 
+import os
 import sys
 import time
 from collections.abc import Callable, Generator, Iterator, Mapping
@@ -7,6 +8,8 @@ from concurrent.futures import BrokenExecutor
 from functools import partial
 from typing import Any, TypeVar
 from uuid import uuid4
+
+from mne.utils import logger
 
 _T = TypeVar("_T")
 _KILLED = "Its process was killed, probably for lack of memory."
@@ -22,6 +25,9 @@ def run_isolated(
     from joblib import Parallel, delayed
     from joblib.parallel import get_active_backend
 
+    tasks = {
+        name: partial(_logging_at, logger.level, os.getpid(), task) for name, task in tasks.items()
+    }
     backend = get_active_backend()[0]
     if hasattr(backend, "client") and hasattr(backend, "submit_kwargs"):
         yield from _on_dask(tasks, backend)
@@ -78,6 +84,13 @@ def _on_dask(tasks: Mapping[Any, Callable[[], _T]], backend: Any) -> Iterator[An
                 yield outcome
     finally:
         client.cancel(list(running))
+
+
+def _logging_at(level: int, caller: int, task: Callable[[], _T]) -> _T:
+    """Run a task at its caller's log level, which another process does not inherit."""
+    if os.getpid() != caller:
+        logger.setLevel(level)
+    return task()
 
 
 def _attempt(name: Any, task: Callable[[], _T]) -> tuple[Any, _T | None, str]:

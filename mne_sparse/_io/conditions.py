@@ -12,6 +12,7 @@ import numpy as np
 
 from .._problem.conditions import Recording
 from .._problem.notes import Notes
+from .._progress import working
 from . import bids
 from .continuous import Continuous
 from .epoching import cut_conditions, describe_band, describe_span
@@ -57,7 +58,8 @@ def open_file(path: Path, plan: Plan, notes: Notes) -> Contents:
 
 def load_conditions(paths: Sequence[Path], plan: Plan, notes: Notes) -> Loaded:
     """Return the conditions of a file, or of several runs of continuous data."""
-    return conditions_of([open_file(path, plan, notes) for path in paths], plan, notes)
+    with working(f"reading {paths[0].name}"):
+        return conditions_of([open_file(path, plan, notes) for path in paths], plan, notes)
 
 
 def conditions_of(opened: list[Contents], plan: Plan, notes: Notes) -> Loaded:

@@ -14,12 +14,14 @@ from .._anatomy.template import is_template_forward, make_template_forward, temp
 from .._problem import spectra
 from .._problem.cap_check import check_cap
 from .._problem.channels import check_model_types, common_channels
-from .._problem.notes import Notes, listed
+from .._problem.notes import listed
 from .._problem.prepare import prepare_covariance
 from .._problem.spectra import Band, Spectra
+from .._progress import working
 from .._result.rhythm import RhythmFit, make_rhythm_fit
 from .._solvers.robust.change import solve_change
 from . import default  # noqa: F401  Importing registers the method.
+from .comments import comment
 from .describe import describe
 from .docs import fill_doc
 from .options import check_options, in_range
@@ -27,6 +29,14 @@ from .run import METHODS, make_notes
 
 _OPTIONS = ("alpha", "loose", "head_error", "use_normals", "extent", "rank", "max_iter", "rng")
 _SIGNALS = (mne.io.BaseRaw, mne.BaseEpochs)
+_NO_TRIALS = (
+    "A cross-spectral density has no trials to exchange, so chance was judged from its eigenvalues "
+    "and there are no p-values. Pass the Epochs for a test."
+)
+_EMPTY = (
+    "No change in band power stands out from chance, so the estimate is empty. Check the band and "
+    "the window, or use more data."
+)
 
 
 @fill_doc
@@ -96,7 +106,7 @@ def fit_rhythms(
     infos = _infos(given, info, baseline, (tmin, tmax))
     for own in infos:
         spectra.check_band(fmin, fmax, own)
-    with mne.use_log_level(verbose):
+    with mne.use_log_level(verbose), working("fitting the rhythm"):
         notes = make_notes(verbose)
         if forward is None:
             forward = make_template_forward(infos[0])
@@ -112,7 +122,8 @@ def fit_rhythms(
             check_cap([given["inst"]], forward, notes)
         band, reference = (fmin, fmax), "control" if control is not None else "baseline"
         reference = "neighbours" if control is None and baseline is None else reference
-        both = _measure(given, infos[0], list(typed), band, (tmin, tmax), baseline)
+        with working("reading the data for their spectra"):
+            both = _measure(given, infos[0], list(typed), band, (tmin, tmax), baseline)
         pieces = [own.pieces[0] for own in both]
         if reference == "neighbours":
             both, pieces = _against_neighbours(both[0])
@@ -135,7 +146,9 @@ def fit_rhythms(
             rises_only=reference == "neighbours",
             **{key: value for key, value in options.items() if key not in ("loose", "rank")},
         )
-        _comment(change.solution, prepared.names, len(pieces[0]) > 1, notes)
+        if len(pieces[0]) < 2:
+            notes.add(_NO_TRIALS)
+        comment(change.solution, prepared.names, notes, _EMPTY)
         settings = {"method": "robust_l0", **window, "reference": reference, **options}
         settings["n_pieces"] = [len(own) for own in pieces]
         record = describe(prepared, change.solution, forward, zones, subjects_dir, settings, notes)[
@@ -229,24 +242,3 @@ def _against_neighbours(own: Spectra) -> tuple[list[Spectra], list[Any]]:
     used = own.freqs[own.weights.any(0)]
     curve[(own.freqs < used.min()) | (own.freqs > used.max())] = np.nan
     return [own, replace(own, mean=curve)], [inside, reference]
-
-
-def _comment(solution: Any, names: list[str], has_pieces: bool, notes: Notes) -> None:
-    notes.add(*solution.notes)
-    if not has_pieces:
-        notes.add(
-            "A cross-spectral density has no trials to exchange, so chance was judged from its "
-            "eigenvalues and there are no p-values. Pass the Epochs for a test."
-        )
-    if len(solution.outliers):
-        faulty = listed(names[i] for i in solution.outliers)
-        notes.add(f"Treated as faulty, because no source explains them: {faulty}.")
-    if solution.artefacts:
-        notes.add(f"Fitted as artefacts, not as brain: {listed(solution.artefacts)}.")
-    if not solution.converged:
-        notes.warn("The search did not converge, so its sources may be wrong. Raise max_iter.")
-    if not len(solution.active):
-        notes.warn(
-            "No change in band power stands out from chance, so the estimate is empty. Check the "
-            "band and the window, or use more data."
-        )

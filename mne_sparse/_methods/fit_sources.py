@@ -13,6 +13,7 @@ from .._problem.channels import check_model_types, check_recording
 from .._problem.conditions import Recording
 from .._problem.quality import unequal_trials
 from .._problem.space import Space
+from .._progress import working
 from .._result.fit import SparseFit
 from .._solvers.kernels import custom
 from .._solvers.kernels.least_squares import complete
@@ -100,7 +101,7 @@ def fit_sources(
     chosen = _choose(method, options)
     options = chosen.resolve({**chosen.defaults, **options})
     check_options(options, chosen.checks)
-    with mne.use_log_level(options.get("verbose")):
+    with mne.use_log_level(options.get("verbose")), working(f"fitting {chosen.name}"):
         if forward is None:
             forward = make_template_forward(recordings[0].info)
         check_model_types(forward, noise_cov)

@@ -5,6 +5,7 @@ import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -21,11 +22,13 @@ from .._problem.channels import check_model_types, check_recording
 from .._problem.conditions import Recording
 from .._problem.estimates import Estimate, check_output
 from .._problem.memory import check_memory
-from .._problem.notes import Notes, listed
+from .._problem.notes import Notes
 from .._problem.prepare import Prepared, prepare
+from .._progress import counted, working
 from .._result.build import judge, make_stc, sensor_evokeds
 from .._solvers.kernels.per_sample import join_samples, solve_samples
 from .._solvers.types import Problem, Solution, Solver
+from .comments import comment
 from .docs import fill_doc
 from .options import Check, check_options
 
@@ -36,6 +39,10 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 # The options that no solver sees.
 PROBLEM_OPTIONS: dict[str, Any] = dict(tmin=None, tmax=None, baseline=None, loose="auto", rank=None)
 RUN_OPTIONS: dict[str, Any] = dict(pick_ori=None, full=False, joint=True, n_jobs=None, verbose=None)
+_EMPTY = (
+    "No source stands out from the noise, so the estimate is empty. Try a window around one peak "
+    "(tmin, tmax), average more trials, or check the covariance and evoked.nave."
+)
 
 
 @dataclass(frozen=True)
@@ -92,7 +99,7 @@ def estimate(name: str, arguments: dict[str, Any]) -> Estimate:
     evoked, forward, noise_cov = (options.pop(key) for key in ("evoked", "forward", "noise_cov"))
     check_options({"return_residual": options.get("return_residual", False)}, {})
     return_residual = options.pop("return_residual", False)
-    with mne.use_log_level(options.get("verbose")):
+    with mne.use_log_level(options.get("verbose")), working(f"fitting {name}"):
         done = run(METHODS[name], [evoked], forward, noise_cov, options)
         stc = make_stc(done.prepared, done.solution, options["pick_ori"], options["full"])
         if return_residual:
@@ -184,12 +191,8 @@ def _each_sample(solver: Solver, problem: Problem, n_jobs: int | None) -> Soluti
         cortex = problem.cortex()
         problem = replace(problem, cortex=lambda: cortex)
     jobs = (delayed(solve_samples)(solver, problem, batch) for batch in batches)
-    solutions: list[Solution] = []
-    with mne.utils.ProgressBar(n_times, mesg="Samples") as bar:
-        for batch in Parallel(n_jobs, return_as="generator")(jobs):
-            solutions += batch
-            bar.update(len(solutions))
-    return join_samples(solutions)
+    solutions = chain.from_iterable(Parallel(n_jobs, return_as="generator")(jobs))
+    return join_samples(list(counted(solutions, n_times, "Samples")))
 
 
 def _comment(name: str, solution: Solution, prepared: Prepared, notes: Notes) -> None:
@@ -198,21 +201,5 @@ def _comment(name: str, solution: Solution, prepared: Prepared, notes: Notes) ->
         raise RuntimeError(
             f"{name} gave NaN or infinite moments. Check the inputs' units and rank."
         )
-    notes.add(*solution.notes)
-    for line in solution.warnings:
-        notes.warn(line)
-    if len(solution.outliers):
-        faulty = listed(prepared.names[i] for i in solution.outliers)
-        notes.add(f"Treated as faulty, because no source explains them: {faulty}.")
-    if solution.artefacts:
-        notes.add(f"Fitted as artefacts, not as brain: {listed(solution.artefacts)}.")
-    doubts = [judge(prepared, solution, condition)[1] for condition in prepared.conditions]
-    if doubt := next(filter(None, doubts), ""):
-        notes.warn(doubt)
-    if not solution.converged:
-        notes.warn(f"{name} did not converge, so its sources may be wrong. Raise max_iter.")
-    if not len(solution.active):
-        notes.warn(
-            "No source stands out from the noise, so the estimate is empty. Try a window around "
-            "one peak (tmin, tmax), average more trials, or check the covariance and evoked.nave."
-        )
+    doubts = (judge(prepared, solution, condition)[1] for condition in prepared.conditions)
+    comment(solution, prepared.names, notes, _EMPTY, name, next(filter(None, doubts), ""))

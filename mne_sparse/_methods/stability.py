@@ -7,6 +7,7 @@ from typing import Any
 import mne
 import numpy as np
 
+from .._progress import counted
 from .._solvers.types import FloatArray, Solution, Source
 
 # A source is found again within so many metres, plus half its extent, at an overlapping time.
@@ -31,15 +32,13 @@ def with_stability(
     assert solution.sources is not None
     rng, found = np.random.default_rng(rng), np.zeros(len(solution.sources))
     loaded = [e if e.preload else e.copy().load_data() for e in recordings]
-    with mne.utils.ProgressBar(n_resamples, mesg="Resamples") as bar:
-        for done in range(n_resamples if len(found) else 0):
-            with mne.use_log_level("error"):
-                again = refit([e[np.sort(rng.integers(len(e), size=len(e)))] for e in loaded])
-            found += [
-                any(_is_same(source, other, positions) for other in again.sources or ())
-                for source in solution.sources
-            ]
-            bar.update(done + 1)
+    for _ in counted(range(n_resamples if len(found) else 0), n_resamples, "Resamples"):
+        with mne.use_log_level("error"):
+            again = refit([e[np.sort(rng.integers(len(e), size=len(e)))] for e in loaded])
+        found += [
+            any(_is_same(source, other, positions) for other in again.sources or ())
+            for source in solution.sources
+        ]
     shares = zip(solution.sources, found / n_resamples, strict=True)
     return replace(solution, sources=tuple(replace(s, stability=float(x)) for s, x in shares))
 

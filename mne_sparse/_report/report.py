@@ -10,7 +10,7 @@ from typing import Any
 
 from .._group.cohort import MAP_RADIUS_MM, Cohort
 from .html import alert, bullets, heading, image, new_figure, save_figure, table_html, write_page
-from .page import Page
+from .page import RENDERER, Page
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ def _group_maps(cohort: Cohort, sections: Mapping[str, Section], folder: Path) -
         yield f'<p class="muted">{caption}</p>'
     for condition in shared:
         figure = new_figure((11, 5.2))
-        cohort.plot(condition, fig=figure)
+        cohort.plot(condition, renderer=RENDERER, fig=figure)
         with tempfile.TemporaryDirectory(dir=folder) as scratch:
             save_figure(figure, picture := Path(scratch, "group.webp"))
             yield image(picture, condition)

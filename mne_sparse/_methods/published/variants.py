@@ -5,13 +5,9 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import mne
-
+from ..._progress import counted
 from ..._solvers.types import Problem, Solution
 from ..options import Check, check_options, one_of
-
-#: Seconds after which a run shows its progress.
-PATIENCE = 3.0
 
 
 @dataclass(frozen=True)
@@ -74,7 +70,7 @@ class Variants:
 
 
 def _progress(iterations: range) -> Iterable[int]:
-    return mne.utils.ProgressBar(iterations, mesg="Iterations", delay=PATIENCE, leave=False)
+    return counted(iterations, len(iterations), "Iterations")
 
 
 def pair_of(check: Check) -> Check:
