@@ -86,6 +86,52 @@ def test_a_volume_is_drawn_in_a_translucent_brain(sphere_info, brains):
     assert early[0] > late[0] + 20 and late[1] > early[1] + 20
 
 
+def left_and_right(info, spacing):
+    """Return a forward, and the fields of an upward dipole of 1 A·m on each side of the head."""
+    forward = mne_sparse.make_template_forward(info, spacing=spacing)
+    x = 0.07 if spacing == "ico4" else 0.04
+    gaps = np.linalg.norm(forward["source_rr"][:, None] - [[-x, 0, 0.07], [x, 0, 0.07]], axis=2)
+    return forward, forward["sol"]["data"][:, 3 * gaps.argmin(0) + 2]
+
+
+@needs_display
+@pytest.mark.parametrize("spacing, view", [("ico4", "lateral"), (20, "axial")])
+def test_a_rhythms_rise_is_red_and_its_fall_blue(sphere_info, brains, spacing, view):
+    (forward, fields), rng = left_and_right(sphere_info, spacing), np.random.default_rng(0)
+    wave = 3e-8 * np.sin(2 * np.pi * np.arange(15_000) / 25)
+    active, control = (
+        mne.io.RawArray(np.outer(field, wave) + 6e-6 * rng.normal(size=(64, 15_000)), sphere_info)
+        for field in fields.T
+    )
+    fit = mne_sparse.fit_rhythms(active, forward, fmin=8, fmax=13, control=control)
+    brains.append(brain := fit.plot_brain(views=view, colorbar=False, **SMALL))
+    assert brain.data["fmax"] == pytest.approx(30 / 2**0.5, rel=0.25) and not brain.time_viewer
+    # The foci, in blue and orange, are smaller than the paint.
+    (red_left, red_right), (blue_left, blue_right) = coloured(brain), coloured(brain, sign=-1)
+    assert red_left > 2 * red_right and red_left > 2 * blue_left
+    assert blue_right > 2 * blue_left and blue_right > 2 * red_right
+
+
+@needs_display
+def test_a_group_shows_its_mean_on_the_slider(sphere_info, brains):
+    (forward, fields), rng = left_and_right(sphere_info, "ico4"), np.random.default_rng(0)
+    waves = np.exp(-0.5 * ((np.arange(-25, 40) / 250 - [[0.04], [0.12]]) / 0.012) ** 2)
+    subjects = [
+        mne.EvokedArray(
+            size * fields * [1, 2] @ waves + 3e-7 * rng.normal(size=(64, 65)), sphere_info, -0.1
+        )
+        for size in np.linspace(15e-9, 25e-9, 6)
+    ]
+    group = mne_sparse.fit_group(subjects, forward=forward, tmin=0)
+    brains.append(brain := group.plot_brain(views="lateral", colorbar=False, **SMALL))
+    assert brain.data["fmax"] == pytest.approx(40, rel=0.15)
+    assert brain.data["initial_time"] == pytest.approx(0.12)
+    late = coloured(brain)
+    brain.set_time(0.04)
+    early = coloured(brain)
+    assert early[0] > late[0] + 10 and late[1] > early[1] + 10
+
+
 def test_bad_requests_open_no_window(fit, sphere_info, sphere_forward, simulate):
     with pytest.raises(ValueError, match="outside the estimate"):
         fit.plot_brain(120)

@@ -6,7 +6,8 @@ What if electrodes are bad, or the eyes move?
 =============================================
 
 Least squares explains an artefact with false sources. LAPPS :footcite:p:`BoreEtAl2019` and the
-default method let a few electrodes be wrong, and name them.
+default method let a few electrodes be wrong, and name them. The default method also allows for
+blinks and eye movements.
 """
 
 # %%
@@ -56,12 +57,30 @@ for method, fit in fits.items():
 fig = mne_sparse.plot_sources(fits["lasso"].stc, forward, title="lasso")
 
 # %%
-# A real blink reaches many electrodes smoothly, like a source, and is no outlier. Remove blinks
-# beforehand, as :doc:`/preparing_data` describes.
+# LAPPS finds the parietal source, and leaves the three artefacts in the residual.
 
 fig = fits["lapps"].plot(title="LAPPS")
 
 # %%
-# LAPPS finds the parietal source, and leaves the three artefacts in the residual.
+# A blink
+# -------
+# A blink reaches many electrodes smoothly, like a source, and is no outlier. We imitate one with a
+# field that fades from the eyes, and peaks at 30 µV.
+
+blinked, noise_cov, _ = simulate_evoked(truth, forward, info, snr=8, background=0.7)
+electrodes = np.array([channel["loc"][:3] for channel in info["chs"]])
+eyes = np.array([[-0.032, 0.075, -0.005], [0.032, 0.075, -0.005]])
+away = electrodes[:, None] - eyes
+field = np.sum(away @ [0, 0.5, 1] / np.linalg.norm(away, axis=2) ** 3, axis=1)
+blinked.data += 30e-6 * np.outer(field / field.max(), np.linspace(0, 1, 40) ** 2)
+
+for method in ("lapps", "robust_l0"):
+    fit = mne_sparse.fit_sources(blinked, forward, noise_cov, method=method, verbose="error")
+    error = earth_movers_distance(truth, fit.stc, forward)
+    print(f"{method:10} {error:3.0f} mm off; artefacts: {', '.join(fit.artefacts) or 'none'}")
+
+# %%
+# The default method names the blink and keeps it out of the brain, with no EOG channel. For the
+# other methods, remove blinks beforehand, as :doc:`/preparing_data` describes.
 #
 # .. footbibliography::

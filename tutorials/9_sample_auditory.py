@@ -57,7 +57,8 @@ peak_time = stc.get_peak()[1]
 # %%
 # Draw it
 # -------
-# Give the colour limits: MNE's default percentiles are all zero for a sparse estimate.
+# ``fit.plot_brain()`` shows the fit on the subject's own cortex. For an estimate of your own making,
+# give the colour limits: MNE's default percentiles are all zero for a sparse one.
 
 brain = stc.plot(
     subjects_dir=subjects_dir,

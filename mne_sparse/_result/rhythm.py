@@ -137,6 +137,8 @@ class RhythmFit(Result):
     def plot_brain(self, **kwargs: Any) -> "mne.viz.Brain":
         """Show the sources in MNE's 3-D viewer. It needs the ``3d`` extra.
 
+        Each source is painted with its ``change_nam``: red for a rise, and blue for a fall.
+
         Parameters
         ----------
         **kwargs : dict
@@ -147,7 +149,8 @@ class RhythmFit(Result):
         brain : mne.viz.Brain
             The window.
         """
-        return self._open_brain(self.stc, self._extra["amplitudes"][:, None], None, kwargs)
+        amplitudes = self._extra["amplitudes"][:, None]
+        return self._open_brain(self.stc, amplitudes, None, {"signed": True, **kwargs})
 
     def save(self, fname: str | PathLike[str], overwrite: bool = False) -> None:
         """Write the whole fit to one HDF5 file, for :func:`read_fit`.
