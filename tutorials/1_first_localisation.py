@@ -5,15 +5,16 @@
 Where does my evoked response come from?
 ========================================
 
-You have an EEG average and no MRI. One call gives a table of its sources and a picture of them on
-the fsaverage brain.
+You have EEG and no MRI. One call gives a table of the whole response's sources, and a picture of
+where and when they are active.
 """
 
 # %%
 # An evoked response
 # ------------------
-# Yours would come from :func:`mne.read_evokeds`. We simulate one, so that the answer is known: a
-# source in the left occipital lobe, then one in the right temporal lobe.
+# Give your own :class:`mne.Epochs` if you have them, and otherwise their average. We simulate an
+# average, so that the answer is known: a source in the left occipital lobe at 100 ms, then one in
+# the right temporal lobe at 250 ms.
 
 import mne
 import numpy as np
@@ -25,7 +26,9 @@ info = mne.create_info(mne.channels.make_standard_montage("biosemi64").ch_names,
 head = mne_sparse.make_template_forward(info)
 mni_mm = np.array([[-35, -85, 5], [60, -20, 5]])
 positions = mne.transforms.apply_trans(head["mri_head_t"], mni_mm / 1000)
-truth = simulate_sources(head, positions, times=np.arange(-50, 60) / 250)
+times = np.arange(-50, 125) / 250
+waves = np.exp(-0.5 * ((times - [[0.1], [0.25]]) / [[0.025], [0.05]]) ** 2)
+truth = simulate_sources(head, positions, times=times, waveforms=waves)
 evoked = simulate_evoked(truth, head, info, snr=5, background=0.5, nave=60).evoked
 
 # %%
@@ -34,7 +37,7 @@ evoked = simulate_evoked(truth, head, info, snr=5, background=0.5, nave=60).evok
 # With no forward, the template head is used, and electrodes are placed by their names. With no
 # covariance, the noise is taken from the baseline.
 
-fit = mne_sparse.fit_sources(evoked, tmin=0, tmax=0.24)
+fit = mne_sparse.fit_sources(evoked, tmin=0)
 fit
 
 # %%
@@ -46,7 +49,7 @@ print(*fit.assumptions, sep="\n")
 # %%
 # ``fit.stc`` is an ordinary :class:`mne.SourceEstimate`, and ``fit.to_data_frame()`` is the table.
 
-fit.to_data_frame()[["zone", "mni_x", "mni_y", "mni_z", "peak_time", "moment_nam"]].round(2)
+fit.to_data_frame()[["zone", "mni_x", "mni_y", "mni_z", "onset", "offset", "moment_nam"]].round(2)
 
 # %%
 # Look at it
@@ -55,5 +58,6 @@ fit.to_data_frame()[["zone", "mni_x", "mni_y", "mni_z", "peak_time", "moment_nam
 fig = fit.plot()
 
 # %%
-# Both sources are found where they were put, each with its own time course, and the residual map
-# holds only noise.
+# Both sources are found within a few millimetres of where they were put, each in its own span of
+# time. That is too good: we simulated on the template itself, and a real head's sources are about
+# 2 cm off (:ref:`benchmark-template`). ``fit.plot_brain()`` opens them in MNE's 3-D viewer.

@@ -46,6 +46,8 @@ fit.to_data_frame()[columns].round(2)
 fit_simulated(**pair, head_error=0).to_data_frame()[columns].round(2)
 
 # %%
+# The weak source's moment is above its true 8 nA·m, because noise inflates a peak.
+#
 # A source near a border gets more than one name, and each source has a probability map.
 
 fit.zone_probabilities().query("probability > 0.1").round(2)
@@ -57,8 +59,10 @@ fig = mne_sparse.plot_sources(fit.stc, forward, probability=fit.probability)
 # %%
 # Point or patch?
 # ---------------
-# Extent shows only in a strong response, and only on the subject's own cortex. Even then it depends
-# on the folding: in some places a patch looks like a point, or its size cannot be told (NaN).
+# On the template only a region of about 2 cm in radius or more can be told from a point. On the
+# subject's own cortex, a strong response shows smaller patches too. The sizes below are flattered
+# by an exact head model: with a wrong one, some patches are called points, and some points patches
+# (:ref:`benchmark-extent`).
 
 for site, mni_mm in {"parietal": [55, -55, 25], "central": [-45, -20, 50]}.items():
     for radius in (0, 10, 20):

@@ -57,8 +57,8 @@ peak_time = stc.get_peak()[1]
 # %%
 # Draw it
 # -------
-# ``fit.plot_brain()`` shows the fit on the subject's own cortex. For an estimate of your own making,
-# give the colour limits: MNE's default percentiles are all zero for a sparse one.
+# ``fit.plot_brain()`` shows the fit on the subject's own cortex. For MNE's own ``plot``, give the
+# colour limits: its default percentiles are all zero for a sparse estimate.
 
 brain = stc.plot(
     subjects_dir=subjects_dir,
@@ -73,5 +73,5 @@ ax.imshow(brain.screenshot())
 ax.set_axis_off()
 
 # %%
-# The colours are moments in nA·m. Expect the best supported sources in the auditory cortex of the
-# two temporal lobes.
+# The colours are in nA·m, and lower than the table's moments because the morph smooths them. Expect
+# the best supported sources in the auditory cortex of the two temporal lobes.
