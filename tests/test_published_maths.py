@@ -17,6 +17,7 @@ from mne_sparse._solvers.kernels.components import signal_components
 from mne_sparse._solvers.kernels.compressed import CompressedProblem
 from mne_sparse._solvers.kernels.dictionary import Dictionary, block_norms, correlate, with_channels
 from mne_sparse._solvers.kernels.group_lasso import BlockFit, fixed_point, group_lasso
+from mne_sparse._solvers.kernels.sparse_solve import factorise
 from mne_sparse._solvers.kernels.subsets import Subsets
 from mne_sparse._solvers.kernels.thresholds import butterworth, half_threshold, lp_penalty
 from mne_sparse._solvers.published import focuss
@@ -289,6 +290,15 @@ def test_loreta_is_stationary_for_its_objective():
     push = rough.T @ (rough @ x)
     assert_allclose(pull, push * (pull @ push) / (push @ push), atol=1e-8)
     assert pull @ push > 0
+
+
+def test_sparse_solver_on_a_shuffled_graph_of_several_parts():
+    rng = np.random.default_rng(0)
+    points = rng.random((900, 2)) + 2 * (np.arange(900) % 2)[:, None]
+    points[:3] += [[10], [20], [30]]  # with no neighbour
+    links = np.linalg.norm(points[:, None] - points, axis=2) < 0.15
+    matrix, columns = np.diag(links.sum(1) + 0.1) - links, rng.standard_normal((900, 5))
+    assert_allclose(matrix @ factorise(matrix)(columns), columns, atol=1e-10)
 
 
 def test_l_curve_corner_lies_between_signal_and_noise():

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
 from ..types import FloatArray, Problem
 from .dictionary import Dictionary, block_norms
+from .sparse_solve import factorise
 
 #: Added to the Laplacian's diagonal: on a closed mesh it is singular.
 SHIFT = 0.05
@@ -109,8 +109,10 @@ def _kernel(problem: Problem, depth: float) -> Kernel:
     scale = np.maximum(norms / norms.max(), 1e-3)[:, None, None] ** -depth
     if problem.orient_scale is not None:
         scale = scale * problem.orient_scale[:, :, None]
-    factor, rank = splu(laplacian(adjacency(problem))), gain.shape[2]
-    half = factor.solve((scale * gain).reshape(len(gain), -1), "T")
-    lead = (scale * factor.solve(half).reshape(gain.shape)).reshape(-1, rank)
+    links, rank = adjacency(problem), gain.shape[2]
+    degrees = np.maximum(links.sum(axis=1), 1)[:, None]  # They make the Laplacian symmetric.
+    solve = factorise(laplacian(links) * degrees)
+    half = degrees**2 * solve((scale * gain).reshape(len(gain), -1))
+    lead = (scale * solve(half).reshape(gain.shape)).reshape(-1, rank)
     values, vectors = np.linalg.eigh(gain.reshape(-1, rank).T @ lead)
     return Kernel(lead @ vectors / values.mean(), np.maximum(values / values.mean(), 0), vectors)
