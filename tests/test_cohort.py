@@ -1,7 +1,10 @@
 """Many subjects at once."""
 
+import multiprocessing
 import os
+import signal
 import sys
+import time
 from functools import partial
 
 import joblib
@@ -10,10 +13,12 @@ import numpy as np
 import pytest
 from pandas.testing import assert_frame_equal
 
-from mne_sparse import fit_cohort, make_template_forward
+from mne_sparse import fit_cohort, make_template_forward, read_fit
 from mne_sparse._cli import main
+from mne_sparse._cli.subject import fit_responses
 from mne_sparse._group.workers import run_isolated
 from mne_sparse._io.names import condition_name
+from mne_sparse._io.plan import Plan
 
 LEFT, RIGHT = 0, 2562 + 3  # in the left precentral and the right supramarginal gyrus
 
@@ -90,10 +95,34 @@ def test_the_commands_report_needs_no_3d_library(subjects, tmp_path, monkeypatch
     assert "Group maps" in (tmp_path / "report.html").read_text("utf-8")
 
 
-def test_a_killed_worker_costs_no_other_result():
+@pytest.mark.parametrize("may_fork", {False, sys.platform == "linux"})
+def test_a_killed_worker_costs_no_other_result(may_fork):
     tasks = {"a": partial(abs, -1), "killed": partial(os._exit, 1), "b": partial(abs, -2)}
-    outcomes = {name: result or failure for name, result, failure in run_isolated(tasks, 2)}
+    outcomes = {name: result or why for name, result, why in run_isolated(tasks, 2, may_fork)}
     assert (outcomes["a"], outcomes["b"]) == (1, 2) and "killed" in outcomes["killed"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+def test_forked_workers_end_when_their_caller_stops():
+    outcomes = run_isolated({"quick": os.getpid, "stuck": partial(time.sleep, 60)}, 2, True)
+    name, worker, _ = next(outcomes)
+    siblings = [p for p in multiprocessing.active_children() if p.name.startswith("Fork")]
+    outcomes.close()
+    assert name == "quick" and worker in [p.pid for p in siblings] and len(siblings) == 2
+    assert [p.exitcode for p in siblings] == [-signal.SIGKILL] * 2
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+def test_a_fit_in_a_fork_brings_back_its_result_or_its_error(subjects, cohort, tmp_path):
+    subjects["a"].save(file := tmp_path / "a-ave.fif")
+    plan = Plan(tmin=0.04, tmax=0.12, remove_baseline=False)
+    done = fit_responses([file], plan, {"zones": None}, tmp_path, overlap=True)
+    ((_, saved),) = done.fits(tmp_path)
+    expected = cohort.sources.query("subject == 'a'").iloc[:, 2:]
+    assert_frame_equal(read_fit(saved).to_data_frame(), expected, rtol=1e-3)
+    assert any("average reference" in note for note in done.notes)
+    with pytest.raises(OSError, match="no file"):
+        fit_responses([tmp_path / "lost-ave.fif"], plan, {}, tmp_path, overlap=True)
 
 
 def test_dask_cluster(subjects, cohort):

@@ -43,6 +43,7 @@ def _terminable() -> Iterator[None]:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Return 0 for success, 1 for a failure, 130 for Ctrl-C, 143 for SIGTERM."""
     arguments = _parser().parse_args(argv)
+    arguments.may_fork = argv is None and sys.platform == "linux"
     if argv is None:
         # Importing makes 200,000 objects that live to the end. Searching them for garbage,
         # again and again and once more on exit, takes a fifth of a short run.

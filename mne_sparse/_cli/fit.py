@@ -15,6 +15,7 @@ from .._files import WriteError
 from .._group.cohort import gather, summarise
 from .._group.workers import run_isolated
 from .._io.names import distinct
+from .._report.html import load_libraries
 from .._report.report import Section, write_report
 from .._result.read import read_fit
 from .folder import Folder, file_name, write_csv
@@ -30,7 +31,8 @@ def run(arguments: Namespace, progress: Progress) -> int:
         from .group import run_group
 
         return run_group(arguments, request, progress)
-    work: Callable[..., Done] = fit_responses
+    is_alone = len(request.inputs) == 1
+    work: Callable[..., Done] = partial(fit_responses, overlap=arguments.may_fork and is_alone)
     if arguments.band:
         from .rhythms import fit_band
 
@@ -65,7 +67,10 @@ def run(arguments: Namespace, progress: Progress) -> int:
 
     try:
         try:
-            with closing(run_isolated(tasks, arguments.n_jobs)) as outcomes:
+            n_jobs = 1 if is_alone else arguments.n_jobs
+            if arguments.may_fork and n_jobs not in (None, 1):
+                load_libraries()  # once for all workers
+            with closing(run_isolated(tasks, n_jobs, arguments.may_fork)) as outcomes:
                 for label, result, failure in outcomes:
                     if isinstance(result, WriteError):
                         raise result

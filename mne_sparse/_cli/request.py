@@ -98,7 +98,7 @@ def read_request(arguments: Namespace) -> Request:
     control = arguments.control
     if control and Path(control).expanduser().exists():
         control = Path(control).expanduser().absolute()
-    immaterial = ("files", "out", "overwrite", "n_jobs")
+    immaterial = ("files", "out", "overwrite", "n_jobs", "may_fork")
     given = {key: value for key, value in vars(arguments).items() if key not in immaterial}
     named = [Path(value).expanduser() for value in given.values() if isinstance(value, str | Path)]
     return Request(inputs, plan, options, control, _digest([__version__, given, _stamps(named)]))

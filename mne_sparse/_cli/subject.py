@@ -5,23 +5,30 @@ import shutil
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import mne
 
 from .._files import WriteError, writing
+from .._group.forks import forked
 from .._group.subjects import fit_conditions
+from .._group.workers import KILLED
 from .._io.conditions import load_conditions
 from .._io.plan import Plan
 from .._io.trials import Tally
 from .._problem.notes import Notes
+from .._report.html import load_libraries
 from .._report.page import Page, make_page
 from .._report.spikes import draw_spikes, scatter_sentence, single_spikes
 from .._result.fit import SparseFit
 from .._result.read import read_fit
+
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -86,8 +93,10 @@ def collecting_warnings() -> Iterator[list[str]]:
     doubts += dict.fromkeys(texts)
 
 
-def fit_responses(paths: list[Path], plan: Plan, options: dict[str, Any], folder: Path) -> Done:
-    """Fit a subject's conditions on a shared support, save the fits, and draw them."""
+def _fit(
+    paths: list[Path], plan: Plan, options: dict[str, Any]
+) -> tuple[Done, dict[str, SparseFit], dict[str, Any]]:
+    """Return the result without its pages, the fits, and any spikes with their single fits."""
     notes = Notes()
     with collecting_warnings() as doubts:
         loaded = load_conditions(paths, plan, notes)
@@ -98,20 +107,41 @@ def fit_responses(paths: list[Path], plan: Plan, options: dict[str, Any], folder
             notes.add(f"The {count} conditions were fitted with one shared set of sources.")
     own = [line for fit in fits.values() for line in fit.assumptions]
     assumptions = list(dict.fromkeys([*notes.lines, *own, *doubts]))
+    fits = {n: SparseFit(replace(fit._record, assumptions=assumptions)) for n, fit in fits.items()}
+    with mne.use_log_level("error"):
+        marked = loaded.conditions if plan.spikes else {}
+        spikes = {n: (own, single_spikes(own, window | options)) for n, own in marked.items()}
+    plain = [line for line in assumptions if line not in doubts]
+    return Done({}, plain, doubts, trial_rows(loaded.tallies)), fits, spikes
+
+
+def _while_loading(task: Callable[[], _T]) -> _T:
+    """Do a task in a copy of this process, and meanwhile load what will draw its result."""
+    try:
+        with forked([task], 1) as (future,):
+            load_libraries()
+            return future.result()
+    except BrokenExecutor as error:
+        raise MemoryError(KILLED) from error
+
+
+def fit_responses(
+    paths: list[Path], plan: Plan, options: dict[str, Any], folder: Path, overlap: bool = False
+) -> Done:
+    """Fit a subject's conditions on a shared support, save the fits, and draw them."""
+    task = partial(_fit, paths, plan, options)
+    done, fits, spikes = _while_loading(task) if overlap else task()
     pages = {}
     with mne.use_log_level("error"):
         for number, (name, fit) in enumerate(fits.items()):
-            fit = SparseFit(replace(fit._record, assumptions=assumptions))
             with writing(folder / f"{number}.h5"):
                 fit.save(folder / f"{number}.h5")
             pages[name] = make_page(fit, name, folder / str(number), options["zones"])
-            if plan.spikes:
-                epochs = loaded.conditions[name]
-                singles = single_spikes(epochs, window | options)
+            if name in spikes:
+                epochs, singles = spikes[name]
                 picture = draw_spikes(fit, epochs, singles, folder / f"{number}-spikes.webp")
                 pages[name].pictures[f"{name}: {scatter_sentence(fit, singles)}"] = picture
-    plain = [line for line in assumptions if line not in doubts]
-    return Done(pages, plain, doubts, trial_rows(loaded.tallies))
+    return replace(done, pages=pages)
 
 
 def trial_rows(tallies: dict[str, Tally]) -> list[dict[str, Any]]:

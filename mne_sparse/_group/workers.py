@@ -4,25 +4,28 @@ import os
 import sys
 import time
 from collections.abc import Callable, Generator, Iterator, Mapping
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import BrokenExecutor, as_completed
+from contextlib import ExitStack
 from functools import partial
 from typing import Any, TypeVar
 from uuid import uuid4
 
 from mne.utils import logger
 
+from .forks import forked
+
 _T = TypeVar("_T")
-_KILLED = "Its process was killed, probably for lack of memory."
+KILLED = "Its process was killed, probably for lack of memory."
 
 
 def run_isolated(
-    tasks: Mapping[Any, Callable[[], _T]], n_jobs: int | None
+    tasks: Mapping[Any, Callable[[], _T]], n_jobs: int | None, may_fork: bool = False
 ) -> Generator[tuple[Any, _T | None, str], None, None]:
     """Yield each task's name with its result, or with None and why it failed, as they finish."""
     if n_jobs == 1 or (n_jobs is None and "joblib" not in sys.modules):  # so nobody configured it
         yield from (_attempt(name, task) for name, task in tasks.items())
         return
-    from joblib import Parallel, delayed
+    from joblib import Parallel, delayed, effective_n_jobs
     from joblib.parallel import get_active_backend
 
     tasks = {
@@ -33,18 +36,25 @@ def run_isolated(
         yield from _on_dask(tasks, backend)
         return
     pending = dict(tasks)
+    attempts = [partial(_attempt, name, task) for name, task in tasks.items()]
     try:
-        jobs = (delayed(_attempt)(name, task) for name, task in tasks.items())
-        for outcome in Parallel(n_jobs, return_as="generator_unordered", batch_size=1)(jobs):
-            del pending[outcome[0]]
-            yield outcome
+        with ExitStack() as stack:
+            if may_fork and attempts and (n_workers := effective_n_jobs(n_jobs)) > 1:
+                futures = stack.enter_context(forked(attempts, n_workers))
+                outcomes = (future.result() for future in as_completed(futures))
+            else:
+                parallel = Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
+                outcomes = parallel(delayed(attempt)() for attempt in attempts)
+            for outcome in outcomes:
+                del pending[outcome[0]]
+                yield outcome
     except BrokenExecutor:
         # A worker was killed and took the others' work with it. Run the rest one at a time.
         for name, task in pending.items():
             try:
                 yield Parallel(n_jobs)([delayed(_attempt)(name, task)])[0]
             except BrokenExecutor:
-                yield name, None, _KILLED
+                yield name, None, KILLED
 
 
 def _on_dask(tasks: Mapping[Any, Callable[[], _T]], backend: Any) -> Iterator[Any]:
@@ -80,7 +90,7 @@ def _on_dask(tasks: Mapping[Any, Callable[[], _T]], backend: Any) -> Iterator[An
                     if is_killed and not is_retry:
                         suspects.append((name, tasks[name]))
                         continue
-                    outcome = name, None, _KILLED if is_killed else one_line(error)
+                    outcome = name, None, KILLED if is_killed else one_line(error)
                 yield outcome
     finally:
         client.cancel(list(running))
