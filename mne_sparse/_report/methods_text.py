@@ -84,7 +84,8 @@ _HOW = {
         "It models the data as Gaussian noise plus a few dipoles, discs of cortex and mirrored "
         "pairs of either, each active for a time of its own, beside ocular fields and faulty "
         "electrodes. Each is kept only if it raises the marginal likelihood by more than its "
-        "prior cost, so the number of sources is not set beforehand."
+        "prior cost, so the number of sources is not set beforehand, and none is reported unless "
+        "together they stand out from the noise."
     ),
     "eloreta": _MAP,
     "dspm": _MAP,
