@@ -4,35 +4,47 @@
 
 Each subject is a simulated 64-channel average with two sources and a cap digitised in its own way.
 Every measurement runs in a new process, after one fit has warmed the cache and the imports.
+speed.py runs ``two_cores``.
 """
 
+import compileall
 import contextlib
 import io
+import os
 import resource
+import subprocess
 import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
+from unittest.mock import patch
 
 import mne
 import numpy as np
+import pandas as pd
 
 import mne_sparse
 from mne_sparse._cli import main
 
 WINDOW = {"tmin": 0.05, "tmax": 0.2}
+FLAGS = [f"--{key}={value}" for key, value in WINDOW.items()]
+COMMAND = "import sys; from mne_sparse._cli import main; sys.exit(main())"
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+N_SUBJECTS = {"fit_cohort": 80, "mne-sparse fit": 36}  # for two_cores
 
 
 def write_subjects(folder, n_subjects):
     """Write an evoked file for each subject."""
     montage = mne.channels.make_standard_montage("biosemi64")
+    standard = mne.create_info(montage.ch_names, 250.0, "eeg").set_montage("fsaverage_1005")
     times = np.arange(-50, 75) / 250
     waves = 40e-9 * np.exp(-0.5 * ((times - np.array([[0.1], [0.15]])) / 0.02) ** 2)
     for seed in range(n_subjects):
         rng = np.random.default_rng(seed)
-        info = mne.create_info(montage.ch_names, 250.0, "eeg").set_montage("fsaverage_1005")
+        info = standard.copy()
         for channel in info["chs"]:
             channel["loc"][:3] += 0.002 * rng.standard_normal(3)
         gain = mne_sparse.make_template_forward(info)["sol"]["data"]
@@ -45,8 +57,7 @@ def write_subjects(folder, n_subjects):
 def command(files):
     """Run the command on all files."""
     with tempfile.TemporaryDirectory() as out, contextlib.redirect_stdout(io.StringIO()):
-        window = [f"--{key}={value}" for key, value in WINDOW.items()]
-        if main(["fit", *map(str, files), "--out", out, *window]):
+        if main(["fit", *map(str, files), "--out", out, *FLAGS]):
             raise RuntimeError("The command failed.")
 
 
@@ -81,6 +92,40 @@ def in_new_process(job, *arguments):
     """Call a function in a process of its own."""
     with ProcessPoolExecutor(1, get_context("spawn"), mne.set_log_level, ("error",)) as pool:
         return pool.submit(job, *arguments).result()
+
+
+def timed_cohort(files, n_jobs):
+    """Return the wall time of fit_cohort, with the start of its workers."""
+    fit_cohort = mne_sparse.fit_cohort  # The caller's own imports are not part of the call.
+    start = time.perf_counter()
+    if failures := fit_cohort(files, n_jobs=n_jobs, **WINDOW).failures:
+        raise RuntimeError(failures)
+    return time.perf_counter() - start
+
+
+def timed_command(files, n_jobs):
+    """Return the wall time of the command, from the start of its process."""
+    with tempfile.TemporaryDirectory() as out:
+        line = [sys.executable, "-c", COMMAND, "fit", *files, *FLAGS, f"--out={out}"]
+        start = time.perf_counter()
+        subprocess.run([*line, f"--n-jobs={n_jobs}"], check=True, capture_output=True)
+        return time.perf_counter() - start
+
+
+def two_cores():
+    """Return the wall times with one job and with two, each job on one thread."""
+    rows = []
+    with tempfile.TemporaryDirectory() as scratch, patch.dict(os.environ, ONE_THREAD):
+        compileall.compile_dir(Path(mne_sparse.__file__).parent, quiet=1)  # as pip does
+        files = write_subjects(Path(scratch), max(N_SUBJECTS.values()))
+        timers = {
+            "fit_cohort": partial(in_new_process, timed_cohort),
+            "mne-sparse fit": timed_command,
+        }
+        for name, timer in timers.items():
+            one, two = (timer(files[: N_SUBJECTS[name]], n_jobs) for n_jobs in (1, 2))
+            rows.append([name, N_SUBJECTS[name], round(one, 1), round(two, 1), round(one / two, 2)])
+    return pd.DataFrame(rows, columns=["job", "subjects", "one core (s)", "two cores (s)", "gain"])
 
 
 if __name__ == "__main__":

@@ -1,17 +1,21 @@
 """Time and memory of whole calls, as ratios from one run. Nothing is kept between calls.
 
 python benchmarks/speed.py            # add --sure for irMxNE's tuning-free mode (minutes)
+python benchmarks/speed.py --parts scaling --methods loreta --of sources --write doc/results
+
+The parts "waiting" and "cores" take wall time, and need an idle machine.
 """
 
 import time
-import tracemalloc
 
+import cohort
 import mne
 import numpy as np
 import pandas as pd
+import scaling
+import waiting
 from simulated import trials
-from simulated.cases import NAVE, SCENARIOS, Case, make_case, make_parser, show, start, waveform
-from simulated.heads import make_head
+from simulated.cases import SCENARIOS, Case, make_case, make_parser, show, start
 from simulated.peers import contestant, ours
 
 import mne_sparse
@@ -26,14 +30,6 @@ def seconds(solve, case, keep=False):
     begin = time.process_time()
     solve(case)
     return time.process_time() - begin
-
-
-def megabytes(solve, case):
-    tracemalloc.start()
-    solve(case)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e6
 
 
 def floor(case):
@@ -87,52 +83,32 @@ def whole_epochs(args):
     return pd.DataFrame(table).reset_index(names="method")
 
 
-def large_case(world, n_sources, n_times):
-    """Return two sources at 5 dB under 306 electrodes."""
-    head, rng = make_head(world, 306, model="ico5"), np.random.default_rng(0)
-    forward = head.forward
-    if step := forward["nsource"] // n_sources - 1:
-        vertices = [s["vertno"][: s["nuse"] // (step + 1)] for s in forward["src"]]
-        stc = mne.SourceEstimate(np.ones(sum(map(len, vertices))), vertices, 0, 1)
-        forward = mne.forward.restrict_forward_to_stc(forward, stc)
-    waves = [np.concatenate([waveform(rng, 50) for _ in range(n_times // 50)]) for _ in range(2)]
-    data = 17e-9 * head.gain[:, [1000, 11000]] @ np.array(waves)
-    std = data.std() / 10 ** (5 / 20)
-    evoked = mne.EvokedArray(
-        data + std * rng.standard_normal(data.shape), head.info.copy(), nave=NAVE
-    )
-    evoked.set_eeg_reference(projection=True).apply_proj()
-    cov = mne.Covariance(NAVE * std**2 * np.eye(len(data)), evoked.ch_names, [], [], 10_000)
-    return Case(evoked, forward, cov, *[None] * 5)
+def growth(args):
+    return scaling.merged(scaling.growth(args.world, args.methods, args.of), args.write)
 
 
-def scaling(args):
-    rows, solve = [], ours("robust_l0")
-    for n_sources, n_times in ((20484, 1000), (2048, 1000), (20484, 100), (20484, 10000)):
-        case = large_case(args.world, n_sources, n_times)
-        rows.append(
-            [
-                "robust_l0",
-                n_sources,
-                n_times,
-                min(seconds(solve, case) for _ in range(3)),
-                megabytes(solve, case),
-            ]
-        )
-    case, solve = large_case(args.world, 20484, 1000), contestant("irmxne:30")
-    rows.append(["irmxne:30", 20484, 1000, seconds(solve, case), megabytes(solve, case)])
-    table = pd.DataFrame(rows, columns=["method", "sources", "samples", "s", "peak MB"])
-    table["× first row"] = table.s / table.s[0]
-    return table.round({"s": 2, "peak MB": 0, "× first row": 2})
+#: The file and the function of each part.
+PARTS = {
+    "window": ("speed", two_sources),
+    "epoch": ("speed_epochs", whole_epochs),
+    "scaling": ("scaling", growth),
+    "clean": ("speed_clean", lambda args: scaling.clean_channels(args.world)),
+    "waiting": ("waiting", lambda args: waiting.compare(args.repeats)),
+    "cores": ("cores", lambda args: cohort.two_cores()),
+}
 
 
 def main():
     parser = make_parser(__doc__, n_seeds=7)
-    parser.add_argument("--sure", action="store_true")
+    add, methods = parser.add_argument, [*scaling.METHODS, *scaling.PUBLISHED, scaling.GROUP]
+    add("--sure", action="store_true")
+    add("--parts", nargs="+", choices=PARTS, default=PARTS)
+    add("--methods", nargs="+", choices=methods, metavar="NAME", help="of the part scaling")
+    add("--of", nargs="+", choices=scaling.SIZES, help="what grows in the part scaling")
+    add("--repeats", type=int, default=3, help="of the part waiting")
     args = start(parser)
-    show("speed", two_sources(args), args.write)
-    show("speed_epochs", whole_epochs(args), args.write)
-    show("scaling", scaling(args), args.write)
+    for name, measure in (PARTS[part] for part in args.parts):
+        show(name, measure(args), args.write)
 
 
 if __name__ == "__main__":

@@ -48,6 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Importing makes 200,000 objects that live to the end. Searching them for garbage,
         # again and again and once more on exit, takes a fifth of a short run.
         gc.set_threshold(300_000)
+        gc.callbacks.append(lambda *_: gc.set_threshold(100_000))  # after the first search
         atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # A Windows pipe cannot carry every file's name.
