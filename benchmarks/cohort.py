@@ -17,7 +17,6 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from unittest.mock import patch
@@ -34,6 +33,14 @@ FLAGS = [f"--{key}={value}" for key, value in WINDOW.items()]
 COMMAND = "import sys; from mne_sparse._cli import main; sys.exit(main())"
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 N_SUBJECTS = {"fit_cohort": 80, "mne-sparse fit": 36}  # for two_cores
+# The caller's own imports are not part of the call.
+TIMED_COHORT = f"""
+import sys, time
+from mne_sparse import fit_cohort
+start = time.perf_counter()
+assert not fit_cohort(sys.argv[2:], n_jobs=int(sys.argv[1]), verbose="error", **{WINDOW}).failures
+print(time.perf_counter() - start)
+"""
 
 
 def write_subjects(folder, n_subjects):
@@ -96,11 +103,8 @@ def in_new_process(job, *arguments):
 
 def timed_cohort(files, n_jobs):
     """Return the wall time of fit_cohort, with the start of its workers."""
-    fit_cohort = mne_sparse.fit_cohort  # The caller's own imports are not part of the call.
-    start = time.perf_counter()
-    if failures := fit_cohort(files, n_jobs=n_jobs, **WINDOW).failures:
-        raise RuntimeError(failures)
-    return time.perf_counter() - start
+    line = [sys.executable, "-c", TIMED_COHORT, str(n_jobs), *files]
+    return float(subprocess.check_output(line))
 
 
 def timed_command(files, n_jobs):
@@ -118,10 +122,7 @@ def two_cores():
     with tempfile.TemporaryDirectory() as scratch, patch.dict(os.environ, ONE_THREAD):
         compileall.compile_dir(Path(mne_sparse.__file__).parent, quiet=1)  # as pip does
         files = write_subjects(Path(scratch), max(N_SUBJECTS.values()))
-        timers = {
-            "fit_cohort": partial(in_new_process, timed_cohort),
-            "mne-sparse fit": timed_command,
-        }
+        timers = {"fit_cohort": timed_cohort, "mne-sparse fit": timed_command}
         for name, timer in timers.items():
             one, two = (timer(files[: N_SUBJECTS[name]], n_jobs) for n_jobs in (1, 2))
             rows.append([name, N_SUBJECTS[name], round(one, 1), round(two, 1), round(one / two, 2)])

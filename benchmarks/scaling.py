@@ -64,16 +64,20 @@ def make_call(world, kind, size):
         data = data + std * NAVE**0.5 * rng.standard_normal((size, *data.shape))
         epochs = mne.EpochsArray(data, head.info, tmin=-50 / SFREQ)
         return partial(mne_sparse.fit_sources, epochs, forward, tmin=0)
-    count = size if kind in ("conditions", "subjects") else 1
+    count = size if kind == "conditions" else 1
     evokeds, cov = averages(head, count, {"samples": size, "conditions": 200}.get(kind, 50))
-    call = partial(fit_subjects if kind == "subjects" else mne_sparse.fit_sources, evokeds)
-    return partial(call, forward=forward, noise_cov=cov)
+    if kind == "subjects":
+        return partial(fit_subjects, averages(head, size, 50)[0], forward=forward, noise_cov=cov)
+    return partial(mne_sparse.fit_sources, evokeds, forward, cov)
 
 
 def fit_subjects(evokeds, method="robust_l0", **options):
-    fit = mne_sparse.fit_group if method == GROUP else partial(mne_sparse.fit_cohort, method=method)
-    if failures := fit(evokeds, **options).failures:
-        raise RuntimeError(failures)
+    if method == GROUP:
+        result = mne_sparse.fit_group(evokeds, **options)
+    else:  # The time of a search depends on its data, so all subjects get the first one's.
+        result = mne_sparse.fit_cohort(len(evokeds) * evokeds[:1], method=method, **options)
+    if result.failures:
+        raise RuntimeError(result.failures)
 
 
 def options_of(method):
@@ -82,14 +86,14 @@ def options_of(method):
 
 
 def seconds(call):
-    """Return the least processor time of up to three calls; one, if it takes over half a second."""
+    """Return the median processor time of up to three calls, or that of one slow call."""
     times = []
     while len(times) < 3 and sum(times) < 0.5:
         forget()
         begin = time.process_time()
         call()
         times.append(time.process_time() - begin)
-    return min(times)
+    return np.median(times)
 
 
 def megabytes(call):

@@ -21,6 +21,9 @@ from mne_sparse._io.names import condition_name
 from mne_sparse._io.plan import Plan
 
 LEFT, RIGHT = 0, 2562 + 3  # in the left precentral and the right supramarginal gyrus
+only_linux = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+# Python 3.12 warns of a fork beside the threads that other tests leave.
+pytestmark = pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
 
 
 @pytest.fixture(scope="module")
@@ -95,14 +98,14 @@ def test_the_commands_report_needs_no_3d_library(subjects, tmp_path, monkeypatch
     assert "Group maps" in (tmp_path / "report.html").read_text("utf-8")
 
 
-@pytest.mark.parametrize("may_fork", {False, sys.platform == "linux"})
+@pytest.mark.parametrize("may_fork", [False, pytest.param(True, marks=only_linux)])
 def test_a_killed_worker_costs_no_other_result(may_fork):
     tasks = {"a": partial(abs, -1), "killed": partial(os._exit, 1), "b": partial(abs, -2)}
     outcomes = {name: result or why for name, result, why in run_isolated(tasks, 2, may_fork)}
     assert (outcomes["a"], outcomes["b"]) == (1, 2) and "killed" in outcomes["killed"]
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+@only_linux
 def test_forked_workers_end_when_their_caller_stops():
     outcomes = run_isolated({"quick": os.getpid, "stuck": partial(time.sleep, 60)}, 2, True)
     name, worker, _ = next(outcomes)
@@ -112,7 +115,7 @@ def test_forked_workers_end_when_their_caller_stops():
     assert [p.exitcode for p in siblings] == [-signal.SIGKILL] * 2
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+@only_linux
 def test_a_fit_in_a_fork_brings_back_its_result_or_its_error(subjects, cohort, tmp_path):
     subjects["a"].save(file := tmp_path / "a-ave.fif")
     plan = Plan(tmin=0.04, tmax=0.12, remove_baseline=False)
