@@ -47,6 +47,12 @@ def arena():
 
 
 @pytest.fixture(scope="session")
+def epochs_arena():
+    """The same for whole epochs."""
+    return _shared_module("arena", "epochs")
+
+
+@pytest.fixture(scope="session")
 def sphere_info():
     """64 electrodes at 250 Hz. Copy it before changing it."""
     montage = mne.channels.make_standard_montage("biosemi64")

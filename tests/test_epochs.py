@@ -1,5 +1,7 @@
 """The default method on whole epochs, and what its result tells."""
 
+from unittest import mock
+
 import mne
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from scipy import signal
 
 import mne_sparse
 from mne_sparse import fit_sources
+from mne_sparse._solvers.robust.placing import Placer
 
 TIMES = np.arange(-25, 100) / 125
 XYZ = ["x_m", "y_m", "z_m"]
@@ -226,3 +229,34 @@ def test_meg_ranks_are_mnes(shared, picks, rank, expected):
         len(prepare([average], forward, cov, Notes(quiet=True), rank=rank).problem.whitener)
         == expected
     )
+
+
+def arena_fit(epochs_arena, scenario, seed):
+    case = epochs_arena.make_case(scenario, seed)
+    fit = fit_sources(case.epochs, case.forward, tmin=0)
+    return fit, epochs_arena.score(case, *epochs_arena.courses(fit.stc, case.forward))
+
+
+def test_a_frontal_pair_is_no_blink_if_no_trial_has_one(epochs_arena):
+    fit, error = arena_fit(epochs_arena, "cascade30", 111)
+    assert not fit.artefacts and error < 20
+
+
+def test_a_wide_disc_is_found_far_above_its_equivalent_dipole(epochs_arena):
+    assert arena_fit(epochs_arena, "broad", 101)[1] < 8
+
+
+@pytest.mark.parametrize("seed", [109, 114])
+def test_the_noise_that_a_baseline_correction_adds_is_no_response(epochs_arena, seed):
+    case = epochs_arena.make_case("quiet", seed)
+    cov = mne.compute_covariance(case.epochs, tmax=0, verbose="error")
+    fit = fit_sources(
+        case.epochs.average(), case.forward, cov, tmin=0.2, tmax=0.28, verbose="error"
+    )
+    assert fit.to_data_frame().empty
+
+
+def test_a_source_is_placed_again_only_when_it_is_disturbed(head, cascade):
+    with mock.patch.object(Placer, "place", autospec=True, side_effect=Placer.place) as place:
+        fit = fit_sources(cascade[0], head[1], tmin=0, head_error=0)
+    assert len(fit.to_data_frame()) == 3 and 6 <= place.call_count <= 12

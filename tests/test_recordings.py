@@ -86,12 +86,15 @@ def test_a_clear_p300_is_not_called_noise(shared, subject):
     assert fit.to_data_frame().mni_y[0] < -30
 
 
-@pytest.mark.parametrize("patient", ["P2", "P3"])
-def test_one_of_a_seizures_three_best_sources_is_at_the_resection(shared, patient):
+@pytest.mark.parametrize(("patient", "limit"), [("P2", 25), ("P3", 40)])
+def test_a_seizures_power_is_near_the_resection(shared, patient, limit):
+    """The median point of the cortex is over 60 mm away."""
     *case, resection = shared.seizure_case(patient)
-    table = mne_sparse.fit_sources(*case, head_error=0.012).to_data_frame()
-    sources = table[["mni_x", "mni_y", "mni_z"]].to_numpy()[:3]
-    assert np.linalg.norm(sources[:, None] - resection, axis=2).min() < 25
+    fit = mne_sparse.fit_sources(*case, head_error=0.012)
+    sources = fit.to_data_frame()[["mni_x", "mni_y", "mni_z"]].to_numpy()
+    distances = np.linalg.norm(sources[:, None] - resection, axis=2).min(1)
+    assert np.average(distances, weights=np.mean(fit.get_time_courses() ** 2, axis=1)) < limit
+    assert distances.min() < 15
 
 
 def test_both_auditory_cortices_of_the_grand_average(shared):
@@ -106,7 +109,8 @@ def test_a_sound_electrode_over_a_strong_response_is_not_accused(shared):
     assert "PO8" not in fit.outlier_channels
 
 
-def test_five_spikes_are_in_the_left_temporal_lobe(shared):
-    window = dict(tmin=-0.02, tmax=0.02, baseline=(None, -0.1))
+@pytest.mark.parametrize("reach", [0.01, 0.02, 0.04])
+def test_five_spikes_are_in_the_left_temporal_lobe(shared, reach):
+    window = dict(tmin=-reach, tmax=reach, baseline=(None, -0.1))
     best = mne_sparse.fit_sources(shared.spike_epochs(), **window).to_data_frame().iloc[0]
     assert best.mni_x < -15 and best.mni_z < -10 and -30 < best.mni_y < 25

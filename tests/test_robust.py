@@ -184,7 +184,7 @@ def test_a_ball_cannot_be_told_from_a_point(sphere_info, sphere_forward):
 
 def test_wrong_normals_cost_little(simulate, sphere_info, cortex):
     errors = []
-    for seed, location in enumerate(range(200, 5000, 400)):
+    for seed, location in enumerate(range(200, 5000, 120)):
         evoked, cov, _ = simulate(sphere_info, cortex, [location], seed=seed)
         fits = [mne_sparse.fit_sources(evoked, cortex, cov, use_normals=u) for u in (True, False)]
         errors.append(

@@ -11,9 +11,11 @@ from mne_sparse._solvers.kernels.temporal import temporal_modes
 from mne_sparse._solvers.robust import uncertainty
 from mne_sparse._solvers.robust.atoms import Atom, Part, Shape
 from mne_sparse._solvers.robust.columns import Columns, Tiling
+from mne_sparse._solvers.robust.moments import free_or_hinted, mirrored
 from mne_sparse._solvers.robust.priors import PRIORS, Priors
-from mne_sparse._solvers.robust.scan import Scan, Target
+from mne_sparse._solvers.robust.scan import Blocks, Scan, Target
 from mne_sparse._solvers.robust.score import Evidence, Fit
+from mne_sparse._solvers.robust.sheet import Sheet
 from mne_sparse._solvers.types import Problem
 
 
@@ -30,22 +32,70 @@ def random_target(rng, rank=9):
     return target, y, covariance
 
 
+def assert_is_the_likelihood_ratio(blocks, priors, rng):
+    """``priors`` holds the covariance of each candidate's moment, for unit energy."""
+    target, y, covariance = random_target(rng)
+    scan = Scan(blocks, target)
+    assert scan.evidence.shape == (1, len(priors))
+    for i, prior in enumerate(target.energy * np.array(priors)):
+        block = blocks.gain[:, :, i % blocks.gain.shape[2]]
+        both = covariance + block @ prior @ block.T
+        assert_allclose(scan.evidence[0, i], log_density(y, both) - log_density(y, covariance))
+        assert_allclose(scan.moments(i), prior @ block.T @ np.linalg.solve(both, y))
+
+
 @pytest.mark.parametrize("d", [1, 3, 6])
 def test_a_scan_is_the_gaussian_likelihood_ratio(d):
     rng = np.random.default_rng(d)
-    (target, y, covariance), gain = random_target(rng), rng.standard_normal((d, 5, 9))
-    scan = Scan(gain, np.einsum("inr,jnr->ijn", gain, gain), target)
-    for i, block in enumerate(gain.transpose(1, 2, 0)):
-        both = covariance + target.energy * block @ block.T
-        assert_allclose(scan.evidence[i], log_density(y, both) - log_density(y, covariance))
-        assert_allclose(scan.moments(i), target.energy * block.T @ np.linalg.solve(both, y))
+    assert_is_the_likelihood_ratio(Blocks(rng.standard_normal((9, d, 5))), [np.eye(d)] * 5, rng)
+
+
+def test_a_scan_weighs_free_moments_and_those_along_the_normals():
+    rng = np.random.default_rng(0)
+    normals = rng.standard_normal((4, 3, 2))
+    scatter = normals @ normals.mT / np.sum(normals**2, axis=(1, 2), keepdims=True)
+    blocks = free_or_hinted(rng.standard_normal((9, 3, 4)), scatter.T, 0.1)
+    priors = [np.eye(3)] * 4 + list((scatter + 0.01 * np.eye(3)) * 3 / 1.03)
+    assert_is_the_likelihood_ratio(blocks, priors, rng)
+
+
+@pytest.mark.parametrize("d", [1, 3])
+def test_a_scan_correlates_the_moments_of_a_pair(d):
+    rng = np.random.default_rng(d)
+    turns = np.linalg.qr(rng.standard_normal((4, d, d)))[0]
+    blocks = mirrored(rng.standard_normal((9, 2 * d, 4)), turns.transpose(1, 2, 0), 0.8)
+    priors = [np.block([[np.eye(d), 0.8 * t.T], [0.8 * t, np.eye(d)]]) / 2 for t in turns]
+    assert_is_the_likelihood_ratio(blocks, priors, rng)
+
+
+def test_a_scan_of_several_columns_is_a_scan_of_each():
+    rng = np.random.default_rng(0)
+    target, blocks = random_target(rng)[0], Blocks(rng.standard_normal((9, 3, 5)))
+    columns = rng.standard_normal((4, 9))
+    together = Scan(blocks, target, columns)
+    for i, column in enumerate(columns):
+        alone = Scan(blocks, dataclasses.replace(target, column=column))
+        assert_allclose(together.evidence[i], alone.evidence[0])
+        assert_allclose(together.moments(np.arange(5), i), alone.moments(np.arange(5)))
+
+
+def test_discs_follow_the_mesh_and_not_the_gap_between_its_folds():
+    along = np.arange(200) * 0.001  # A strip that is folded back on itself, 1 mm apart.
+    positions = np.c_[np.minimum(along, 0.199 - along), 0.001 * (along > 0.0995), 0 * along]
+    sheet = Sheet(positions, np.c_[np.arange(199), np.arange(1, 200)], (0.01, 0.03))
+    sums = sheet.sums(np.array([50, 150]), np.c_[np.ones(200), positions[:, 1] > 0])
+    assert_allclose(sums[:, :, 0], [[20, 60]] * 2, atol=1)
+    assert_allclose(sums[:, :, 1], [[0, 0], [20, 60]], atol=1)
+    density = sheet.density(np.array([50, 50]), np.array([0, 1]), np.array([2.0, 1.0]))
+    assert_allclose(density[[50, 58, 62, 78, 82, 149]], [3, 3, 1, 1, 0, 0])
 
 
 def test_another_skull_and_looser_noise_gain_their_likelihood():
     rng = np.random.default_rng(0)
     (target, y, covariance), errors = random_target(rng), rng.standard_normal((9, 3))
+    (column,), (gain,) = target.under(np.array([0.7]))
     for (changed, gained), data, noise in [
-        (target.under(0.7), y - 0.7 * target.skull, covariance),
+        ((dataclasses.replace(target, column=column), gain), y - 0.7 * target.skull, covariance),
         (target.loosened(errors), y, covariance + errors @ errors.T),
     ]:
         assert_allclose(gained, log_density(data, noise) - log_density(y, covariance))

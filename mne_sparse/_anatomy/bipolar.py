@@ -35,6 +35,8 @@ def find_chains(info: mne.Info, modelled: list[str] | None = None) -> Chains | N
     The electrodes are spelled as in ``modelled``, a forward's channels, if that is given.
     """
     eeg = [ch["ch_name"] for ch in info["chs"] if ch["kind"] == FIFF.FIFFV_EEG_CH]
+    if all(name.isalnum() for name in eeg):  # A difference has two words.
+        return None
     names = read_names(eeg)
     pairs = {name: ends for name, ends in names.pairs.items() if name not in info["bads"]}
     referential = [name for name in names.sites if name not in info["bads"]]

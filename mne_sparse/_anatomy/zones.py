@@ -237,19 +237,19 @@ def _index_labels(
 def _index_vertices(
     labels: Sequence[mne.Label], names: list[str], hemi: str, vertices: IntArray
 ) -> IntArray:
-    index = np.full(len(vertices), -1)
-    size = vertices.max(initial=0) + 1
-    for zone, part in _parts(labels, hemi):
-        member = np.zeros(size, bool)
-        member[part.vertices[part.vertices < size]] = True
-        inside = member[vertices]
-        if (other := index[inside].max(initial=-1)) >= 0:
-            raise ValueError(
-                f"Zones {names[other]!r} and {names[zone]!r} overlap, and a source can belong to "
-                "only one. Remove one, or subtract it from the other: label_a - label_b."
-            )
-        index[inside] = zone
-    return index
+    parts = _parts(labels, hemi)
+    members = np.concatenate([np.zeros(0, int), *(part.vertices for _, part in parts)]).astype(int)
+    zones = np.repeat([zone for zone, _ in parts], [len(p.vertices) for _, p in parts]).astype(int)
+    owner = np.full(max(vertices.max(initial=0), members.max(initial=0)) + 1, -1)
+    owner[members] = zones
+    contested = np.flatnonzero(owner[members] != zones)
+    if len(contested) and len(contested := contested[np.isin(members[contested], vertices)]):
+        first, second = sorted([zones[contested[0]], owner[members[contested[0]]]])
+        raise ValueError(
+            f"Zones {names[first]!r} and {names[second]!r} overlap, and a source can belong to "
+            "only one. Remove one, or subtract it from the other: label_a - label_b."
+        )
+    return owner[vertices]
 
 
 def _nearest_zone(

@@ -143,15 +143,13 @@ def _check_geometry(
                     f"The head position of evoked is {1e3 * moved:.0f} mm from that of forward, "
                     "which will displace the sources. Recompute forward from evoked.info."
                 )
-    sources = forward["source_rr"]
-    centre = sources.mean(0)
-    reach = max(0.25, 3 * np.abs(sources - centre).max())
-    misplaced = [
-        ch["ch_name"]
-        for ch in forward["info"]["chs"]
-        if kept.get(ch["ch_name"]) == "eeg"
-        and not (ch["loc"][:3].any() and np.linalg.norm(ch["loc"][:3] - centre) < reach)
-    ]
+    sources = np.array(forward["source_rr"].T, order="C")
+    centre = sources.mean(1)
+    reach = max(0.25, 3 * np.abs(sources - centre[:, None]).max())
+    eeg = [ch for ch in forward["info"]["chs"] if kept.get(ch["ch_name"]) == "eeg"]
+    points = np.reshape([ch["loc"][:3] for ch in eeg], (-1, 3))
+    is_placed = points.any(1) & (np.linalg.norm(points - centre, axis=1) < reach)
+    misplaced = [ch["ch_name"] for ch, placed in zip(eeg, is_placed, strict=True) if not placed]
     if misplaced:
         raise ValueError(
             f"In forward, electrodes {listed(misplaced)} have no position or lie far from the "

@@ -2,7 +2,6 @@
 
 import mne
 import numpy as np
-from scipy import sparse
 from scipy.spatial import KDTree
 
 from .._solvers.types import Cortex, FloatArray, IntArray
@@ -18,24 +17,27 @@ def make_cortex(src: mne.SourceSpaces, space: Space, axes: FloatArray) -> Cortex
         if size := len(hemi["vertno"]):
             pairs = _edges(hemi["tris"])
             vertex, owner, share = _territories(hemi, pairs)
-            territory = sparse.csr_array((share, (owner, vertex)), shape=(size, hemi["np"]))
-            nn = hemi["nn"]
-            outer = np.einsum("ni,nj->nij", nn, nn).reshape(-1, 9)
-            sums.append(np.column_stack([territory.sum(1), territory @ nn, territory @ outer]))
+            x, y, z = nn = hemi["nn"].take(vertex, 0).T.copy()
+            terms = [1, *nn, x * x, x * y, x * z, y * y, y * z, z * z]
+            sums.append([np.bincount(owner, share * term, size) for term in terms])
             edges.append(offset + _neighbours(hemi, pairs, vertex, owner))
             offset += size
-    weight, flux, scatter = np.split(np.vstack(sums), [1, 4], axis=1)
-    normals, scatter = space.normals[:offset], (scatter / weight).reshape(-1, 3, 3)
+    totals, normals = np.hstack(sums, dtype=float), space.normals[:offset]
+    weight, flux = totals[0], totals[1:4].T.copy()
+    scatter = (totals[[4, 5, 6, 5, 7, 8, 6, 8, 9]] / weight).T.reshape(-1, 3, 3).copy()
     axes = axes[:offset]
     if axes.shape[1] == 1 or not np.array_equal(axes, np.broadcast_to(np.eye(3), axes.shape)):
         normals, flux = (np.einsum("noi,ni->no", axes, x) for x in (normals, flux))
         scatter = axes @ scatter @ axes.transpose(0, 2, 1)
-    return Cortex(normals, flux, scatter, weight[:, 0], np.vstack(edges))
+    return Cortex(normals, flux, scatter, weight, np.vstack(edges))
 
 
 def _edges(tris: IntArray) -> IntArray:
     """Return the directed edges of a mesh, shape (2, n); a closed mesh gives each both ways."""
-    return np.stack([tris.ravel(), tris[:, [1, 2, 0]].ravel()])
+    pairs = np.empty((2, 3, len(tris)), np.intp)
+    pairs[0] = tris.T
+    pairs[1, :2], pairs[1, 2] = pairs[0, 1:], pairs[0, 0]
+    return pairs.reshape(2, -1)
 
 
 def _territories(hemi: dict, pairs: IntArray) -> tuple[IntArray, IntArray, FloatArray]:
@@ -49,7 +51,8 @@ def _territories(hemi: dict, pairs: IntArray) -> tuple[IntArray, IntArray, Float
     for _ in range(int(np.ceil(0.7 * spacing))):
         if label.min() >= 0:
             break
-        start, end = pairs.compress((label[pairs[0]] >= 0) & (label[pairs[1]] < 0), axis=1)
+        inside, outside = (label >= 0).take(pairs)
+        start, end = pairs.take(np.flatnonzero(inside > outside), axis=1)
         found.append((end, label[start], 1 / np.bincount(end)[end] if len(end) else np.zeros(0)))
         label[end] = label[start]
     vertex, owner, share = (np.concatenate(x) for x in zip(*found, strict=True))
@@ -73,8 +76,8 @@ def _neighbours(hemi: dict, pairs: IntArray, vertex: IntArray, owner: IntArray) 
     """Return the pairs of locations whose territories touch."""
     label = np.full(hemi["np"], -1)
     label[vertex] = owner
-    a, b = label[pairs]
-    touch = (a >= 0) & (b > a)
+    a, b = label.take(pairs)
+    touch = np.flatnonzero((a >= 0) & (b > a))
     size = len(hemi["vertno"])
     keys = np.sort(a[touch] * size + b[touch])
     return np.column_stack(np.divmod(keys[np.diff(keys, prepend=-1) > 0], size))

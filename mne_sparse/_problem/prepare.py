@@ -199,9 +199,9 @@ def gain_rows(forward: mne.Forward, names: list[str]) -> FloatArray:
     if order != names:
         row = {name: i for i, name in enumerate(order)}
         gain = gain[[row[name] for name in names]]
-    gain = np.ascontiguousarray(gain, gain.dtype.newbyteorder("=")).view()
+    gain = np.asfortranarray(gain, gain.dtype.newbyteorder("=")).view()  # As MNE makes it.
     gain.flags.writeable = False
-    if not np.isfinite(total := np.einsum("ij,ij->", gain, gain)) or total == 0:
+    if not np.isfinite(total := np.vdot(gain.T, gain.T)) or total == 0:
         raise ValueError(
             "The gain of forward is zero, or holds NaN or infinity. Recompute it, keeping sources "
             "away from the surfaces and from the centre of a sphere (mindist=, exclude=)."

@@ -9,7 +9,9 @@ _CHUNK = 8192
 
 def brain_covariance(gain: FloatArray) -> FloatArray:
     """Return the sensor covariance of independent unit moments in every column of ``gain``."""
-    chunks = (gain[:, i : i + _CHUNK].astype(float) for i in range(0, gain.shape[1], _CHUNK))
+    chunks = (
+        gain[:, i : i + _CHUNK].astype(float, copy=False) for i in range(0, gain.shape[1], _CHUNK)
+    )
     return np.sum([chunk @ chunk.T for chunk in chunks], axis=0) / gain.shape[1]
 
 

@@ -1,6 +1,9 @@
 """The things that the data are made of."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
+from math import dist, inf
 
 import numpy as np
 
@@ -49,10 +52,11 @@ class Shape:
     strengths: FloatArray = field(default_factory=lambda: np.ones(1))
     name: str = ""
 
-    @property
-    def positions(self) -> list[FloatArray]:
-        """Of its first and last part; NaN for an artefact."""
-        return [self.parts[i].position if self.parts else np.full(3, np.nan) for i in (0, -1)]
+    def gap(self, other: "Shape") -> float:
+        """Return the least distance to another shape's parts; infinite from an artefact."""
+        return min(
+            (dist(a.position, b.position) for a in self.parts for b in other.parts), default=inf
+        )
 
     @property
     def key(self) -> tuple[object, ...]:
@@ -67,3 +71,8 @@ class Atom:
     shape: Shape
     profile: int
     energy: float
+
+
+def leads(atoms: Sequence[Atom]) -> list[int]:
+    """Return where each atom's first field stands among the fields of all."""
+    return list(accumulate((atom.shape.fields.shape[1] for atom in atoms), initial=0))[:-1]

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from ..types import FloatArray, Problem
+from ..types import FloatArray, IntArray, Problem
 from .columns import Columns
 from .noise import inverse_root
 from .priors import Priors
@@ -53,7 +53,7 @@ def misfit(problem: Problem, fields: FloatArray) -> float:
 def beats_drift(
     problem: Problem,
     fields: FloatArray,
-    model: FloatArray,
+    brain: IntArray,
     odds: float,
     colour: float,
     priors: Priors,
@@ -62,11 +62,15 @@ def beats_drift(
 
     Noise that outgrows its covariance or baseline leaves a residual above them, and feigns log
     odds in proportion to the window's length. The sources must have more than that, or a signal
-    ``model`` several times the baseline's. ``fields`` holds theirs and the faulty channels'.
+    several times the baseline's. They are the columns ``brain`` of ``fields``, which also holds
+    the artefacts and the faulty channels.
     """
-    weight = 1 / np.where(problem.noise_std > 0, problem.noise_std, np.inf)
-    quiet = 0 if problem.quiet is None else problem.projector @ problem.quiet
-    floor = max(float(np.mean((weight[:, None] * quiet) ** 2)), 1)
+    weight = _weights(problem)
+    model = fields[:, brain] @ (_filters(problem, fields)[brain] @ problem.sensor_data)
+    floor = 1.0
+    if problem.quiet is not None:  # Its correction adds its slow noise to every later sample.
+        quiet = weight[:, None] * (problem.projector @ problem.quiet)
+        floor = 1.5 * max(float(np.mean(quiet**2)), 1)
     if np.mean((weight[:, None] * model) ** 2) > priors.clear_ratio * floor:
         return odds > 0
     ratio = misfit(problem, fields)
@@ -80,17 +84,25 @@ def beats_drift(
     return odds > 3.5 + 3 * np.log(max(colour / 1.5, 1)) + priors.drift_price * seconds * doubt
 
 
-def outgrow_baseline(problem: Problem, fields: FloatArray, n_faults: int) -> FloatArray:
+def _weights(problem: Problem) -> FloatArray:
+    return 1 / np.where(problem.noise_std > 0, problem.noise_std, np.inf)
+
+
+def _filters(problem: Problem, fields: FloatArray) -> FloatArray:
+    """Return the map to some fields' amplitudes that trusts no covariance between channels."""
+    weight = _weights(problem)
+    scaled = weight[:, None] * fields
+    norms = np.linalg.norm(scaled, axis=0)
+    return np.linalg.pinv(scaled / norms, rcond=0.05) * weight / norms[:, None] @ problem.projector
+
+
+def outgrow_baseline(problem: Problem, fields: FloatArray) -> FloatArray:
     """Return how many times louder each field gets in the window than it is in the baseline.
 
-    Background that the short baseline's covariance missed is as loud there as anywhere. The last
-    ``n_faults`` fields are faulty channels.
+    Background that the short baseline's covariance missed is as loud there as anywhere.
     """
     assert problem.quiet is not None
-    weight = 1 / np.where(problem.noise_std > 0, problem.noise_std, np.inf)
-    scaled = weight[:, None] * fields
-    filters = np.linalg.pinv(scaled / np.linalg.norm(scaled, axis=0), rcond=0.05) * weight
-    filters = filters[: len(filters) - n_faults] @ problem.projector
+    filters = _filters(problem, fields)
     size = min(max(round(0.04 * problem.sfreq), 1), problem.sensor_data.shape[1])
     loudest = ndimage.uniform_filter1d((filters @ problem.sensor_data) ** 2, size).max(1)
     return loudest / (np.mean((filters @ problem.quiet) ** 2, axis=1) + 1e-300)

@@ -1,7 +1,7 @@
 """Time courses that are quiet where a source cannot be told from silence."""
 
 import numpy as np
-from scipy import fft
+from scipy import fft, sparse
 
 from ..kernels.temporal import to_cosines
 from ..types import FloatArray
@@ -34,6 +34,7 @@ def time_courses(
 
     tick = np.round((tiling.times - tiling.times.min()) * tiling.sfreq).astype(int)
     count = np.bincount(tick)
+    pooled = sparse.csc_array((1 / count[tick], tick, np.arange(len(tick) + 1)))
     times = tiling.times.min() + np.arange(len(count)) / tiling.sfreq
     frequency = np.pi * np.arange(len(count)) * tiling.sfreq / len(count)
     window = np.exp(-0.5 * (frequency[:, None] * scale) ** 2)
@@ -44,19 +45,19 @@ def time_courses(
     )
 
     def blurred(values: FloatArray, window: FloatArray = window) -> FloatArray:
-        mean = (
-            np.transpose([np.bincount(tick, v) for v in values.T]) / np.maximum(count, 1)[:, None]
-        )
+        mean = values if len(tiling.parts) == 1 else pooled @ values
         return np.maximum(fft.idct(window * fft.dct(mean, axis=0), axis=0), 1e-12)
 
     envelope = np.exp(-0.5 * ((times[:, None] - middle) / np.hypot(width, scale)) ** 2)
     peak = np.max(envelope[tick] * (smooth.T @ fields / level) ** 2, axis=0) + 1
     variance = peak * (envelope + 1e-3)
+    twice = np.tile(window, 2)
     for _ in range(_STEPS):
         fit = Fit(smooth / level, fields, np.sqrt(variance[tick]))
         doubt = np.einsum("tkk->tk", fit.covariance)
         known = 1 - doubt / variance[tick]
-        variance = blurred(fit.amplitudes**2) / blurred(known) + 1e-9
+        both = blurred(np.concatenate([fit.amplitudes**2, known], axis=1), twice)
+        variance = both[:, : len(top)] / both[:, len(top) :] + 1e-9
     # The squared z-score of each source in each sample, with the others allowed for.
     squares = fit.amplitudes**2 / (doubt * np.maximum(known, 1e-12))
     score = blurred(squares)

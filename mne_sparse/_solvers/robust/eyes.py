@@ -6,6 +6,7 @@ from ..types import FloatArray, Problem
 from .atoms import Shape
 from .families import Family
 from .priors import Priors
+from .scan import Blocks
 
 
 def _likeness(a: FloatArray, b: FloatArray) -> float:
@@ -37,33 +38,39 @@ class Eyes:
         self._unwhitener, self._least = unwhitener, priors.ocular_likeness
         self._templates = {k: unwhitener @ (whitener @ v[0]) for k, v in problem.ocular.items()}
         self.measured: dict[str, FloatArray] = {}  # The whitened fields that the trials show.
-        names, blocks = [], []
+        names, blocks, log_prior = [], [], []
         for name, block in problem.ocular.items():
             template, errors = self._templates[name], priors.field_error * block[1:]
             fields = [template]
             if (own := _in_trials(problem, template, priors)) is not None:
                 fields.append(own)
                 self.measured[name] = whitener @ own
+            # Eyes do not move alike in every trial, so trials with no bursts speak against them.
+            surcharge = 2 * priors.artefact_price * (bool(problem.trials) and own is None)
             for field, doubt in zip(fields, (1, 0.2), strict=False):
                 names.append(name)
+                log_prior.append(-surcharge)
                 blocks.append(np.vstack([field, doubt * errors]) @ whitener.T)
         self.families: list[Family] = []
         self.seeds = [
             Shape(
                 block[:1].T / (np.linalg.norm(block[0]) or 1),
-                log_share=-priors.artefact_price,
+                log_share=extra - priors.artefact_price,
                 name=name,
             )
-            for name, block in zip(names, blocks, strict=True)
+            for name, block, extra in zip(names, blocks, log_prior, strict=True)
         ]
         if n := len(blocks):
-            gain = np.stack([block / (np.linalg.norm(block) or 1) for block in blocks], axis=1)
-            nowhere, log_prior = np.zeros((0, n), int), np.full(n, -np.log(n))
+            gain = np.stack([block.T / (np.linalg.norm(block) or 1) for block in blocks], axis=2)
+            rest = np.zeros((0, n), int), np.zeros(n, int), np.ones(gain.shape[1:]), names
             self.families = [
-                Family(
-                    gain, -priors.artefact_price, log_prior, nowhere, np.zeros(n, int), gain, names
-                )
+                Family(Blocks(gain), -priors.artefact_price, np.array(log_prior), *rest)
             ]
+
+    def is_near(self, field: FloatArray) -> bool:
+        """Tell whether a field is within twice the angle of an artefact that is allowed."""
+        on_scalp, least = self._unwhitener @ field, 2 * self._least**2 - 1
+        return any(_likeness(on_scalp, own) > least for own in self._templates.values())
 
     def is_plausible(self, name: str, field: FloatArray) -> bool:
         """Whitening magnifies an artefact's allowed errors. On the scalp they must stay small."""

@@ -3,11 +3,13 @@
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 from scipy.spatial import KDTree
 
-from ..types import BoolArray, Cortex, FloatArray, IntArray, Problem
+from ..types import Cortex, FloatArray, IntArray, Problem
 from .priors import Priors
+from .sheet import Sheet
+
+_UNKNOWN = -2
 
 
 class Layout:
@@ -24,8 +26,8 @@ class Layout:
         self.log_prior = np.zeros(n_locations)
         if problem.is_medial is not None:
             self.log_prior -= priors.medial_price * problem.is_medial
-        self.log_prior -= np.logaddexp.reduce(self.log_prior)
-        self._discs: dict[int, tuple[FloatArray, IntArray, IntArray]] = {}
+        self.log_prior -= np.log(np.exp(self.log_prior).sum())
+        self._mirror = np.full(n_locations, _UNKNOWN)
 
     @classmethod
     def of(cls, problem: Problem, priors: Priors) -> "Layout":
@@ -35,17 +37,19 @@ class Layout:
 
     def distances(self, location: int) -> FloatArray:
         """Return the distance from a location to every other."""
-        offsets = self._by_axis - self._by_axis[:, [location]]
+        offsets = self._by_axis - self._by_axis[:, location, None]
         return np.sqrt(np.einsum("in,in->n", offsets, offsets))
 
     def _thinned(self, size: float, kind: IntArray | int, n: int) -> tuple[IntArray, FloatArray]:
         """Return the most central location of each cube and kind, and its cell's log prior."""
-        scaled = (self.positions[:n] - self.positions.mean(0)) / size + 0.123
+        scaled = (self._by_axis[:, :n] - self._by_axis.mean(1, keepdims=True)) / size + 0.123
         corner = np.floor(scaled)
-        key = (corner @ [1, 2**10, 2**20]).astype(np.int64) * 8 + kind
-        order = np.argsort(np.sum((scaled - corner - 0.5) ** 2, axis=1).round(6), kind="stable")
-        _, first, cell = np.unique(key[order], return_index=True, return_inverse=True)
-        return order[first], np.log(np.bincount(cell, np.exp(self.log_prior[order])))
+        key = ([1, 2**10, 2**20] @ corner).astype(np.int64) * 8 + kind
+        off_centre = np.rint(1e6 * ((scaled - corner - 0.5) ** 2).sum(0)).astype(np.int64)
+        cell = np.unique(key, return_inverse=True)[1]
+        best = np.full(cell.max() + 1, np.iinfo(np.int64).max)
+        np.minimum.at(best, cell, off_centre * n + np.arange(n))
+        return best % n, np.log(np.bincount(cell, np.exp(self.log_prior[:n])))
 
     @cached_property
     def coarse(self) -> tuple[IntArray, FloatArray]:
@@ -77,44 +81,29 @@ class Layout:
         return np.r_[1.0, 0, 0, 0] if self._midline is None else self._midline
 
     @cached_property
-    def side(self) -> FloatArray:
+    def _side(self) -> FloatArray:
         """Each location's distance to the right of the midline."""
-        return self.positions @ self._plane[:3] - self._plane[3]
+        return self._plane[:3] @ self._by_axis - self._plane[3]
 
     @cached_property
-    def mirror(self) -> IntArray:
-        """The image of each location on the left; -1 if it has none, or is near the midline."""
-        left, right = (np.flatnonzero(s * self.side > 1.5 * self._priors.cell) for s in (-1, 1))
-        mirror = np.full(len(self.positions), -1)
-        if len(left) and len(right):
-            images = self.positions[left] - 2 * self.side[left, None] * self._plane[:3]
-            gap, nearest = KDTree(self.positions[right], balanced_tree=False).query(images)
-            near: BoolArray = gap < 1.5 * self._priors.cell
-            mirror[left[near]] = right[nearest[near]]
-        return mirror
+    def _right(self) -> tuple[KDTree, IntArray]:
+        right = np.flatnonzero(self._side > 1.5 * self._priors.cell)
+        tree = KDTree(self.positions.take(right, 0), 32, compact_nodes=False, balanced_tree=False)
+        return tree, np.append(right, -1)
+
+    def mirror(self, locations: IntArray) -> IntArray:
+        """Return the images of locations on the left; -1 for none, as near the midline."""
+        if len(new := locations[self._mirror[locations] == _UNKNOWN]):
+            (tree, right), room = self._right, 1.5 * self._priors.cell
+            left = new[self._side[new] < -room]
+            images = self.positions[left] - 2 * self._side[left, None] * self._plane[:3]
+            self._mirror[new] = -1
+            self._mirror[left] = right[tree.query(images, distance_upper_bound=room)[1]]
+        return self._mirror[locations]
 
     @cached_property
-    def _mesh(self) -> tuple[sparse.csr_array, float]:
+    def sheet(self) -> Sheet:
+        """The discs of the cortex."""
         assert self.cortex is not None
-        a, b = self.cortex.edges.T.astype(np.int32)
-        lengths = np.linalg.norm(self.positions[a] - self.positions[b], axis=1) + 1e-9
-        both = np.r_[lengths, lengths], (np.r_[a, b], np.r_[b, a])
-        shape = (len(self.cortex.normals),) * 2
-        return sparse.csr_array(both, shape=shape), float(np.median(lengths))
-
-    def discs(self, centres: IntArray) -> sparse.csr_array:
-        """Return each location's share in each disc, shape (n_centres * n_radii, n_cortical)."""
-        graph, spacing = self._mesh
-        radii = np.array(self._priors.radii)
-        if new := [centre for centre in set(centres.tolist()) if centre not in self._discs]:
-            distances = sparse.csgraph.dijkstra(graph, indices=new, limit=radii[-1] + spacing / 2)
-            edges = (radii / spacing + 0.5)[:, None]
-            for centre, distance in zip(new, distances, strict=True):
-                around = (distance < np.inf).nonzero()[0].astype(np.int32)
-                shares = np.minimum(edges - distance[around] / spacing, 1, dtype=np.float32)
-                inside = shares > 0
-                self._discs[centre] = shares[inside], around[inside.nonzero()[1]], inside.sum(1)
-        own = zip(*(self._discs[centre] for centre in centres.tolist()), strict=True)
-        shares, members, counts = map(np.concatenate, own)
-        starts = np.r_[0, np.cumsum(counts)].astype(np.int32)
-        return sparse.csr_array((shares, members, starts), shape=(len(counts), graph.shape[0]))
+        cortical = self.positions[: len(self.cortex.normals)]
+        return Sheet(cortical, self.cortex.edges, self._priors.radii)

@@ -1,6 +1,7 @@
 """Placing one atom, given the others."""
 
 from collections.abc import Sequence
+from math import dist
 
 import numpy as np
 
@@ -13,8 +14,11 @@ from .score import Evidence, Fit
 
 # Nats within which a family of candidates is worth a closer look.
 _CLOSE = 3.0
+# Metres from which a disc is wide.
+_WIDE = 0.02
 
 Scanned = tuple[Family, Scan, FloatArray]
+Place = tuple[int, bool]  # A location, and whether it stands for a pair.
 
 
 class Placer:
@@ -29,9 +33,9 @@ class Placer:
         look, roots = screen.look(fit.residual, columns), np.sqrt(columns.profiles)
         merit = look.merit.copy()
         while len(seeds) < count and merit[best := merit.argmax()] > -np.inf:
-            own = look.matches[:, look.where[best]].astype(float)
+            own = look.matches[:, :, look.where[best]].T.astype(float)
             direction = np.linalg.eigh((own * columns.profiles[best]) @ own.T)[1][:, -1]
-            field = direction @ screen.bases[:, look.where[best]]
+            field = screen.bases[:, :, look.where[best]] @ direction
             seeds.append(
                 self.evidence.timed(Shape(field[:, None] / (np.linalg.norm(field) or 1)), fit)
             )
@@ -51,7 +55,7 @@ class Placer:
         variance = prior / (1 + prior * seen)
         wave = variance * match
         energy = float(wave @ wave + variance.sum())
-        mean = np.tensordot((wave**2 + variance) / energy, fit.covariance, 1)
+        mean = np.einsum("j,jkl->kl", (wave**2 + variance) / energy, fit.covariance)
         explained = fit.fields @ np.linalg.cholesky(mean + 1e-12 * np.eye(len(mean)))
         column, unit = fit.residual @ wave / np.sqrt(energy), wave / np.sqrt(energy)
 
@@ -84,30 +88,57 @@ class Placer:
         self, target: Target, shape: Shape, anywhere: bool, pairs: bool, discs: bool
     ) -> list[Scanned]:
         """Scan the candidates near a shape, and with ``anywhere`` those near the best places."""
-        head, places = self.head, []
-        if shape.parts:
-            places.append((shape.parts[0].location, len(shape.parts) == 2))
-        if anywhere:
-            coarse = [(f, f.scan(target)[1]) for f in head.everywhere[: 1 + pairs]]
-            for family, weight in coarse:
-                if log_sum(weight) > log_sum(coarse[0][1]) - _CLOSE:
-                    places.append(
-                        (int(family.locations[0, weight.argmax()]), len(family.locations) == 2)
-                    )
+        head, places = self.head, self._places(target, shape, anywhere, pairs)
         pools = {head.near(*place, discs=False)[0]: place for place in places}
         scanned = [(family, *family.scan(target)) for family in pools]
         if discs and scanned:
-            # Discs are costly to make, so only where dipoles come close to the best.
-            totals = np.array([log_sum(weight) for _, _, weight in scanned])
-            for total, place in zip(totals, pools.values(), strict=True):
-                if total > totals.max() - _CLOSE - 0.02 * abs(totals.max()):
-                    scanned += [(f, *f.scan(target)) for f in head.near(*place)[1:]]
-        if discs and len(shape.parts) == 1 and shape.parts[0].size >= 0:
-            fine = head.discs_around(shape.parts[0].location)
-            scanned.append((fine, *fine.scan(target)))
-        if anywhere or shape.name:
+            totals = [log_sum(weight) for _, _, weight in scanned]
+            scanned += self._discs(target, shape, list(zip(pools.values(), totals, strict=True)))
+        if shape.name or (anywhere and head.eyes.is_near(shape.fields[:, 0])):
             scanned += [(family, *family.scan(target)) for family in head.eyes.families]
         return scanned
+
+    def _places(self, target: Target, shape: Shape, anywhere: bool, pairs: bool) -> list[Place]:
+        """Return a shape's own place, and those of the best coarse dipole and pair elsewhere."""
+        head, positions = self.head, self.head.layout.positions
+        places = [(shape.parts[0].location, len(shape.parts) == 2)] if shape.parts else []
+        if anywhere:
+            families = [head.coarse, *head.coarse_pairs] if pairs else [head.coarse]
+            weights = [family.scan(target)[1] for family in families]
+            totals = [log_sum(weight) for weight in weights]
+            for family, weight, total in zip(families, weights, totals, strict=True):
+                best, paired = int(family.locations[0, weight.argmax()]), family is not head.coarse
+                gaps = [
+                    dist(positions[at], positions[best]) for at, kind in places if kind == paired
+                ]
+                if (
+                    total > totals[0] - _CLOSE
+                    and min(gaps, default=np.inf) > 0.6 * head.priors.reach
+                ):
+                    places.append((best, paired))
+        return places
+
+    def _discs(
+        self, target: Target, shape: Shape, places: list[tuple[Place, float]]
+    ) -> list[Scanned]:
+        """Scan discs. They are costly to make, so only where dipoles come close to the best."""
+        head, top = self.head, max(total for _, total in places)
+        centres = [
+            part.location for part in shape.parts if part.size >= 0 and len(shape.parts) == 1
+        ]
+        scanned = [
+            (family, *family.scan(target))
+            for place, total in places[len(centres) :]
+            if total > top - _CLOSE - 0.02 * abs(top)
+            for family in head.near(*place)[1:]
+        ]
+        # A wide disc's equivalent dipole lies deep below it, so its centre may be farther off.
+        for family, _, weight in scanned:
+            best = weight.argmax()
+            is_wide = len(family.locations) == 1 and head.priors.radii[family.sizes[best]] > _WIDE
+            if is_wide and weight[best] > top - _CLOSE - 1:
+                centres.append(int(family.locations[0, best]))
+        return scanned + [(f, *f.scan(target)) for f in map(head.discs_around, centres[:1])]
 
     def best(self, scanned: list[Scanned]) -> Shape | None:
         """Return the most probable candidate of the most probable family."""

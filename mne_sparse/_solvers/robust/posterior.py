@@ -23,6 +23,8 @@ _SKULLS = np.array([-1.5, -0.75, 0.0, 0.75, 1.5])
 _DISC_SHARES = np.array([0.05, 0.5, 0.95])
 # Discs that are averaged into a source's outline.
 _MOST_DISCS = 40
+# Nats within which a coarse location is likely enough to be looked at closely.
+_LIKELY = 5.0
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class _Candidates:
 
     atom: int
     families: list[Family]
-    scans: list[list[Scan]]  # By family and skull.
+    scans: list[Scan]  # By family, with a column for each skull.
     weights: list[FloatArray]  # By family, (n_skulls, n): log likelihood and prior, within a kind.
     # The others' freedom is linearised, which is too sure when they take up much of the rank.
     crowding: float
@@ -63,20 +65,24 @@ def describe(placer: Placer, atoms: list[Atom], head_error: float) -> list[Found
     joint = np.full((len(parts), 2, len(shares), len(_SKULLS)), -np.inf)
     for own_joint, part in zip(joint, parts, strict=True):
         for kind, weight in enumerate(part.weights):
-            total = np.logaddexp.reduce(weight, axis=1)
+            total = _log_sums(weight, 1)
             own_joint[kind] = np.log(shares if kind else 1 - shares)[:, None] + total
     each = np.logaddexp.reduce(joint, axis=1)
     everything = each.sum(0) - _SKULLS**2 / 2
-    found: list[Found] = []
+    found, skull = list[Found](), int(np.logaddexp.reduce(everything).argmax())
     for part, own in zip(parts, each, strict=True):
         others, weights = everything - own, []
         for kind, weight in enumerate(part.weights):
             prior = np.logaddexp.reduce(np.log(shares if kind else 1 - shares)[:, None] + others)
-            weights.append(np.logaddexp.reduce(weight + prior[:, None]))
-        scans = [by_skull[int(np.logaddexp.reduce(everything).argmax())] for by_skull in part.scans]
+            weights.append(_log_sums(weight + prior[:, None], 0))
         taken = [f.source.location for f in found]
-        found.append(Found(*_summary(head, part, scans, weights, head_error, taken), part.atom))
+        found.append(Found(*_summary(head, part, skull, weights, head_error, taken), part.atom))
     return found
+
+
+def _log_sums(values: FloatArray, axis: int) -> FloatArray:
+    top = values.max(axis, keepdims=True)
+    return np.log(np.exp(values - top).sum(axis)) + top.squeeze(axis)
 
 
 def _candidates(
@@ -90,28 +96,27 @@ def _candidates(
     tempering, n_free = priors.tempering, max(target.explained.shape[1] - 1 - len(others), 0)
     distance = head.layout.distances(at)
     # The posterior of a weak source, or of one that its neighbours hide, spills out of its pool.
-    coarse = head.everywhere[0]
+    coarse = head.coarse
     weight = coarse.scan(target)[1] / tempering
-    reach = distance[coarse.locations[0, weight > weight.max() - 4]].max() + priors.cell
-    if reach > 0.8 * priors.reach:
-        families[0] = head.points(
-            np.flatnonzero(distance < min(reach + priors.cell, 2 * priors.reach))
-        )
-    scans: list[list[Scan]] = []
+    likely = coarse.locations[0, weight > weight.max() - _LIKELY]
+    if not np.bincount(families[0].locations[0], minlength=len(distance))[likely].all():
+        reach = min(distance[likely].max() + priors.cell, 2 * priors.reach)
+        families[0] = head.points(np.flatnonzero(distance < reach))
+    scans: list[Scan] = []
     weights: list[FloatArray] = []
     for family in families:
         own, gained = target, 0.0
         if scans:
             # No patch is evenly active. Its unevenness is a dipole, where its equivalent one is.
             best = families[0].locations[0, int(weights[0].max(0).argmax())]
-            field, gain = part.shape.fields[:, 0], head.gain[best].T.astype(float)
+            field, gain = part.shape.fields[:, 0], head.leads.dipoles(best[None])[:, :, 0]
             gain *= (
                 0.7 * priors.field_error * np.sqrt(gain.shape[1] * part.energy / np.sum(gain**2))
             )
             own, gained = target.loosened(gain - np.outer(field, field @ gain))
-        targets, gains = zip(*map(own.under, _SKULLS), strict=True)
-        scans.append([Scan(family.gain, family.grams, t) for t in targets])
-        evidence = np.array([scan.evidence for scan in scans[-1]]) + np.array(gains)[:, None]
+        columns, gains = own.under(_SKULLS)
+        scans.append(Scan(family.blocks, own, columns))
+        evidence = scans[-1].evidence + gains[:, None]
         prior = family.log_prior + np.broadcast_to(near, distance.shape)[family.locations[0]]
         weights.append((evidence + gained) / tempering + prior)
     return _Candidates(number, families, scans, weights, 1 + 3 * n_free / len(target.column))
@@ -137,7 +142,7 @@ def _mirror_prior(placer: Placer, atom: Atom, rest: list[Atom]) -> list[FloatArr
 def _summary(
     head: Head,
     part: _Candidates,
-    scans: list[Scan],
+    skull: int,
     weights: list[FloatArray],
     head_error: float,
     taken: list[int],
@@ -157,13 +162,13 @@ def _summary(
         location = uncertainty.median_candidate(positions, masses[0] * free)
         index = int(np.argmax((families[0].locations[0] == location) * weights[0]))
         members = np.array([location])
-        moments = head.shape(families[0], scans[0], index).parts[0].moment[None]
+        moments = head.shape(families[0], part.scans[0], index, skull).parts[0].moment[None]
         # A point has no size only where the folds are known, and a wide disc is ruled out.
         told = head.use_normals and len(families) > 1 and weights[1][radii > 0.015].sum() < 0.1
         extent, kind = 0.0 if told else np.nan, "point"
     else:
-        members, moments = _mean_disc(head, families[1], scans[1], weights[1])
-        inside = np.isin(np.arange(len(positions)), members)
+        members, moments = _mean_disc(head, families[1], part.scans[1], skull, weights[1])
+        inside = np.bincount(members, minlength=len(positions))
         location = uncertainty.median_candidate(positions, (mass + 1e-12) * free * inside)
         extent = float(np.average(radii, weights=weights[1]))
         kind = "patch" if head.use_normals and extent < priors.reach else "region"
@@ -177,15 +182,14 @@ def _summary(
 
 
 def _mean_disc(
-    head: Head, family: Family, scan: Scan, weight: FloatArray
+    head: Head, family: Family, scan: Scan, skull: int, weight: FloatArray
 ) -> tuple[IntArray, FloatArray]:
     """Return the posterior mean of the moments, over the likely discs."""
     assert head.layout.cortex is not None
     likely = np.argsort(-weight, kind="stable")[:_MOST_DISCS]
-    centres, row = np.unique(family.locations[0, likely], return_inverse=True)
-    shares = head.layout.discs(centres)[row * len(head.priors.radii) + family.sizes[likely]]
-    amplitude = weight[likely] * family.roots[likely, 0, 0] * scan.moments(likely)[0]
+    amplitude = weight[likely] * family.scales[0, likely] * scan.moments(likely, skull)[0]
     # Discs on opposite banks of a sulcus make one field with opposite signs.
-    density = amplitude @ shares
+    sheet = head.layout.sheet
+    density = sheet.density(family.locations[0, likely], family.sizes[likely], amplitude)
     inside = np.flatnonzero(np.abs(density) > 0.1 * np.abs(density).max())
     return inside, density[inside, None] * head.layout.cortex.flux[inside]

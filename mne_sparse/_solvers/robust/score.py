@@ -3,14 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from math import lgamma
+from itertools import combinations
+from math import exp, lgamma
 
 import numpy as np
 
 from ..types import FloatArray
-from .atoms import Atom, Shape
+from .atoms import Atom, Shape, leads
 from .columns import Columns
+from .families import log_sum
 from .priors import Priors
+
+_KEPT_FITS = 16
 
 
 class Evidence:
@@ -19,6 +23,9 @@ class Evidence:
     def __init__(self, columns: Columns, blind: FloatArray, priors: Priors, alpha: float) -> None:
         self.columns, self.blind, self.priors, self.alpha = columns, blind, priors, alpha
         self.data = self.seen(columns.data)
+        self._fits: dict[tuple[Atom, ...], Fit] = {}
+        self._scores: dict[tuple[Atom, ...], float] = {}
+        self._prices: dict[tuple[Atom, float], float] = {}
 
     def seen(self, fields: FloatArray) -> FloatArray:
         """Return what is left of some fields without the faulty channels."""
@@ -26,37 +33,50 @@ class Evidence:
 
     def given(self, atoms: Sequence[Atom]) -> "Fit":
         """Return the posterior of some atoms' amplitudes."""
-        fields = np.hstack([self.data[:, :0], *(atom.shape.fields for atom in atoms)])
-        owners = [atom for atom in atoms for _ in atom.shape.fields.T]
-        variances = self.columns.profiles[[a.profile for a in owners]].T * [
-            a.energy for a in owners
-        ]
-        return Fit(self.data, self.seen(fields), np.sqrt(variances))
+        key = tuple(atoms)
+        if (fit := self._fits.pop(key, None)) is None:
+            fields = np.concatenate([self.data[:, :0], *(atom.shape.fields for atom in atoms)], 1)
+            owners = [atom for atom in atoms for _ in range(atom.shape.fields.shape[1])]
+            profiles = self.columns.profiles[[atom.profile for atom in owners]]
+            std = np.sqrt(profiles.T * [atom.energy for atom in owners])
+            fit = Fit(self.data, self.seen(fields), std)
+        self._fits[key] = fit
+        if len(self._fits) > _KEPT_FITS:
+            del self._fits[next(iter(self._fits))]
+        return fit
 
-    def price(self, atom: Atom, loudest: float) -> float:
+    def _price(self, atom: Atom, loudest: float) -> float:
         """Return minus the log prior of the places and moments that the data cannot tell from it.
 
         Moments are expected to be about the size that the ``loudest`` energy takes, with heavy
         tails. So a weak field is more likely from a deep source than from a shallow one.
         """
+        if (price := self._prices.get((atom, loudest))) is not None:
+            return price
         shape, priors = atom.shape, self.priors
         expected = shape.strengths * loudest
         variance = 1 + shape.spread[:, None] * expected
         strain = min(len(shape.spread), 3) * atom.energy / (expected + 3)
         cost = np.log(variance).sum(0) + 6 * np.log1p(strain / 4) + atom.energy * shape.misfits
-        place = np.logaddexp.reduce(shape.log_prior - cost / 2)
+        place = log_sum(shape.log_prior - cost / 2)
         profile = self.columns.log_prior[atom.profile]
-        return float(priors.source_price - place - shape.log_share - profile)
+        price = float(priors.source_price - place - shape.log_share - profile)
+        return self._prices.setdefault((atom, loudest), price)
 
     def score(self, atoms: Sequence[Atom]) -> float:
         """Return the log posterior odds of some atoms against none."""
         if not atoms:
             return 0.0
+        if (key := tuple(atoms)) not in self._scores:
+            self._scores[key] = self._score(atoms)
+        return self._scores[key]
+
+    def _score(self, atoms: Sequence[Atom]) -> float:
         priors, loudest = self.priors, max(atom.energy for atom in atoms)
         # The atoms could come in any order. One that gains little cannot be told from none.
         orders = lgamma(len(atoms) + 1) / len(atoms)
         fit = self.given(atoms)
-        prices = np.array([self.price(atom, loudest) for atom in atoms]) - orders
+        prices = np.array([self._price(atom, loudest) for atom in atoms]) - orders
         prices = np.maximum(prices, priors.least_gain + self._ghosts(atoms, fit))
         return fit.log_likelihood - self.alpha * float(prices.sum())
 
@@ -66,32 +86,36 @@ class Evidence:
         Such a ghost has their waveform. Close by it can take much more: the stronger source is
         off the grid, or not quite a point.
         """
-        first = np.cumsum([0] + [atom.shape.fields.shape[1] for atom in atoms[:-1]])
-        products = fit.amplitudes[:, first].T @ fit.amplitudes[:, first]
-        power = products.diagonal()
-        along = products**2 / (power[:, None] + 1e-30) * (power > power[:, None])
-        points = np.array([atom.shape.positions for atom in atoms])
-        gaps = np.linalg.norm(points[:, None, :, None] - points[None, :, None], axis=4).min((2, 3))
-        near = np.nan_to_num(np.exp(-((gaps / (2 * self.priors.cell)) ** 4)))
-        return np.sum(along * (self.priors.field_error**2 + 0.3 * near), axis=1) / 2
+        costs = np.zeros(len(atoms))
+        if len(atoms) > 1:
+            waves = fit.amplitudes.take(leads(atoms), 1)
+            products, priors = (waves.T @ waves).tolist(), self.priors
+            for i, j in combinations(range(len(atoms)), 2):
+                weak, strong = (i, j) if products[i][i] < products[j][j] else (j, i)
+                gap = atoms[i].shape.gap(atoms[j].shape) / (2 * priors.cell)
+                share = priors.field_error**2 + 0.3 * exp(-(gap**4))
+                costs[weak] += share * products[i][j] ** 2 / (products[weak][weak] + 1e-30) / 2
+        return costs
 
-    def timed(self, shape: Shape, fit: "Fit", like: Atom | None = None) -> Atom:
+    def timed(self, shape: Shape, fit: "Fit") -> Atom:
         """Give a shape the profile and the energy that are most probable beside a fit's atoms."""
+        return self.timing(shape, fit)[0]
+
+    def timing(self, shape: Shape, fit: "Fit") -> tuple[Atom, float]:
+        """Return that atom, and its log odds before its shape is paid for."""
         match, seen = fit.probe(self.seen(shape.fields[:, 0]))
         profiles, log_prior = self.columns.profiles, self.columns.log_prior
         squares = match**2
-        energy = np.full(
-            (len(profiles), 1), max(np.sum(np.maximum(squares / seen - 1, 0) / seen.mean()), 1.0)
-        )
+        excess = np.maximum(squares / seen - 1, 0).sum() * len(seen) / seen.sum()
+        energy, reached = np.full(len(profiles), max(excess, 1.0)), profiles * seen
         for _ in range(2):
-            weight = profiles / (1 + energy * profiles * seen)
-            energy *= ((weight**2 / profiles) @ squares / (weight @ seen))[:, None]
-            energy = np.maximum(energy, 1.0)
-        variance = energy * profiles
-        ratio = 1 + variance * seen
-        evidence = ((variance / ratio) @ squares - np.log(ratio).sum(1)) / 2 + log_prior
-        best = int(evidence.argmax())
-        return Atom(shape, best, float(energy[best, 0]))
+            ratio = 1 + energy[:, None] * reached
+            weight = profiles / ratio
+            energy = np.maximum(energy * ((weight / ratio) @ squares) / (weight @ seen), 1.0)
+        ratio = 1 + energy[:, None] * reached
+        odds = (energy * ((profiles / ratio) @ squares) - np.log(ratio).sum(1)) / 2 + log_prior
+        best = int(odds.argmax())
+        return Atom(shape, best, float(energy[best])), float(odds[best])
 
 
 @dataclass(frozen=True)
@@ -103,19 +127,30 @@ class Fit:
     std: FloatArray  # √Γ, (n_columns, k)
 
     @cached_property
-    def _system(self) -> FloatArray:
-        scales = self.std[:, :, None] * self.std[:, None]
-        return np.eye(self.fields.shape[1]) + scales * (self.fields.T @ self.fields)
+    def _inverse(self) -> tuple[FloatArray, float]:
+        """Return the amplitudes' covariance, and the log determinant of I + Γ AᵀA."""
+        std, k = self.std, self.fields.shape[1]
+        gram = self.fields.T @ self.fields
+        if k < 2:  # No matrices to invert.
+            ratio = 1 + std**2 * gram.ravel()
+            return (std**2 / ratio).reshape(len(std), k, k), float(np.log(ratio).sum())
+        scales = std[:, :, None] * std[:, None]
+        system = np.eye(k) + scales * gram
+        return np.linalg.inv(system) * scales, float(np.linalg.slogdet(system)[1].sum())
 
-    @cached_property
+    @property
     def covariance(self) -> FloatArray:
         """Of the amplitudes, shape (n_columns, k, k)."""
-        return np.linalg.inv(self._system) * self.std[:, :, None] * self.std[:, None]
+        return self._inverse[0]
+
+    @cached_property
+    def _matches(self) -> FloatArray:
+        return self.data.T @ self.fields
 
     @cached_property
     def amplitudes(self) -> FloatArray:
         """Their posterior mean, shape (n_columns, k)."""
-        return (self.covariance @ (self.data.T @ self.fields)[:, :, None])[:, :, 0]
+        return np.einsum("jkl,jl->jk", self.covariance, self._matches)
 
     @cached_property
     def residual(self) -> FloatArray:
@@ -125,8 +160,7 @@ class Fit:
     @property
     def log_likelihood(self) -> float:
         """Relative to noise alone."""
-        explained = np.sum(self.amplitudes * (self.data.T @ self.fields))
-        return float(explained - np.linalg.slogdet(self._system)[1].sum()) / 2
+        return float(np.vdot(self.amplitudes, self._matches) - self._inverse[1]) / 2
 
     def probe(self, field: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return aᵀC⁻¹z and aᵀC⁻¹a of a further field, for each column."""

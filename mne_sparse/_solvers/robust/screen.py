@@ -10,7 +10,7 @@ from .columns import Columns
 
 @dataclass(frozen=True)
 class Look:
-    """For each profile, the best location and a rough log posterior; and the matches (d, n, J)."""
+    """For each profile, the best location and a rough log posterior; and the matches (J, d, n)."""
 
     where: IntArray
     merit: FloatArray
@@ -19,31 +19,34 @@ class Look:
 
 @dataclass(frozen=True)
 class Screen:
-    """An orthonormal basis of each coarse location's fields, shape (d, n, rank)."""
+    """An orthonormal basis of each coarse location's fields, shape (rank, d, n)."""
 
     bases: FloatArray
 
     @classmethod
     def of(cls, gain: FloatArray) -> "Screen":
-        """Orthonormalise blocks (d, n, rank). Directions that are all but silent stay small."""
-        bases: list[FloatArray] = []
-        least = 1e-3 * np.einsum("dnr,dnr->n", gain, gain) + 1e-30
-        for column in gain:
-            for before in bases:
-                column = column - before * np.einsum("nr,nr->n", before, column)[:, None]
-            bases.append(column / np.sqrt(np.einsum("nr,nr->n", column, column) + least)[:, None])
-        return cls(np.array(bases, np.float32))
+        """Orthonormalise blocks (rank, d, n). Directions that are all but silent stay small."""
+        bases = gain.astype(np.float32)
+        least = 1e-3 * np.einsum("rdn,rdn->n", bases, bases) + 1e-30
+        for i, column in enumerate(columns := bases.swapaxes(0, 1)):
+            for before in columns[:i]:
+                column -= before * np.einsum("rn,rn->n", before, column)
+            column /= np.sqrt(np.einsum("rn,rn->n", column, column) + least)
+        return cls(bases)
+
+    def _matches(self, rows: FloatArray) -> FloatArray:
+        matches = rows.astype(np.float32) @ self.bases.reshape(len(self.bases), -1)
+        return matches.reshape(*rows.shape[:-1], *self.bases.shape[1:])
 
     def overlaps(self, field: FloatArray) -> FloatArray:
         """Return how much of a field's squared length each location can make."""
-        match = self.bases @ field.astype(np.float32)
+        match = self._matches(field)
         return np.einsum("dn,dn->n", match, match)
 
     def look(self, data: FloatArray, columns: Columns) -> Look:
         """Weigh each location's power in some data by each of the columns' profiles."""
-        (d, n, rank), profiles = self.bases.shape, columns.profiles
-        matches = (self.bases.reshape(-1, rank) @ data.astype(np.float32)).reshape(d, n, -1)
-        power = profiles.astype(np.float32) @ np.einsum("dnj,dnj->jn", matches, matches)
+        d, profiles, matches = self.bases.shape[1], columns.profiles, self._matches(data.T)
+        power = profiles.astype(np.float32) @ np.einsum("jdn,jdn->jn", matches, matches)
         where = power.argmax(1)
         excess = power[np.arange(len(where)), where] - d
         ratio, dof = np.maximum(1 + excess, 1), 1 / np.sum(profiles**2, axis=1)

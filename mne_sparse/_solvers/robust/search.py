@@ -6,17 +6,20 @@ from dataclasses import replace
 import numpy as np
 
 from ..types import FloatArray
-from .atoms import Atom, Shape
+from .atoms import Atom
 from .columns import Columns
 from .faults import Faults
 from .head import Head
 from .placing import Placer
 from .score import Evidence
+from .settling import Marks, Settler
 
-# Passes over the atoms after a change, and waveforms that are tried before giving up.
-_SWEEPS, _SEEDS = 3, 2
-# Nats that a new atom may fall short by and still gain from re-placing the others.
+# Waveforms that are tried before giving up.
+_SEEDS = 2
+# Nats that an artefact may fall short by before its field is fitted, and still be tried.
 _HOPE = 5.0
+# A seed has no place yet, and a place costs at least so many nats more than it gains.
+_PLACE = 1.5
 # A residual below this share of the noise is scaled up to it, by at most so much.
 _CLEAN, _SHARPEST = 0.2, 500.0
 
@@ -32,6 +35,7 @@ class Search:
         self.hopeful: list[Atom] = []  # The best atom that was not good enough.
         self.channels: list[int] = []
         self.converged, self.is_full = True, False
+        self._marks: Marks = {}
 
     def use(self, columns: Columns, fitted: FloatArray | None = None) -> None:
         """Work on other columns from now on, keeping the shapes. See ``Columns.saturated``."""
@@ -52,9 +56,7 @@ class Search:
         """Improve the atoms until no move raises the score; if not thorough, with dipoles alone."""
         self._thorough = thorough
         self._visits: Counter[frozenset[int]] = Counter()
-        self.atoms = self._settle(
-            self.atoms, set(range(len(self.atoms))), set(range(len(self.atoms)))
-        )
+        self._resettle(again=thorough)
         moves = [
             self._clear,
             self._accuse_gross,
@@ -78,7 +80,7 @@ class Search:
 
         The covariance decides what is there, and the data still say where.
         """
-        everything, total = set(range(len(self.atoms))), 1.0
+        total = 1.0
         while self.atoms and total < _SHARPEST:
             evidence, fields = self.evidence, self.evidence.given(self.atoms).fields
             left = evidence.data - fields @ np.linalg.lstsq(fields, evidence.data)[0]
@@ -89,10 +91,19 @@ class Search:
             self.evidence = Evidence(columns, evidence.blind, self.head.priors, self._alpha)
             self.placer, total = Placer(self.head, self.evidence), total * factor
             self.head.sharpening /= np.sqrt(factor)  # A wrong skull would have left a residual.
-            louder = [replace(atom, energy=factor * atom.energy) for atom in self.atoms]
-            self.atoms = self._settle(louder, everything, set())
+            self.atoms = [replace(atom, energy=factor * atom.energy) for atom in self.atoms]
+            self._resettle(again=True, anywhere=False)
             while self._prune(self.evidence.score(self.atoms)):
-                everything = set(range(len(self.atoms)))
+                pass
+
+    def _resettle(self, again: bool, anywhere: bool = True) -> None:
+        """After a change of the noise, place the atoms that it has disturbed, or all ``again``."""
+        self._settler = Settler(self.placer, self._thorough, self._marks)
+        self._adopt(self._settler.settle(self.atoms, anywhere, again=slice(None if again else 0)))
+
+    def _adopt(self, atoms: list[Atom]) -> None:
+        self.atoms = atoms
+        self._settler.accept(atoms)
 
     def _with_faults(self, channels: list[int], atoms: list[Atom] | None = None) -> bool:
         """Change the faulty channels. That changes the noise, so it could go round in circles."""
@@ -100,9 +111,9 @@ class Search:
         if self._visits[frozenset(channels)] > 2:
             return False
         self.atoms = atoms or self.atoms
-        self.channels, everything = channels, set(range(len(self.atoms)))
+        self.channels = channels
         self.use(self._columns, self._fitted)
-        self.atoms = self._settle(self.atoms, everything, everything)
+        self._resettle(again=False)
         return True
 
     def _trusting(self, channel: int) -> Evidence:
@@ -143,10 +154,11 @@ class Search:
             evidence = self._trusting(channel)
             fit, placer = evidence.given(self.atoms), Placer(self.head, evidence)
             surplus = self.faults.gains(fit, evidence.blind)[channel] - self._prices[channel]
+            need, settler = evidence.score(self.atoms) + surplus, Settler(placer, False, {})
+            settler.accept(self.atoms)
             for seed in placer.seeds(fit, 1):
-                new = placer.place(seed, self.atoms, True, discs=False)
-                grown = [*self.atoms, placer.place(new, self.atoms, False, discs=False)]
-                if evidence.score(grown) > evidence.score(self.atoms) + surplus:
+                grown = settler.settle([*self.atoms, seed], True, need)
+                if evidence.score(grown) > need:
                     return self._with_faults([c for c in self.channels if c != channel], grown)
         return False
 
@@ -158,64 +170,30 @@ class Search:
         )
         return 5 * len(self.evidence.data) // 6 - len(self.channels) - 3 * int(np.max(active))
 
-    def _settle(
-        self, atoms: list[Atom], stale: set[int], anywhere: set[int], pairs: bool = True
-    ) -> list[Atom]:
-        """Re-place the stale atoms, and the rivals of any that moves; some may go anywhere."""
-        atoms, stale = list(atoms), set(stale)
-        for sweep in range(_SWEEPS):
-            for i in range(len(atoms)):
-                if i in stale:
-                    stale.remove(i)
-                    old, others = atoms[i], atoms[:i] + atoms[i + 1 :]
-                    atoms[i] = self.placer.place(
-                        old, others, not sweep and i in anywhere, pairs, self._thorough
-                    )
-                    if abs(old.shape.fields[:, 0] @ atoms[i].shape.fields[:, 0]) < 0.995:
-                        stale |= self._rivals(atoms[i], atoms) | {i}
-        return atoms
-
-    def _rivals(self, atom: Atom, atoms: list[Atom]) -> set[int]:
-        """Return which atoms are active with one, and could imitate part of it or it of them."""
-        profiles, rivals = self.evidence.columns.profiles, set()
-        for i, other in enumerate(atoms):
-            together = np.sqrt(profiles[atom.profile] * profiles[other.profile]).sum()
-            if (
-                other is not atom
-                and together > 0.3
-                and together * self._overlap(atom.shape, other.shape) > 0.2
-            ):
-                rivals.add(i)
-        return rivals
-
-    def _overlap(self, a: Shape, b: Shape) -> float:
-        return max(
-            float(np.linalg.norm(x.fields[:, 0] @ self.head.span(y))) for x, y in ((a, b), (b, a))
-        )
-
     def _prune(self, score: float) -> bool:
         """Drop the atom that is least worth its price, if any is not."""
         rests = [self.atoms[:i] + self.atoms[i + 1 :] for i in range(len(self.atoms))]
         scores = [self.evidence.score(rest) for rest in rests]
         if not rests or max(scores) <= score:
             return False
-        worst = int(np.argmax(scores))
-        rest = rests[worst]
-        settled = self._settle(rest, self._rivals(self.atoms[worst], rest), set())
-        self.atoms = max(rest, settled, key=self.evidence.score)
+        rest = rests[int(np.argmax(scores))]
+        if not self._take(self._settler.settle(rest, False), score):
+            self._adopt(rest)
         return True
 
     def _take(self, atoms: list[Atom], score: float) -> bool:
         if better := self.evidence.score(atoms) > score + 0.01:
-            self.atoms = atoms
+            self._adopt(atoms)
         return better
 
     def _blink(self, score: float) -> bool:
         """Add an artefact of the eyes."""
         fit, names = self.evidence.given(self.atoms), [atom.shape.name for atom in self.atoms]
         for shape in self.head.eyes.seeds:
-            seed = self.evidence.timed(shape, fit)
-            if shape.name not in names and self.evidence.score([*self.atoms, seed]) > score - _HOPE:
+            if shape.name in names:
+                continue
+            seed, odds = self.evidence.timing(shape, fit)
+            if odds > 0 and self.evidence.score([*self.atoms, seed]) > score - _HOPE:
                 new = self.placer.place(seed, self.atoms, False)
                 if self._take([*self.atoms, new], score) or self._take([*self.atoms, seed], score):
                     return True
@@ -223,42 +201,38 @@ class Search:
 
     def _grow(self, score: float) -> bool:
         """Add an atom for a waveform that is left."""
-        self.hopeful = []
-        self.is_full = self._rows_left() < 3
-        for seed in (
-            []
-            if self.is_full
-            else self.placer.seeds(self.evidence.given(self.atoms), _SEEDS if self._thorough else 1)
-        ):
-            new = self.placer.place(seed, self.atoms, True, discs=False)
-            new = self.placer.place(new, self.atoms, False, discs=False)
-            grown = [*self.atoms, new]
-            self.hopeful = self.hopeful or [new]
-            if (first := self.evidence.score(grown)) < score - _HOPE:
+        self.hopeful, self.is_full = [], self._rows_left() < 3
+        if self.is_full:
+            return False
+        settler, fit = self._settler, self.evidence.given(self.atoms)
+        for seed in self.placer.seeds(fit, _SEEDS if self._thorough else 1):
+            grown = [*self.atoms, seed]
+            if self.evidence.score(grown) > score + _PLACE:
+                grown = settler.settle(grown, True, score)
+            self.hopeful = self.hopeful or grown[-1:]
+            if grown[-1] is seed or self.evidence.score(grown) <= score:
                 continue
-            rivals = self._rivals(new, self.atoms)
-            settled = self._settle(grown, rivals | {len(self.atoms)}, rivals)
-            if self._take(settled, max(score + 1e-6, first - 1)) or self._take(grown, score):
+            # So far it could only be a dipole.
+            final = settler.settle(grown, False, again=slice(-1, None)) if self._thorough else grown
+            if self._take(final, score) or self._take(grown, score):
                 return True
         return False
 
     def _rearrange(self, score: float) -> bool:
-        """Try each atom's rivals without it, and each pair as two sources or as one."""
+        """Try the others without each atom, and each pair as two sources or as one."""
         for i, atom in sorted(enumerate(self.atoms), key=lambda item: item[1].energy):
             rest = self.atoms[:i] + self.atoms[i + 1 :]
-            rivals = self._rivals(atom, rest)
-            key = (atom.shape.key, *(rest[r].shape.key for r in sorted(rivals)))
+            key = tuple(own.shape.key for own in (atom, *self._settler.disturbed(rest)))
             if key in self._tried:
                 continue
             self._tried.add(key)
-            if rivals and self._take(self._settle(rest, rivals, rivals), score):
+            if self._take(self._settler.settle(rest, True, score), score):
                 return True
             if len(atom.shape.parts) == 2:
                 parts = sorted(halves(atom), key=lambda part: -part.energy)
                 for kept in (parts[:1], parts):
-                    new = set(range(len(rest), len(rest) + len(kept)))
                     if self._take(
-                        self._settle([*rest, *kept], new | rivals, new, pairs=False), score
+                        self._settler.settle(rest + kept, True, score, pairs=False), score
                     ):
                         return True
         return False

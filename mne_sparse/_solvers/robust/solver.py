@@ -7,7 +7,7 @@ import numpy as np
 
 from ..types import FloatArray, IntArray, Problem, Solution, Source
 from . import priors as constants
-from .atoms import Atom
+from .atoms import Atom, leads
 from .chance import beats_drift, beats_flips, misfit, outgrow_baseline
 from .courses import time_courses
 from .head import Head
@@ -126,15 +126,12 @@ def find_atoms(problem: Problem, noise: Noise, options: Options) -> Search:
     else:
         fields = np.hstack([atom.shape.fields for atom in search.atoms])
         is_brain = [not atom.shape.name for atom in search.atoms for _ in atom.shape.fields.T]
-        samples = noise.whitener @ problem.sensor_data
-        amplitudes = np.linalg.lstsq(evidence.seen(fields), samples, rcond=1e-2)[0]
-        model = unwhitener @ fields[:, is_brain] @ amplitudes[is_brain]
-        fitted = unwhitener @ np.hstack([fields, evidence.blind])
+        fitted, brain = unwhitener @ np.hstack([fields, evidence.blind]), np.flatnonzero(is_brain)
         passes = beats_drift(
-            problem, fitted, model, odds / options.alpha, noise.spectrum.colour, priors
+            problem, fitted, brain, odds / options.alpha, noise.spectrum.colour, priors
         )
         if passes and problem.quiet is not None and problem.noise_origin != "covariance":
-            growth = outgrow_baseline(problem, fitted, len(search.channels))
+            growth = outgrow_baseline(problem, fitted)
             search.atoms = _above_background(search, growth)
     search.atoms = search.atoms if passes else eyes
     search.sharpen()
@@ -144,7 +141,7 @@ def find_atoms(problem: Problem, noise: Noise, options: Options) -> Search:
 def _above_background(search: Search, growth: FloatArray) -> list[Atom]:
     """Drop the weak atoms whose fields are hardly louder than in the baseline."""
     atoms, score, priors = search.atoms, search.evidence.score, search.head.priors
-    first = np.cumsum([0] + [atom.shape.fields.shape[1] for atom in atoms[:-1]])
+    first = leads(atoms)
     odds = np.array([score(atoms) - score(atoms[:i] + atoms[i + 1 :]) for i in range(len(atoms))])
     # The loudest moment of a window is a few times its mean, even with no source.
     kept = (growth[first] > 3 * priors.clear_ratio) | (odds > priors.drift_price / 2)
