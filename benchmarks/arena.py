@@ -3,6 +3,7 @@
     python benchmarks/arena.py                                # the manual's first table
     python benchmarks/arena.py -m robust_l0 lpiss:0.5 -s two bad -n 20
     python benchmarks/arena.py -m robust_l0 mine.py:solve     # enter a solver of your own
+    python benchmarks/arena.py -m sesame:1 -s sync -n 24      # needs pip install sesameeg
 
 Prints the mean earth mover's distance in mm, or for the scenarios without a source the per cent
 of runs that report one. The last column is the geometric mean of the ratios to the oracle.
@@ -18,21 +19,21 @@ from simulated.stored import merged
 
 OURS = "robust_l0 three_sco lpiss smoothed_l0 lapps zone_sbl focuss lasso loreta".split()
 PEERS = "trap gamma:0.5 gamma:1 irmxne:30".split()
-FOUR = ["two", "sync", "bad", "weak"]
+FOUR, IRMXNE = ["two", "sync", "bad", "weak"], ["irmxne:30", "irmxne:45"]
 # The manual's tables: their methods beside the oracle, and each scenario's number of seeds.
 TABLES = {
     "arena": (OURS + PEERS, dict.fromkeys(SCENARIOS, 50)),
     "arena_template": (
-        "robust_l0-normals trap gamma:0.5 irmxne:30 irmxne:45".split(),
+        ["robust_l0-normals", "trap", "gamma:0.5", *IRMXNE],
         dict.fromkeys(FOUR, 50),
     ),
     "arena_normals": (
-        "robust_l0 gamma:0.5+normals irmxne:30+normals eloreta:90+normals".split(),
+        ["robust_l0", *(f"{peer}+normals" for peer in ("gamma:0.5", *IRMXNE, "eloreta:90"))],
         dict.fromkeys(FOUR, 12),
     ),
     "arena_sesame": (
-        "robust_l0-normals sesame:1 robust_l0 sesame:1+normals".split(),
-        {"two": 12, "sync": 24, "weak": 12},
+        "robust_l0-normals robust_l0 sesame:1".split(),
+        {"two": 12, "sync": 24},
     ),
 }
 

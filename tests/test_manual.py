@@ -89,15 +89,14 @@ def test_the_readmes_figures_are_those_of_the_results_files():
     def read(name):
         return pd.read_csv(ROOT / "doc" / "results" / f"{name}.csv", index_col=0)
 
-    text, arena, normals = (
-        (ROOT / "README.md").read_text("utf-8"),
-        read("arena"),
-        read("arena_normals"),
-    )
+    def best(name, methods, scenario):
+        scores = read(name)[scenario]
+        return [scores[scores.index.str.startswith(m)].min(skipna=False) for m in methods]
+
+    text, arena = (ROOT / "README.md").read_text("utf-8"), read("arena")
     for scenario in ("two", "sync", "bad", "weak"):
-        free = [read("arena_template").loc["robust_l0-normals", scenario]]
-        free += list(arena.loc[["trap", "gamma:0.5", "irmxne:30"], scenario])
-        hinted = normals.loc[["robust_l0", "gamma:0.5+normals", "irmxne:30+normals"], scenario]
+        free = best("arena_template", ["robust_l0", "trap", "gamma", "irmxne"], scenario)
+        hinted = best("arena_normals", ["robust_l0", "gamma", "irmxne"], scenario)
         assert "| " + " | ".join(f"{x:.1f}" for x in [*free, *hinted]) + " |" in text
     words = " ".join(text.split())
     for name, ours, peer in [
@@ -105,7 +104,12 @@ def test_the_readmes_figures_are_those_of_the_results_files():
         ("rhythms", "fit_rhythms", "DICS"),
     ]:
         mean = read(name).loc["geometric mean"]
-        assert f"{mean[ours]:.1f} mm against {peer}'s {mean[peer]:.1f}" in words
+        alike = mean[f"{ours}, on {peer}'s seeds"]
+        assert f"{alike:.1f} mm against {peer}'s {mean[peer]:.1f}" in words
+    for ours, peer in read("arena_sesame").loc[["robust_l0-normals", "sesame:1"]].T.to_numpy()[:2]:
+        assert f"{peer:.1f} mm against the default's {ours:.1f}" in words
+    errors = read("template").query("head_error == 'auto'")["median error, mm"]
+    assert f"median error was {errors.min():.0f} and {errors.max():.0f} mm" in words
     assert f"{arena.null['robust_l0']:.0f} to {arena.realnull['robust_l0']:.0f}% of runs" in words
     assert f"source {read('radius').loc['all', 'inside the radius, %']:.0f}% of the time" in words
     assert f"{read('speed').loc['irmxne:30', '× robust_l0']:.0f} times as fast as irMxNE" in words

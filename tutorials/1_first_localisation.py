@@ -29,7 +29,7 @@ positions = mne.transforms.apply_trans(head["mri_head_t"], mni_mm / 1000)
 times = np.arange(-50, 125) / 250
 waves = np.exp(-0.5 * ((times - [[0.1], [0.25]]) / [[0.025], [0.05]]) ** 2)
 truth = simulate_sources(head, positions, times=times, waveforms=waves)
-evoked = simulate_evoked(truth, head, info, snr=5, background=0.5, nave=60).evoked
+evoked = simulate_evoked(truth, head, info, snr=5, background=0.5, nave=60).evoked.filter(None, 30)
 
 # %%
 # Fit it
@@ -59,5 +59,5 @@ fig = fit.plot()
 
 # %%
 # Both sources are found within a few millimetres of where they were put, each in its own span of
-# time. That is too good: we simulated on the template itself, and a real head's sources are about
-# 2 cm off (:ref:`benchmark-template`). ``fit.plot_brain()`` opens them in MNE's 3-D viewer.
+# time. That is too good: we simulated on the template itself, and in two real heads the median
+# error was 1 and 2 cm (:ref:`benchmark-template`). ``fit.plot_brain()`` opens MNE's 3-D viewer.
