@@ -124,7 +124,7 @@ def test_the_score_does_not_depend_on_the_order_of_the_atoms(seed):
         fields = rng.standard_normal((20, rng.integers(1, 3))) / np.sqrt(20)
         parts = tuple(Part(0, -1, np.ones(3), f, rng.normal(0, 0.02, 3)) for f in fields.T)
         atoms.append(Atom(Shape(fields, parts), int(rng.integers(3)), rng.uniform(5, 500)))
-    columns = Columns(
+    columns = Columns.of(
         5 * rng.standard_normal((20, 6)), rng.dirichlet(np.ones(6), 3), np.full(3, -1)
     )
     evidence = Evidence(columns, np.eye(20)[:, :2], PRIORS, 1.0)
@@ -141,6 +141,23 @@ def test_columns_are_orthonormal_and_local_in_time():
     _, middle, step = tiling.cells
     near = np.abs(times[:, None] - middle) <= step
     assert np.sum(basis**2 * near, axis=0).mean() > 0.85
+
+
+@pytest.mark.parametrize(("n_conditions", "n_times"), [(3, 60), (1, 4000)])
+def test_grouping_the_columns_keeps_an_atoms_time_and_energy(n_conditions, n_times):
+    rng, times = np.random.default_rng(0), np.tile(np.arange(n_times) / 250, n_conditions)
+    parts = [slice(i * n_times, (i + 1) * n_times) for i in range(n_conditions)]
+    tiling = Tiling.octaves(times, 250, parts, [n_times] * n_conditions, 8.0)
+    columns = tiling.as_columns(rng.standard_normal((6, len(times))), PRIORS)
+    truth = len(columns.profiles) - 5
+    columns.data[0] += np.sqrt(3000 * columns.profiles[truth]) * rng.standard_normal(len(times))
+    results = []
+    for own in (columns, Columns.of(columns.data, columns.profiles, columns.log_prior)):
+        evidence = Evidence(own, np.zeros((6, 0)), PRIORS, 1.0)
+        atom, odds = evidence.timing(Shape(np.eye(6)[:, :1]), evidence.given([]))
+        results.append([atom.profile, atom.energy, odds])
+    assert len(columns.grouped.counts) < len(times) / 2 and results[0][0] == results[1][0] == truth
+    assert_allclose(*results, rtol=0.03)
 
 
 def test_the_model_has_few_constants():

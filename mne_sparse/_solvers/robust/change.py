@@ -118,7 +118,7 @@ def solve_change(
     sides = np.array(
         [side for side in (values[kept] > 0, values[kept] < 0) if side.any()] or [np.ones(1, bool)]
     )
-    columns = Columns(
+    columns = Columns.of(
         data, (sides + 1e-6) / (sides + 1e-6).sum(1, keepdims=True), np.zeros(len(sides))
     )
 

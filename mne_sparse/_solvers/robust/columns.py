@@ -9,15 +9,40 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import fft
+from scipy import fft, sparse
 
-from ..types import FloatArray
+from ..types import FloatArray, IntArray
 from .priors import Priors
 
 # The shortest envelope is the window halved so many times.
 _MOST_HALVINGS = 5
 # The seconds for which ``Priors.source_price`` is stated.
 _COMPONENT = 0.2
+# Stretches of the window within which even the shortest envelope hardly changes.
+_STRETCHES = 4 * 2 ** (_MOST_HALVINGS + 1)
+
+
+class Profiles:
+    """Profiles over groups of columns that they do not tell apart, so that length costs little.
+
+    ``values`` (n_profiles, n_groups) is each one's mean in a group of ``counts`` columns.
+    """
+
+    def __init__(self, profiles: FloatArray, groups: IntArray) -> None:
+        self.counts: FloatArray = np.ones(len(groups))
+        self.values, self._sums = profiles, None
+        numbers, groups = np.unique(groups, return_inverse=True)
+        if len(numbers) < len(groups):
+            entries = np.ones(len(groups), np.float32), groups, np.arange(len(groups) + 1)
+            self._sums = sparse.csc_array(entries)
+            self.counts = self.sums(self.counts)
+            self.values = self.sums(profiles.T).T / self.counts
+        #: Over how many columns each is spread.
+        self.sizes = 1 / (self.values**2 @ self.counts)
+
+    def sums(self, values: FloatArray) -> FloatArray:
+        """Add up the rows of an array (n_columns, ...) in each group."""
+        return values if self._sums is None else self._sums @ values
 
 
 @dataclass(frozen=True)
@@ -32,16 +57,19 @@ class Columns:
         The shapes that an atom's variance may have. Each sums to 1.
     log_prior : ndarray, shape (n_profiles,)
         The log probability of each.
+    grouped : Profiles
+        The profiles again, for weighing them all at once.
     """
 
     data: FloatArray
     profiles: FloatArray
     log_prior: FloatArray
+    grouped: Profiles
 
     @classmethod
-    def alike(cls, data: FloatArray) -> "Columns":
-        """Return columns over which every atom's variance is constant."""
-        return cls(data, np.full((1, data.shape[1]), 1 / data.shape[1]), np.zeros(1))
+    def of(cls, data: FloatArray, profiles: FloatArray, log_prior: FloatArray) -> "Columns":
+        """Return columns that have no times, and so no groups."""
+        return cls(data, profiles, log_prior, Profiles(profiles, np.arange(data.shape[1])))
 
     def saturated(self, error: float, blind: FloatArray, fitted: FloatArray | None) -> "Columns":
         """Add to the noise the head model's error, which has the data's own waveforms.
@@ -163,12 +191,15 @@ class Tiling:
         blur = np.hypot(1, step / 3 / width)  # A column also sees its neighbours' time.
         shape = bell((time - middle) / (width * blur)) / blur
         shape *= priors.roll_off ** np.maximum(octave - top, 0) ** 1.5
-        looks = max(
-            float(np.ptp(self.times)) / _COMPONENT, 1
-        )  # A longer window holds more sources.
-        return Columns(data, shape / shape.sum(1, keepdims=True), log_prior[:, 0] + np.log(looks))
+        shape /= shape.sum(1, keepdims=True)
+        length = float(np.ptp(self.times))
+        looks = max(length / _COMPONENT, 1)  # A longer window holds more sources.
+        stretch = (time - self.times.min()) * _STRETCHES / (length + 1 / self.sfreq) + 0.123
+        groups = (2 * _STRETCHES * octave + np.floor(stretch)).astype(int)
+        return Columns(data, shape, log_prior[:, 0] + np.log(looks), Profiles(shape, groups))
 
 
 def bell(x: FloatArray) -> FloatArray:
     """Return an envelope with tails: a component has a rebound, and a filter rings."""
-    return (1 + x**2 / 4) ** -2.5
+    base = 1 + x * x / 4
+    return 1 / (base * base * np.sqrt(base))

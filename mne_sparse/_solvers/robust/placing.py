@@ -30,16 +30,17 @@ class Placer:
     def seeds(self, fit: Fit, count: int) -> list[Atom]:
         """Return atoms with no place yet, for the waveforms that a fit leaves most of."""
         columns, screen, seeds = self.evidence.columns, self.head.screen, list[Atom]()
-        look, roots = screen.look(fit.residual, columns), np.sqrt(columns.profiles)
+        look, roots = screen.look(fit.residual, columns), np.sqrt(columns.grouped.values)
         merit = look.merit.copy()
         while len(seeds) < count and merit[best := merit.argmax()] > -np.inf:
-            own = look.matches[:, :, look.where[best]].T.astype(float)
-            direction = np.linalg.eigh((own * columns.profiles[best]) @ own.T)[1][:, -1]
-            field = screen.bases[:, :, look.where[best]] @ direction
+            basis = screen.bases[:, :, look.where[best]].astype(float)
+            own = basis.T @ fit.residual
+            field = basis @ np.linalg.eigh((own * columns.profiles[best]) @ own.T)[1][:, -1]
             seeds.append(
                 self.evidence.timed(Shape(field[:, None] / (np.linalg.norm(field) or 1)), fit)
             )
-            merit[roots @ roots[best] > 0.6] = -np.inf  # The next one is for another time.
+            # The next one is for another time.
+            merit[roots @ (roots[best] * columns.grouped.counts) > 0.6] = -np.inf
         return seeds
 
     def target(self, atom: Atom, others: Sequence[Atom], fit: Fit, skull: float = 1.0) -> Target:

@@ -104,16 +104,20 @@ class Evidence:
     def timing(self, shape: Shape, fit: "Fit") -> tuple[Atom, float]:
         """Return that atom, and its log odds before its shape is paid for."""
         match, seen = fit.probe(self.seen(shape.fields[:, 0]))
-        profiles, log_prior = self.columns.profiles, self.columns.log_prior
-        squares = match**2
+        grouped, squares = self.columns.grouped, match**2
         excess = np.maximum(squares / seen - 1, 0).sum() * len(seen) / seen.sum()
-        energy, reached = np.full(len(profiles), max(excess, 1.0)), profiles * seen
+        profiles, squares, seen = grouped.values, grouped.sums(squares), grouped.sums(seen)
+        energy, reached = (
+            np.full(len(profiles), max(excess, 1.0)),
+            profiles * (seen / grouped.counts),
+        )
         for _ in range(2):
             ratio = 1 + energy[:, None] * reached
             weight = profiles / ratio
             energy = np.maximum(energy * ((weight / ratio) @ squares) / (weight @ seen), 1.0)
         ratio = 1 + energy[:, None] * reached
-        odds = (energy * ((profiles / ratio) @ squares) - np.log(ratio).sum(1)) / 2 + log_prior
+        odds = energy * ((profiles / ratio) @ squares) - np.log(ratio) @ grouped.counts
+        odds = odds / 2 + self.columns.log_prior
         best = int(odds.argmax())
         return Atom(shape, best, float(energy[best])), float(odds[best])
 

@@ -7,14 +7,16 @@ import numpy as np
 from ..types import FloatArray, IntArray
 from .columns import Columns
 
+# Columns that are matched at a time.
+_BATCH = 128
+
 
 @dataclass(frozen=True)
 class Look:
-    """For each profile, the best location and a rough log posterior; and the matches (J, d, n)."""
+    """For each profile, the best location and a rough log posterior."""
 
     where: IntArray
     merit: FloatArray
-    matches: FloatArray
 
 
 @dataclass(frozen=True)
@@ -45,10 +47,12 @@ class Screen:
 
     def look(self, data: FloatArray, columns: Columns) -> Look:
         """Weigh each location's power in some data by each of the columns' profiles."""
-        d, profiles, matches = self.bases.shape[1], columns.profiles, self._matches(data.T)
-        power = profiles.astype(np.float32) @ np.einsum("jdn,jdn->jn", matches, matches)
+        d, grouped = self.bases.shape[1], columns.grouped
+        matches = (self._matches(data.T[i : i + _BATCH]) for i in range(0, data.shape[1], _BATCH))
+        power = np.concatenate([np.einsum("jdn,jdn->jn", own, own) for own in matches])
+        power = grouped.values.astype(np.float32) @ grouped.sums(power)
         where = power.argmax(1)
         excess = power[np.arange(len(where)), where] - d
-        ratio, dof = np.maximum(1 + excess, 1), 1 / np.sum(profiles**2, axis=1)
+        ratio, dof = np.maximum(1 + excess, 1), grouped.sizes
         merit = dof / 2 * (ratio - 1 - np.log(ratio)) + 1e-3 * excess + columns.log_prior
-        return Look(where, merit, matches)
+        return Look(where, merit)
