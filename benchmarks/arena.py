@@ -19,7 +19,7 @@ from simulated.stored import merged
 
 OURS = "robust_l0 three_sco lpiss smoothed_l0 lapps zone_sbl focuss lasso loreta".split()
 PEERS = "trap gamma:0.5 gamma:1 irmxne:30".split()
-FOUR, IRMXNE = ["two", "sync", "bad", "weak"], ["irmxne:30", "irmxne:45"]
+FOUR, IRMXNE = ["two", "sync", "bad", "weak"], ["irmxne:30", "irmxne:45", "irmxne:60"]
 # The manual's tables: their methods beside the oracle, and each scenario's number of seeds.
 TABLES = {
     "arena": (OURS + PEERS, dict.fromkeys(SCENARIOS, 50)),
