@@ -130,6 +130,20 @@ def test_volume_grid_goes_through_mne(tmp_path):
     assert near > 0.5 and far < 0.01
 
 
+def test_one_vertex_does_not_fill_the_image():
+    forward = make_template_forward(named(CLEAN), spacing=20)
+    moments = np.zeros((3 * forward["nsource"], 5))
+    moments[3 * 40] = 2e-8
+    evoked = mne.EvokedArray(forward["sol"]["data"] @ moments, named(CLEAN))
+    fit = fit_sources(
+        evoked, forward, mne.make_ad_hoc_cov(evoked.info), method=lambda *_, **__: moments
+    )
+    for pick_ori in (None, "vector"):
+        image, full = (fit.to_stc(pick_ori, x).as_volume(forward["src"]) for x in (False, True))
+        assert image.get_fdata().any(3).sum() == 1
+        assert_allclose(image.get_fdata(), full.get_fdata())
+
+
 def test_an_empty_estimate_goes_through_as_volume():
     forward = make_template_forward(named(CLEAN), spacing=20)
     noise = 1e-7 * np.random.default_rng(0).standard_normal((19, 100))

@@ -19,25 +19,28 @@ _CLASSES = {
 }
 
 
-class _EmptyVolume:
-    """MNE cannot make an image of an estimate with no vertex, so it is shown one of zeros."""
+class _PartialVolume:
+    """MNE's image needs every vertex: it fails on none, and fills the brain with a single one."""
 
     def as_volume(self: Any, src: mne.SourceSpaces, *args: Any, **kwargs: Any) -> Any:
         vertices = [s["vertno"] for s in src]
-        zeros = np.zeros((sum(map(len, vertices)), len(self.times)))
-        full = mne.VolSourceEstimate(zeros, vertices, self.tmin, self.tstep, self.subject)
+        rows = [np.isin(*pair) for pair in zip(vertices, self.vertices, strict=True)]
+        data = np.zeros((sum(map(len, vertices)), *self.data.shape[1:]))
+        data[np.concatenate(rows)] = self.data
+        make = _CLASSES["volume"][data.ndim == 3]
+        full = make(data, vertices, self.tmin, self.tstep, self.subject)
         return full.as_volume(src, *args, **kwargs)
 
 
-class VolSourceEstimate(_EmptyVolume, mne.VolSourceEstimate):
-    """A volume estimate with no source."""
+class VolSourceEstimate(_PartialVolume, mne.VolSourceEstimate):
+    """A volume estimate with one vertex or none."""
 
 
-class VolVectorSourceEstimate(_EmptyVolume, mne.VolVectorSourceEstimate):
-    """A vector volume estimate with no source."""
+class VolVectorSourceEstimate(_PartialVolume, mne.VolVectorSourceEstimate):
+    """A vector volume estimate with one vertex or none."""
 
 
-_EMPTY_VOLUMES = (VolSourceEstimate, VolVectorSourceEstimate)
+_PARTIAL_VOLUMES = (VolSourceEstimate, VolVectorSourceEstimate)
 
 
 def main_orientations(vectors: FloatArray) -> FloatArray:
@@ -79,8 +82,8 @@ def make_estimate(
             for v, start, stop in zip(space.vertices, ends[:-1], ends[1:], strict=True)
         ]
     make = _CLASSES[space.kind][data.ndim == 3]
-    if space.kind == "volume" and not len(data):
-        make = _EMPTY_VOLUMES[data.ndim == 3]
+    if space.kind == "volume" and len(data) < 2:
+        make = _PARTIAL_VOLUMES[data.ndim == 3]
     return make(data, vertices, tmin, tstep, space.subject)
 
 
