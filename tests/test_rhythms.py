@@ -56,6 +56,17 @@ def test_a_rise_and_a_fall_in_one_fit(both, sphere_forward):
     assert table.change_db.iloc[0] > 3 > -3 > table.change_db.iloc[1] and table.p_value.max() < 0.02
 
 
+@pytest.mark.parametrize("moment", [1e-6, 3e-6])
+@pytest.mark.parametrize("reference", ["control", "flanks"])
+def test_a_rhythm_that_dwarfs_the_noise_does_not_cancel_itself(
+    make, sphere_forward, moment, reference
+):
+    control = make(40, seed=1) if reference == "control" else None
+    fit = fit_rhythms(make(40, {0: moment}), sphere_forward, control=control, **BAND)
+    assert_allclose(errors_mm(fit, sphere_forward, [0]), [0], atol=1)
+    assert_allclose(fit.to_data_frame().change_nam, 1e9 * moment, rtol=0.15)
+
+
 def test_apply_gives_each_sources_signed_rhythm(both):
     raw, fit = both
     courses = fit.apply(raw).data

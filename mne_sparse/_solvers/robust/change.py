@@ -21,6 +21,8 @@ LEVEL = 0.05
 _N_EXCHANGES = 199
 # Pieces with more than this many times the typical power count as if they had that much.
 _LOUDEST = 1.5
+# Patterns that swing by more than this many times the typical variance are only levelled.
+_LEVELLED = 4.0
 # An eigenvector's noise is not white but brain-like, and so worth less. Measured: rhythms.py.
 _TRUST = 0.7
 # The share of each channel's power that the time courses' filters take to be its own noise.
@@ -70,12 +72,16 @@ def solve_change(
     weight = 1 / np.maximum(power / (_LOUDEST * np.median(power)), 1)
     n_active, has_pieces = len(active), len(active) > 1
     signs = np.where(np.arange(len(pieces)) < n_active, 1.0, -1.0)
+    turn = np.eye(len(whitener))
     if has_pieces:
         # Some patterns, such as blinks and bursts of alpha, vary far more than others.
         swings = (pieces - np.average(pieces, 0, weight)) * weight[:, None, None]
         spread = swings.reshape(-1, len(whitener))
-        spread = spread.T @ spread
-        turn = inverse_root(spread / np.median(np.linalg.eigvalsh(spread)) + np.eye(len(spread)))
+        sizes, patterns = np.linalg.eigh(spread.T @ spread)
+        sizes = 1 + np.maximum(sizes, 0) / np.median(sizes)
+        # The turn acts on both sides, so it would sink a pattern that swings alone, as a strong
+        # rhythm does between the conditions. Beyond a point, it only levels.
+        turn = (patterns / (sizes * np.minimum(sizes, _LEVELLED)) ** 0.25) @ patterns.T
         whitener, pieces = turn @ whitener, turn @ pieces @ turn
 
     def differences(signs: FloatArray) -> FloatArray:
@@ -84,6 +90,8 @@ def solve_change(
         return np.tensordot(first - second, pieces, 1)
 
     values, vectors = np.linalg.eigh(differences(signs))
+    # The share of each pattern's pooled variance that one condition has and the other lacks.
+    changed = np.minimum(np.abs(values) / 2 / np.sum((turn @ vectors) ** 2, axis=0), 1 - 1e-4)
     if has_pieces:
         rng = np.random.default_rng(rng)
         if paired:
@@ -114,6 +122,11 @@ def solve_change(
         kept = kept[is_clear[kept]]
     # An eigenvector x times the edge above it has this length in units of its own noise.
     lengths = _TRUST * np.sqrt(len(values)) * (ratio[kept] + np.sqrt(ratio[kept] ** 2 - 1))
+    # The pooled covariance holds the change, and so suppresses its own field: the stronger the
+    # rhythm, the less like it any candidate would be. Undo that, but for what chance would do.
+    stretch = np.sqrt((1 - changed[kept] / ratio[kept]) / (1 - changed[kept]))
+    whitener = whitener + (vectors[:, kept] * (stretch - 1)) @ (vectors[:, kept].T @ whitener)
+    lengths *= stretch
     data = vectors[:, kept] * lengths if len(kept) else np.zeros((len(values), 1))
     sides = np.array(
         [side for side in (values[kept] > 0, values[kept] < 0) if side.any()] or [np.ones(1, bool)]
