@@ -22,11 +22,14 @@ import mne_sparse
 from mne_sparse._problem.reuse import forget
 
 METHODS = "robust_l0 lpiss smoothed_l0 lapps three_sco zone_sbl irmxne:30 gamma:1".split()
+AGAIN = "robust_l0, same head again"
 
 
-def seconds(solve, case, keep=False):
-    if not keep:
-        forget()
+def seconds(solve, case, before=None):
+    """Time a call with nothing kept, but for what a fit of other data ``before`` it leaves."""
+    forget()
+    if before:
+        solve(before)
     begin = time.process_time()
     solve(case)
     return time.process_time() - begin
@@ -44,9 +47,12 @@ def two_sources(args):
     cases = [make_case(SCENARIOS["two"], seed, args.world) for seed in args.seeds]
     for solve in solvers.values():  # Imports are not the method's time.
         solve(cases[0])
-    times = pd.DataFrame(
-        [{n: seconds(solve, c) for n, solve in solvers.items()} for c in cases]
-    ).median()
+    rows = [
+        {name: seconds(solve, case) for name, solve in solvers.items()}
+        | {AGAIN: seconds(solvers["robust_l0"], case, cases[i - 1])}
+        for i, case in enumerate(cases)
+    ]
+    times = pd.DataFrame(rows).median()
     if args.sure:
         times["irmxne, SURE"] = np.median([seconds(contestant("irmxne:0"), c) for c in cases[:3]])
     table = {
@@ -69,14 +75,15 @@ def whole_epochs(args):
         cov = mne.cov.regularize(mne.compute_covariance(case.epochs, tmax=0), case.epochs.info)
         contestant("irmxne:30")(Case(case.epochs.average().crop(0), case.forward, cov, *[None] * 5))
 
+    cases = [trials.make_case("cascade", seed, args.world) for seed in args.seeds]
     rows = [
         {
             "robust_l0": seconds(default, case),
-            "robust_l0, same head again": seconds(default, case, keep=True),
+            AGAIN: seconds(default, case, cases[i - 1]),
             "eLORETA": seconds(lambda c: trials.eloreta(c.epochs, c.forward), case),
             "irmxne:30": seconds(irmxne, case),
         }
-        for case in (trials.make_case("cascade", seed, args.world) for seed in args.seeds)
+        for i, case in enumerate(cases)
     ]
     times = pd.DataFrame(rows).median()
     table = {"ms": (1e3 * times).round(), "× robust_l0": (times / times["robust_l0"]).round(2)}
