@@ -77,18 +77,17 @@ class Head:
         sizes = np.full(len(log_prior), -1) if sizes is None else sizes
         return Family(blocks, float(np.log(share)), log_prior, locations, sizes, scales)
 
-    def _pairs(
-        self, left: IntArray, fields: FloatArray, log_prior: FloatArray, dtype: type = float
-    ) -> Family:
-        """Return dipoles with their mirror images, whose moments tend to be mirrored too."""
+    def _pairs(self, left: IntArray, gain: FloatArray, log_prior: FloatArray) -> Family:
+        """Return dipoles, whose scaled ``gain`` is given, with their mirror images."""
         layout, leads, right = self.layout, self.leads, self.layout.mirror(left)
         assert layout.axes is not None
         turn = layout.axes[right] @ layout.reflection @ layout.axes[left].transpose(0, 2, 1)
-        fields = np.concatenate([fields, leads.dipoles(right)], axis=1)
+        images, d = leads.dipoles(right), gain.shape[1]
         scales = np.concatenate([leads.dipole_scales(left), leads.dipole_scales(right)])
-        fields *= scales
-        fields = fields.astype(dtype, copy=False)
-        blocks = mirrored(fields, turn.transpose(1, 2, 0), self.priors.pair_correlation)
+        both = np.empty((len(gain), 2 * d, len(left)), gain.dtype)
+        both[:, :d] = gain
+        np.multiply(images, scales[d:], out=both[:, d:])
+        blocks = mirrored(both, turn.transpose(1, 2, 0), self.priors.pair_correlation)
         return self._family(blocks, log_prior, np.stack([left, right]), scales)
 
     def discs(self, centres: IntArray, log_prior: FloatArray, paired: bool = False) -> Family:
@@ -113,7 +112,9 @@ class Head:
         """Free dipoles on the coarse grid. They only choose where to look, in single precision."""
         locations, log_prior = self.layout.coarse
         scales = self.leads.dipole_scales(locations)
-        gain = (self.leads.coarse * scales).astype(np.float32)
+        gain = np.multiply(
+            self.leads.coarse, scales, out=np.empty_like(self.leads.coarse, np.float32)
+        )
         return self._family(Blocks(gain), log_prior, locations[None], scales)
 
     @cached_property
@@ -122,8 +123,8 @@ class Head:
         locations, log_prior = self.layout.coarse
         if not (self.priors.pair_share and (left := self.layout.mirror(locations) >= 0).any()):
             return []
-        fields = self.leads.coarse.compress(left, axis=2)
-        return [self._pairs(locations[left], fields, log_prior[left], np.float32)]
+        gain = self.coarse.blocks.gain.compress(left, axis=2)
+        return [self._pairs(locations[left], gain, log_prior[left])]
 
     def near(self, location: int, paired: bool = False, discs: bool = True) -> list[Family]:
         """Return the dipoles and discs, or their pairs, within reach of a location."""
@@ -140,7 +141,8 @@ class Head:
             if paired:
                 inside[inside] = layout.mirror(np.flatnonzero(inside)) >= 0
                 at = np.flatnonzero(inside)
-                families = [self._pairs(at, self.leads.dipoles(at), layout.log_prior[at])]
+                gain = self.leads.dipoles(at) * self.leads.dipole_scales(at)
+                families = [self._pairs(at, gain, layout.log_prior[at])]
             else:
                 families = [self.points(np.flatnonzero(inside))]
             pools[tuple(here)] = inside, families

@@ -131,21 +131,18 @@ class Fit:
     std: FloatArray  # √Γ, (n_columns, k)
 
     @cached_property
-    def _inverse(self) -> tuple[FloatArray, float]:
-        """Return the amplitudes' covariance, and the log determinant of I + Γ AᵀA."""
-        std, k = self.std, self.fields.shape[1]
-        gram = self.fields.T @ self.fields
-        if k < 2:  # No matrices to invert.
-            ratio = 1 + std**2 * gram.ravel()
-            return (std**2 / ratio).reshape(len(std), k, k), float(np.log(ratio).sum())
-        scales = std[:, :, None] * std[:, None]
-        system = np.eye(k) + scales * gram
-        return np.linalg.inv(system) * scales, float(np.linalg.slogdet(system)[1].sum())
+    def _scales(self) -> FloatArray:
+        return self.std[:, :, None] * self.std[:, None]
 
-    @property
+    @cached_property
+    def _system(self) -> FloatArray:
+        return np.eye(self.fields.shape[1]) + self._scales * (self.fields.T @ self.fields)
+
+    @cached_property
     def covariance(self) -> FloatArray:
         """Of the amplitudes, shape (n_columns, k, k)."""
-        return self._inverse[0]
+        is_scalar = self.fields.shape[1] < 2
+        return self._scales * (1 / self._system if is_scalar else np.linalg.inv(self._system))
 
     @cached_property
     def _matches(self) -> FloatArray:
@@ -164,7 +161,9 @@ class Fit:
     @property
     def log_likelihood(self) -> float:
         """Relative to noise alone."""
-        return float(np.vdot(self.amplitudes, self._matches) - self._inverse[1]) / 2
+        system = self._system
+        volumes = np.log(system) if system.shape[1] < 2 else np.linalg.slogdet(system)[1]
+        return float(np.vdot(self.amplitudes, self._matches) - volumes.sum()) / 2
 
     def probe(self, field: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return aᵀC⁻¹z and aᵀC⁻¹a of a further field, for each column."""

@@ -32,7 +32,7 @@ class Sheet:
     def _around(self, centres: IntArray) -> list[tuple[IntArray, IntArray]]:
         """Return the locations in each centre's largest disc, and the ring of each."""
         new = [at for at in set(centres.tolist()) if at not in self._rings]
-        batch = 1 + 100_000 // self._graph.shape[0]  # The distances stay in the processor's cache.
+        batch = 1 + 300_000 // self._graph.shape[0]  # The distances stay in the processor's cache.
         for some in (new[i : i + batch] for i in range(0, len(new), batch)):
             distances = sparse.csgraph.dijkstra(self._graph, indices=some, limit=_N_RINGS)
             for centre, distance in zip(some, distances, strict=True):
