@@ -67,7 +67,8 @@ def make_call(world, kind, size):
     count = size if kind == "conditions" else 1
     evokeds, cov = averages(head, count, {"samples": size, "conditions": 200}.get(kind, 50))
     if kind == "subjects":
-        return partial(fit_subjects, averages(head, size, 50)[0], forward=forward, noise_cov=cov)
+        subjects = averages(head, 30, 50)[0][:size]  # The first is the same at every size.
+        return partial(fit_subjects, subjects, forward=forward, noise_cov=cov)
     return partial(mne_sparse.fit_sources, evokeds, forward, cov)
 
 
