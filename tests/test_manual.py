@@ -110,6 +110,8 @@ def test_the_readmes_figures_are_those_of_the_results_files():
         assert f"{peer:.1f} mm against the default's {ours:.1f}" in words
     errors = read("template").query("head_error == 'auto'")["median error, mm"]
     assert f"median error was {errors.min():.0f} and {errors.max():.0f} mm" in words
-    assert f"{arena.null['robust_l0']:.0f} to {arena.realnull['robust_l0']:.0f}% of runs" in words
+    assert f"source in {arena.loc['robust_l0', ['null', 'realnull']].max():.0f}% of runs" in words
+    assert f"({read('epochs').robust_l0['geometric mean']:.1f} on 20 seeds)" in words
+    assert f"{read('speed_epochs').loc['eLORETA', '× robust_l0']:.1f} times as fast as eL" in words
     assert f"source {read('radius').loc['all', 'inside the radius, %']:.0f}% of the time" in words
     assert f"{read('speed').loc['irmxne:30', '× robust_l0']:.0f} times as fast as irMxNE" in words

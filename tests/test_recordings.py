@@ -40,7 +40,7 @@ def test_auditory_n100_is_in_both_temporal_lobes(shared):
 
 @pytest.mark.xfail(
     strict=True,
-    reason="The source lies outside this sphere's grid. The default gives two to four sources, "
+    reason="This sphere was not fitted to the head. The default gives two to five sources, "
     "the best 15 to 16 mm from the dipole fit (doc/limits.rst).",
 )
 @pytest.mark.parametrize(

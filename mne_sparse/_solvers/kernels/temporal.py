@@ -5,7 +5,8 @@ and those outside the data's band are dropped, so resampling changes nothing.
 """
 
 import numpy as np
-from scipy import fft, ndimage
+import scipy
+from scipy import fft
 
 from ..types import BoolArray, FloatArray, Problem
 from .background import spatial_modes
@@ -41,11 +42,13 @@ def noise_spectrum(
     variance, in_band = np.empty(len(noise_power)), np.empty(len(noise_power), bool)
     width = _MIN_VALUES / n_rows / 3.5  # A Gaussian of width w averages 3.5 w values.
     for part in parts:
-        level = ndimage.gaussian_filter1d(noise_power[part], width, mode="reflect")
+        level = scipy.ndimage.gaussian_filter1d(noise_power[part], width, mode="reflect")
         level = np.maximum(level, noise_power[part] / (1 + np.sqrt(2 / n_rows)))
         missing = floor - level.mean()
         if missing > 0:
-            envelope = np.sqrt(ndimage.gaussian_filter1d(data_power[part], 1.0, mode="reflect"))
+            envelope = np.sqrt(
+                scipy.ndimage.gaussian_filter1d(data_power[part], 1.0, mode="reflect")
+            )
             envelope = envelope / envelope.mean() if envelope.any() else np.ones_like(envelope)
             level = level + missing * (level + missing * envelope) / floor
         typical = _band_level(level)

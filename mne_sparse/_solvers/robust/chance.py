@@ -1,7 +1,7 @@
 """Whether there is a response at all. Real noise is brain activity too, and looks like sources."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from ..types import FloatArray, IntArray, Problem
 from .columns import Columns
@@ -104,7 +104,7 @@ def outgrow_baseline(problem: Problem, fields: FloatArray) -> FloatArray:
     assert problem.quiet is not None
     filters = _filters(problem, fields)
     size = min(max(round(0.04 * problem.sfreq), 1), problem.sensor_data.shape[1])
-    loudest = ndimage.uniform_filter1d((filters @ problem.sensor_data) ** 2, size).max(1)
+    loudest = scipy.ndimage.uniform_filter1d((filters @ problem.sensor_data) ** 2, size).max(1)
     return loudest / (np.mean((filters @ problem.quiet) ** 2, axis=1) + 1e-300)
 
 

@@ -7,7 +7,8 @@ the spectrum read from what the atoms leave, and then never below what the covar
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, ndimage
+import scipy
+from scipy import fft
 
 from ..kernels.background import brain, spatial_modes
 from ..kernels.temporal import noise_spectrum, segments, to_cosines, weak_mode_power
@@ -142,7 +143,9 @@ class Noise:
         if problem.noise_origin != "covariance":
             variance = self.spectrum.variance
             total = np.mean(_without(whitener[:, self.loud], self._cosines(whitener)) ** 2, axis=0)
-            weight = ndimage.gaussian_filter1d(np.maximum(total - noise, 0) / variance, 2.0) + 1e-9
+            weight = (
+                scipy.ndimage.gaussian_filter1d(np.maximum(total - noise, 0) / variance, 2.0) + 1e-9
+            )
             weight /= 1 + weight
             covariance, n_samples = np.zeros((rank, rank)), 0.0
             for own, part in zip(trials, parts, strict=True):
