@@ -37,7 +37,10 @@ def study(tmp_path, monkeypatch):
     monkeypatch.setattr(subject.SparseFit, "plot", lambda *_, **__: None)
     monkeypatch.setattr("mne_sparse._group.cohort.Cohort.plot", lambda *_, **__: None)
     line = ["fit", str(tmp_path / "*.fif"), "--out", str(tmp_path / "out"), "--tmin", ".06"]
-    return lambda *options: main([*line, *options]), fitted, faults
+    # A shell starts its background jobs with Ctrl-C ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda *options: main([*line, *options]), fitted, faults
+    signal.signal(signal.SIGINT, before)
 
 
 def shown(folder):
