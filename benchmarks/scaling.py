@@ -64,11 +64,11 @@ def make_call(world, kind, size):
         data = data + std * NAVE**0.5 * rng.standard_normal((size, *data.shape))
         epochs = mne.EpochsArray(data, head.info, tmin=-50 / SFREQ)
         return partial(mne_sparse.fit_sources, epochs, forward, tmin=0)
+    if kind == "subjects":
+        evokeds, cov = averages(head, 30, 50)  # The first is the same at every size.
+        return partial(fit_subjects, evokeds[:size], forward=forward, noise_cov=cov)
     count = size if kind == "conditions" else 1
     evokeds, cov = averages(head, count, {"samples": size, "conditions": 200}.get(kind, 50))
-    if kind == "subjects":
-        subjects = averages(head, 30, 50)[0][:size]  # The first is the same at every size.
-        return partial(fit_subjects, subjects, forward=forward, noise_cov=cov)
     return partial(mne_sparse.fit_sources, evokeds, forward, cov)
 
 

@@ -73,6 +73,6 @@ class Atom:
     energy: float
 
 
-def leads(atoms: Sequence[Atom]) -> list[int]:
+def first_fields(atoms: Sequence[Atom]) -> list[int]:
     """Return where each atom's first field stands among the fields of all."""
     return list(accumulate((atom.shape.fields.shape[1] for atom in atoms), initial=0))[:-1]

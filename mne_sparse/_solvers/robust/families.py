@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,10 +10,10 @@ from ..types import FloatArray, IntArray
 from .scan import Blocks, Scan, Target
 
 
-def log_sum(values: FloatArray) -> float:
-    """Return the logarithm of a sum, given those of its terms."""
-    top = values.max()
-    return float(top + np.log(np.exp(values - top).sum()))
+def log_sum(values: FloatArray, axis: int | None = None) -> Any:
+    """Return the logarithm of a sum, given those of its terms. SciPy's is slow on small arrays."""
+    top = values.max(axis, keepdims=True)
+    return np.log(np.exp(values - top).sum(axis)) + top.squeeze(axis)
 
 
 @dataclass(frozen=True, eq=False)

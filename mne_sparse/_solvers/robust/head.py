@@ -64,6 +64,10 @@ class Head:
             locations = np.concatenate([locations, locations])
         return self._family(blocks, log_prior, locations[None], scales)
 
+    def _share(self, n_parts: int) -> float:
+        """Return the prior of a single part or a pair. Only left locations stand for pairs."""
+        return 2 * self.priors.pair_share if n_parts == 2 else 1 - self.priors.pair_share
+
     def _family(
         self,
         blocks: Blocks,
@@ -73,7 +77,7 @@ class Head:
         sizes: IntArray | None = None,
     ) -> Family:
         share = self._patch_share if sizes is not None else 1 - self._patch_share
-        share *= 2 * self.priors.pair_share if len(locations) == 2 else 1 - self.priors.pair_share
+        share *= self._share(len(locations))
         sizes = np.full(len(log_prior), -1) if sizes is None else sizes
         return Family(blocks, float(np.log(share)), log_prior, locations, sizes, scales)
 
@@ -188,11 +192,11 @@ class Head:
             log_share = family.log_share + family.log_prior[index]
             return Shape(np.transpose(fields), (), log_share, spread, name=family.names[index])
         priors, d = self.priors, self.problem.n_orient
-        spread, share = np.full(d, 1 / d), 1 - priors.pair_share
+        spread, share = np.full(d, 1 / d), self._share(len(parts))
         if len(parts) == 2:
             apart = (1 - priors.pair_correlation) / (1 + priors.pair_correlation)
             fields.append(np.sqrt(apart) * (parts[0].field - parts[1].field))
-            spread, share = np.concatenate([spread, apart * spread]), 2 * priors.pair_share
+            spread = np.concatenate([spread, apart * spread])
         main = max(parts, key=lambda part: part.field @ part.field)
         match = self.screen.overlaps(main.field / (np.linalg.norm(main.field) or 1)) + 1e-12
         match /= match.max()

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..types import Cortex, FloatArray, IntArray, Problem
+from .families import log_sum
 from .priors import Priors
 from .sheet import Sheet
 
@@ -26,7 +27,7 @@ class Layout:
         self.log_prior = np.zeros(n_locations)
         if problem.is_medial is not None:
             self.log_prior -= priors.medial_price * problem.is_medial
-        self.log_prior -= np.log(np.exp(self.log_prior).sum())
+        self.log_prior -= log_sum(self.log_prior)
         self._mirror = np.full(n_locations, _UNKNOWN)
 
     @classmethod
@@ -95,10 +96,11 @@ class Layout:
         """Return the images of locations on the left; -1 for none, as near the midline."""
         if len(new := locations[self._mirror[locations] == _UNKNOWN]):
             (tree, right), room = self._right, 1.5 * self._priors.cell
-            left = new[self._side[new] < -room]
+            is_left, found = self._side[new] < -room, np.full(len(new), -1)
+            left = new[is_left]
             images = self.positions[left] - 2 * self._side[left, None] * self._plane[:3]
-            self._mirror[new] = -1
-            self._mirror[left] = right[tree.query(images, distance_upper_bound=room)[1]]
+            found[is_left] = right[tree.query(images, distance_upper_bound=room)[1]]
+            self._mirror[new] = found  # At once, as fits in other threads share the layout.
         return self._mirror[locations]
 
     @cached_property

@@ -6,7 +6,7 @@ from math import dist
 import numpy as np
 
 from ..types import FloatArray
-from .atoms import Atom, Shape
+from .atoms import Atom, Shape, first_fields
 from .families import Family, log_sum
 from .head import Head
 from .scan import Scan, Target
@@ -62,14 +62,13 @@ class Placer:
 
         blur = evidence.seen(head.sharpening @ atom.shape.fields[:, 0])
         blur -= field * (field @ blur) / (field @ field or 1)
-        tangents, waves, first = [skull * blur[:, None]], [wave], 0
+        tangents, waves = [skull * blur[:, None]], [wave]
         joint = fit.amplitudes - wave[:, None] * (fit.covariance @ (field @ fit.fields))
-        for other in others:
+        for other, first in zip(others, first_fields(others), strict=True):
             own = joint[:, first]
             if (own @ unit) ** 2 > 0.1 * (own @ own):
                 tangents.append(head.tangents(other.shape))
                 waves += [own] * tangents[-1].shape[1]
-            first += other.shape.fields.shape[1]
         free, shared = evidence.seen(np.hstack(tangents)), np.array(waves)
         left = free - explained @ (explained.T @ free)
         root = np.linalg.inv(

@@ -65,7 +65,7 @@ def describe(placer: Placer, atoms: list[Atom], head_error: float) -> list[Found
     joint = np.full((len(parts), 2, len(shares), len(_SKULLS)), -np.inf)
     for own_joint, part in zip(joint, parts, strict=True):
         for kind, weight in enumerate(part.weights):
-            total = _log_sums(weight, 1)
+            total = log_sum(weight, 1)
             own_joint[kind] = np.log(shares if kind else 1 - shares)[:, None] + total
     each = np.logaddexp.reduce(joint, axis=1)
     everything = each.sum(0) - _SKULLS**2 / 2
@@ -74,15 +74,10 @@ def describe(placer: Placer, atoms: list[Atom], head_error: float) -> list[Found
         others, weights = everything - own, []
         for kind, weight in enumerate(part.weights):
             prior = np.logaddexp.reduce(np.log(shares if kind else 1 - shares)[:, None] + others)
-            weights.append(_log_sums(weight + prior[:, None], 0))
+            weights.append(log_sum(weight + prior[:, None], 0))
         taken = [f.source.location for f in found]
         found.append(Found(*_summary(head, part, skull, weights, head_error, taken), part.atom))
     return found
-
-
-def _log_sums(values: FloatArray, axis: int) -> FloatArray:
-    top = values.max(axis, keepdims=True)
-    return np.log(np.exp(values - top).sum(axis)) + top.squeeze(axis)
 
 
 def _candidates(

@@ -9,7 +9,7 @@ from math import exp, lgamma
 import numpy as np
 
 from ..types import FloatArray
-from .atoms import Atom, Shape, leads
+from .atoms import Atom, Shape, first_fields
 from .columns import Columns
 from .families import log_sum
 from .priors import Priors
@@ -88,7 +88,7 @@ class Evidence:
         """
         costs = np.zeros(len(atoms))
         if len(atoms) > 1:
-            waves = fit.amplitudes.take(leads(atoms), 1)
+            waves = fit.amplitudes.take(first_fields(atoms), 1)
             products, priors = (waves.T @ waves).tolist(), self.priors
             for i, j in combinations(range(len(atoms)), 2):
                 weak, strong = (i, j) if products[i][i] < products[j][j] else (j, i)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..types import FloatArray
-from .atoms import Atom, Shape, leads
+from .atoms import Atom, Shape, first_fields
 from .placing import Placer
 
 # How often one atom may be placed after one change.
@@ -39,7 +39,7 @@ class Settler:
         """Return the atoms' waveforms, of unit length, and the residual along each."""
         if (key := tuple(atoms)) != self._last[0]:
             fit = self._placer.evidence.given(atoms)
-            waves = fit.amplitudes.T.take(leads(atoms), 0)
+            waves = fit.amplitudes.T.take(first_fields(atoms), 0)
             waves /= np.sqrt(np.vecdot(waves, waves) + 1e-300)[:, None]
             self._last = key, (waves, waves @ fit.residual.T)
         return self._last[1]

@@ -17,13 +17,13 @@ class Sheet:
         steps = positions.take(a, 0) - positions.take(b, 0)
         lengths = np.sqrt(np.einsum("ni,ni->n", steps, steps)) + 1e-9
         spacing = float(np.median(lengths))
-        self._width = (radii[-1] + spacing / 2) / _N_RINGS
+        width = (radii[-1] + spacing / 2) / _N_RINGS
         self._graph = sparse.csr_array(
-            (np.tile(lengths / self._width, 2), (np.r_[a, b], np.r_[b, a])),
+            (np.tile(lengths / width, 2), (np.r_[a, b], np.r_[b, a])),
             shape=(len(positions),) * 2,
         )
         # A location near the rim is inside by the share of its cell that is.
-        middles = (np.arange(_N_RINGS) + 0.5) * self._width
+        middles = (np.arange(_N_RINGS) + 0.5) * width
         shares = (np.array(radii)[:, None] - middles) / spacing + 0.5
         self._shares = np.clip(shares, 0, 1).astype(np.float32)
         self._shares[:, 0] = 1
@@ -32,7 +32,7 @@ class Sheet:
     def _around(self, centres: IntArray) -> list[tuple[IntArray, IntArray]]:
         """Return the locations in each centre's largest disc, and the ring of each."""
         new = [at for at in set(centres.tolist()) if at not in self._rings]
-        batch = 1 + 300_000 // self._graph.shape[0]  # The distances stay in the processor's cache.
+        batch = 1 + 300_000 // self._graph.shape[0]  # SciPy returns a full row for each centre.
         for some in (new[i : i + batch] for i in range(0, len(new), batch)):
             distances = sparse.csgraph.dijkstra(self._graph, indices=some, limit=_N_RINGS)
             for centre, distance in zip(some, distances, strict=True):

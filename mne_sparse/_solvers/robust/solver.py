@@ -7,7 +7,7 @@ import numpy as np
 
 from ..types import FloatArray, IntArray, Problem, Solution, Source
 from . import priors as constants
-from .atoms import Atom, leads
+from .atoms import Atom, first_fields
 from .chance import beats_drift, beats_flips, misfit, outgrow_baseline
 from .courses import time_courses
 from .head import Head
@@ -111,7 +111,8 @@ def find_atoms(problem: Problem, noise: Noise, options: Options) -> Search:
     fitted = search.evidence.given(search.atoms + search.hopeful).fields
     if not noise.has_trials:
         noise.measure(fitted, search.channels)
-    search.use(noise.columns(), fitted)
+        columns = noise.columns()
+    search.use(columns, fitted)
     search.run()
     evidence, unwhitener = search.evidence, search.head.unwhitener
     eyes = [atom for atom in search.atoms if atom.shape.name]
@@ -141,7 +142,7 @@ def find_atoms(problem: Problem, noise: Noise, options: Options) -> Search:
 def _above_background(search: Search, growth: FloatArray) -> list[Atom]:
     """Drop the weak atoms whose fields are hardly louder than in the baseline."""
     atoms, score, priors = search.atoms, search.evidence.score, search.head.priors
-    first = leads(atoms)
+    first = first_fields(atoms)
     odds = np.array([score(atoms) - score(atoms[:i] + atoms[i + 1 :]) for i in range(len(atoms))])
     # The loudest moment of a window is a few times its mean, even with no source.
     kept = (growth[first] > 3 * priors.clear_ratio) | (odds > priors.drift_price / 2)
