@@ -246,7 +246,8 @@ class Source:
     probability : ndarray, shape (n_locations,) | None
         Posterior of the source's position.
     kind : str
-        "point", "patch" or "region". Empty: a point if it has one member, else a region.
+        "point", "patch", "region", or "widespread" for activity from all over the cortex, whose
+        ``location`` is its map's peak. Empty: a point if it has one member, else a region.
     onset, offset : float
         The first and last time at which it can be told from silence, in seconds; NaN if unknown.
     pair : int
@@ -255,6 +256,8 @@ class Source:
         The share of fits to resampled trials that find it again; NaN if none was made.
     confidence : float
         The posterior probability of a source near it while it is active; NaN with no posterior.
+    confidence_error : float
+        The Monte Carlo standard error of ``confidence``.
     """
 
     location: int
@@ -268,6 +271,7 @@ class Source:
     pair: int = -1
     stability: float = np.nan
     confidence: float = np.nan
+    confidence_error: float = np.nan
 
 
 @dataclass(frozen=True)
