@@ -4,14 +4,12 @@ from dataclasses import replace
 
 import mne
 import numpy as np
-import pandas as pd
 import pytest
 from matplotlib.text import Text
 from pandas.testing import assert_frame_equal
 
 import mne_sparse
 from mne_sparse import simulation
-from mne_sparse._result.names import display_names
 from mne_sparse._solvers.default import config
 
 XYZ, TIMES = ["x_m", "y_m", "z_m"], np.arange(40) / 250
@@ -79,14 +77,6 @@ def test_an_empty_table_states_the_sensors_signal_to_noise_ratio(sphere_info, sp
     evoked, cov = mne.EvokedArray(noise, sphere_info), mne.make_ad_hoc_cov(sphere_info)
     with pytest.warns(RuntimeWarning, match="signal-to-noise ratio in the window is 5 dB"):
         assert mne_sparse.fit_sources(evoked, sphere_forward, cov).to_data_frame().empty
-
-
-def test_a_name_claims_only_what_is_probable():
-    table = pd.DataFrame(
-        {"zone_probability": [0.6, 0.09, 0.09, np.nan], "lobe_probability": [1, 0.8, 0.4, np.nan]}
-    ).assign(zone="entorhinal-lh", lobe="temporal", hemi="lh")
-    names = ["entorhinal-lh", "left temporal", "left hemisphere", "entorhinal-lh"]
-    assert display_names(table) == names
 
 
 def test_a_figure_marks_unsure_rows(simulate, sphere_info, cortex):

@@ -168,7 +168,7 @@ def test_a_whole_epoch_shows_each_source_at_its_own_time(epoch_fit):
     ]
     early, late = table["peak_time"].argsort()
     assert shown == [[("L", str(early))], [("R", str(late))]]
-    assert {f"{n}: {zone}" for n, zone in enumerate(table["zone"])} <= set(texts(figure))
+    assert {f"{n}: {zone}" for n, zone in enumerate(table["name"])} <= set(texts(figure))
     assert "Residual" in texts(epoch_fit.plot(layout="window", renderer="matplotlib"))
     with pytest.raises(ValueError, match="takes no time"):
         epoch_fit.plot(layout="epoch", time=0.1)

@@ -103,6 +103,15 @@ def test_version_3_opens_whole(kind):
     assert_array_equal(new.probability.data, old.probability.data)
 
 
+def test_version_4_opens_whole():
+    old, new = (mne_sparse.read_fit(VERSION_1.with_name(f"version-{v}-fit.h5")) for v in (3, 4))
+    table, added = new.to_data_frame(), ["confidence", "confidence_error"]
+    assert table.loc[0, added].tolist() == [0.9, 0.03]
+    assert old.to_data_frame()["confidence_error"].isna().all()
+    assert_frame_equal(table.drop(columns=added), old.to_data_frame().drop(columns=added))
+    assert_array_equal(new.stc.data, old.stc.data)
+
+
 def test_a_changed_number_is_noticed(tmp_path):
     (path := tmp_path / "a.h5").write_bytes(VERSION_1.with_name("version-3-fit.h5").read_bytes())
     with h5py.File(path, "r+") as file:

@@ -7,9 +7,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mne_sparse
 
-COLUMNS = """x_m y_m z_m mni_x mni_y mni_z hemi zone zone_probability atlas peak_time moment_nam
+COLUMNS = """name confidence confidence_error
+x_m y_m z_m mni_x mni_y mni_z hemi zone zone_probability atlas peak_time moment_nam
 radius_mm extent_mm onset offset kind pair mean_nam stability explained
-confidence lobe lobe_probability vertex ori_x ori_y ori_z scanner_x scanner_y scanner_z"""
+lobe lobe_probability vertex ori_x ori_y ori_z scanner_x scanner_y scanner_z"""
 LOCATIONS = [1500, 4000]
 
 

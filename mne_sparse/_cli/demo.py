@@ -14,7 +14,7 @@ from .._head.template import make_template_forward
 from .._head.zones import map_zones
 from .._report.html import new_figure
 from .._result.fit import SparseFit
-from .._result.names import display_names
+from .._result.names import WIDESPREAD, shown_confidence
 from .._solvers.types import FloatArray
 from .._utils.files import replacing
 from ..simulation import simulate_evoked, simulate_sources
@@ -74,18 +74,19 @@ def run(arguments: Namespace, progress: Progress) -> int:
 def _print_comparison(fit: SparseFit, mni: FloatArray, zones: list[str]) -> None:
     def line(kind: str, zone: str, xyz: FloatArray, time: float, moment: float) -> str:
         place = "".join(f"{value:5.0f}" for value in xyz)
-        return f"{kind:6}{zone!s:24}{place}{1e3 * time:9.0f}{abs(moment):8.0f}"
+        return f"{kind:6}{zone!s:30}{place}{1e3 * time:9.0f}{abs(moment):8.0f}"
 
     table = fit.to_data_frame()
+    table = table.assign(confidence=shown_confidence(table))[table["kind"] != WIDESPREAD]
     found = table[["mni_x", "mni_y", "mni_z"]].to_numpy()
     rows = [
-        line("found", name, xyz, row.peak_time, row.moment_nam) + f"{row.confidence:12.2f}"
-        for row, name, xyz in zip(table.itertuples(), display_names(table), found, strict=True)
+        line("found", row.name, xyz, row.peak_time, row.moment_nam) + f"{row.confidence:12.2f}"
+        for row, xyz in zip(table.itertuples(), found, strict=True)
     ]
     errors = cdist(mni, found)
     match = dict(zip(*linear_sum_assignment(errors), strict=True))
     columns = f"{'peak ms':>8}{'nAm':>8}{'confidence':>12}{'error mm':>10}"
-    print(f"\n{'':6}{'place':24}{'MNI x, y, z (mm)':16}{columns}")
+    print(f"\n{'':6}{'place':30}{'MNI x, y, z (mm)':16}{columns}")
     for true, zone in enumerate(zones):
         print(line("true", zone, mni[true], _PEAK_TIMES[true], _PEAK_NAM[true]))
         print(

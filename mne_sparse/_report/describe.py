@@ -1,12 +1,14 @@
 """What each kind of result tells the page builder."""
 
 from functools import partial
+from math import isnan
 from typing import TYPE_CHECKING, Any
 
 from .._result.fit import SparseFit
-from .._result.names import display_names, is_unsure
+from .._result.names import WIDESPREAD, display_names, is_unsure, shown_confidence
 from .._result.rhythm import RhythmFit
 from .._solvers.types import SURE
+from .._viz.scene import widespread_share
 from .html import new_figure
 from .methods_text import Sentence
 from .page import RENDERER, Description
@@ -48,9 +50,9 @@ def describe_rhythm(fit: RhythmFit, title: str, against: str) -> Description:
     """Describe a fit of band power."""
     table, settings = fit.to_data_frame(), fit.settings
     rows = (
-        f"\n    {row.change_db:+5.1f} dB at {row.peak_freq:.1f} Hz  {name}, p={row.p_value:.2g}"
-        + _confidence(row)
-        for row, name in zip(table.itertuples(), display_names(table), strict=True)
+        f"\n    {row.change_db:+5.1f} dB at {row.peak_freq:.1f} Hz  {row.name}, p={row.p_value:.2g}"
+        + _confidence(confidence)
+        for row, confidence in zip(table.itertuples(), shown_confidence(table), strict=True)
     )
     band = f"{settings['fmin']:g} to {settings['fmax']:g} Hz"
     return Description(
@@ -81,30 +83,37 @@ def _size_of_panels(n_sources: int, spare: float) -> tuple[float, float]:
 
 
 def _best_name(table: "pd.DataFrame") -> str:
-    return (
-        display_names(table)[0] + " (unsure)" * bool(is_unsure(table).iloc[0]) if len(table) else ""
-    )
+    """Return the name of the first row that claims a place."""
+    return next(iter(display_names(table[table["kind"] != WIDESPREAD])), "")
 
 
 def _count(table: "pd.DataFrame") -> str:
     """Say how many sources there are, and where the best supported is."""
     best = _best_name(table)
     unsure = f" ({is_unsure(table).sum()} unsure)" * bool(is_unsure(table).any())
-    return f"sources {len(table)}{unsure}" + f", best in {best}" * bool(best)
+    n_widespread = int((table["kind"] == WIDESPREAD).sum())
+    widespread = f" and {n_widespread} widespread" * bool(n_widespread)
+    count = f"sources {len(table) - n_widespread}{unsure}{widespread}"
+    return count + f", best in {best}" * bool(best)
 
 
 def _timeline(table: "pd.DataFrame") -> str:
     """Return a line for each source: the sure ones in the order of their peaks, then the rest."""
-    lines, names = [], display_names(table)
-    shown = table.assign(unsure=is_unsure(table)).head(_MAX_LINES)
-    for row in shown.sort_values(["unsure", "peak_time"], kind="stable").itertuples():
+    lines = []
+    shown = table.assign(unsure=is_unsure(table), confidence=shown_confidence(table))
+    shown = shown.head(_MAX_LINES).sort_values(["unsure", "peak_time"], kind="stable")
+    for _, row in shown.iterrows():
         span = f"{1e3 * row.onset:5.0f} to {1e3 * row.offset:4.0f} ms" * (row.onset == row.onset)
-        peak = f"{abs(row.moment_nam):.3g} nAm at {1e3 * row.peak_time:.0f} ms"
-        lines.append(f"\n  {span}  {names[row.Index]} ({row.kind}), {peak}{_confidence(row)}")
+        when = f"at {1e3 * row.peak_time:.0f} ms"
+        if row.kind == WIDESPREAD:
+            facts = [WIDESPREAD, *widespread_share(row), f"peak {when}"]
+        else:
+            facts = [f"{row['name']} ({row.kind})", f"{abs(row.moment_nam):.3g} nAm {when}"]
+        lines.append(f"\n  {span}  {', '.join(facts)}{_confidence(row.confidence)}")
     return "".join(lines)
 
 
-def _confidence(row: Any) -> str:
-    if row.confidence != row.confidence:
+def _confidence(confidence: float) -> str:
+    if isnan(confidence):
         return ""
-    return f", confidence {row.confidence:.2f}" + " (unsure)" * (row.confidence < SURE)
+    return f", confidence {confidence:.2f}" + " (unsure)" * bool(confidence < SURE)

@@ -7,7 +7,7 @@ from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from .._result.names import display_names, is_unsure
+from .._result.names import WIDESPREAD, display_names, shown_confidence
 from .anatomy import draw_on_mri, has_mri
 from .html import heading, save_figure, table_html
 from .methods_text import Sentence, methods_text
@@ -35,13 +35,20 @@ _FORMATS = {
     ),
     **dict.fromkeys(("estimate_nam", "estimate_db"), "{:.3g}"),
     **dict.fromkeys(("ori_x", "ori_y", "ori_z"), "{:.2f}"),
+    "confidence_error": "{:.2f}",
+    "explained": "{:.0f}",
     "p_value": "{:.2g}",
 }
 _LEGEND = {
-    "source": "source: the zone where it has half the probability, else the lobe, else the side.",
+    "name": "name: the narrowest zone, group of zones or lobe that has half the probability.",
     "confidence": (
         "confidence: the probability of a source within 20 mm at that time. "
         "Under 0.7 a row is unsure: do not report it as a finding."
+    ),
+    "confidence_error": "confidence_error: its Monte Carlo error.",
+    "explained": (
+        "explained: the per cent of the variance in widespread activity, which comes from all "
+        "over the cortex. Its position is only the peak of its map."
     ),
     "mni_x": "Positions: MNI305 in mm.",
     "x_m": "Positions: the head frame in m.",
@@ -56,8 +63,9 @@ _LEGEND = {
     "prevalence": "prevalence: the share of the subjects who show it.",
 }
 _FIRST = (
-    "source",
+    "name",
     "confidence",
+    "confidence_error",
     "zone",
     "zone_probability",
     "p_value",
@@ -128,11 +136,11 @@ def _source_table(table: "pd.DataFrame") -> str:
     """Return a fit's table without its empty columns, and what the others mean."""
     if table.empty:
         return "<p>No source stands out from the noise.</p>"
-    if table["confidence"].notna().any():
-        marks = zip(display_names(table), is_unsure(table), strict=True)
-        table = table.assign(source=[name + " (unsure)" * unsure for name, unsure in marks])
+    table = table.assign(name=display_names(table), confidence=shown_confidence(table))
+    if "explained" in table:  # In the other rows it is the whole fit's, which the summary has.
+        table["explained"] = table["explained"].where(table["kind"] == WIDESPREAD)
     table, atlas = table.dropna(axis="columns", how="all"), ""
-    unwanted = ["explained", "hemi", "vertex"] + ["x_m", "y_m", "z_m"] * ("mni_x" in table)
+    unwanted = ["hemi", "vertex"] + ["x_m", "y_m", "z_m"] * ("mni_x" in table)
     if "atlas" in table and table["atlas"].nunique() == 1:
         unwanted.append("atlas")
         atlas = f" Atlas: {table['atlas'].dropna().iloc[0]}."

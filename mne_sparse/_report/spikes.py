@@ -5,7 +5,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from .._result.fit import SparseFit
-from .._result.names import display_names, is_unsure
+from .._result.names import display_names
 from .._result.rhythm import RhythmFit
 from .._result.spikes import draw_kind, scatter_sentence
 from .describe import describe_response, describe_rhythm
@@ -30,7 +30,6 @@ def describe_spikes(fit: SparseFit, title: str, zones: Any) -> Description:
 
     table, response = fit.to_data_frame(), describe_response(fit, title, zones)
     names, settings = display_names(table), fit.settings
-    names = [name + " (unsure)" * odd for name, odd in zip(names, is_unsure(table), strict=True)]
     rows = (
         f"\n    {name}, {abs(row.moment_nam):.3g} nAm{lag_words(row, number)}"
         for number, (name, row) in enumerate(

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._result.contrast import LEVEL
 from .._result.group import GroupFit
-from .._result.names import display_names
+from .._result.names import shown_confidence
 from .._utils.notes import listed
 from .describe import _best_name, _count, _draw, _size_of_panels, _timeline
 from .methods_text import CLUSTERS, Sentence
@@ -33,11 +33,10 @@ def describe_study(
     table, settings, n_subjects = group.to_data_frame(), group.settings, len(group.subjects)
     is_response, effect = isinstance(group, GroupFit), settings.get("effect")
     result, tables, options = [], [], dict[str, Any]()
-    names = display_names(table)
+    names = table["name"].tolist()
     if effect:
-        result += _findings(
-            "Sources of {} minus {}".format(*effect), table.assign(source=table.index), names
-        )
+        shown = table.assign(source=table.index, confidence=shown_confidence(table))
+        result += _findings("Sources of {} minus {}".format(*effect), shown, names)
     if "contrast" in tests:
         name = f"{pair[0]} against {pair[1]}"
         result += _findings(name, tests["contrast"], names)
@@ -81,7 +80,7 @@ def _findings(name: str, rows: "pd.DataFrame", names: Any) -> list[str]:
         for column in ("difference_nam", "estimate_nam", "estimate_db", "change_db"):
             if column in row and row[column] == row[column]:
                 parts.append(f"{row[column]:+.3g} {'dB' if column.endswith('db') else 'nAm'}")
-        if "confidence" in row:
+        if "confidence" in row and row["confidence"] == row["confidence"]:
             parts.append(f"confidence in the place {row['confidence']:.2f}")
         lines.append(f"{name}: {', '.join(parts)}, p = {row['p_value']:.2g}")
     if len(significant) > _MOST_LINES:

@@ -13,7 +13,7 @@ import numpy as np
 from .._head.estimates import Estimate, make_estimate
 from .._solvers.types import FloatArray
 from .file import write_result
-from .names import display_names, is_unsure
+from .names import is_unsure, shown_confidence
 from .nifti import write_nifti
 from .result import Measure, Result
 
@@ -45,13 +45,16 @@ class Fit(ABC, Generic[_M]):
         """Where each source may be, or None if the method cannot say.
 
         An estimate on every vertex. Its "time" 0, 1, ... is the row of the table, and each of
-        these maps sums to 1. With no source it is one map of zeros.
+        these maps sums to 1. Widespread activity has a map of zeros, as has a fit with no source.
         """
         result = self._result
         if not result.has_probability:
             return None
         n_locations = len(result.anatomy.space.positions)
-        maps = np.array([s.probability for s in result.sources] or [np.zeros(n_locations)]).T
+        maps = np.zeros((n_locations, max(len(result.sources), 1)))
+        for row, source in enumerate(result.sources):
+            if source.probability is not None:
+                maps[:, row] = source.probability
         return make_estimate(result.anatomy.space, np.arange(n_locations), maps, 0.0, 1.0)
 
     @property
@@ -104,9 +107,9 @@ class Fit(ABC, Generic[_M]):
         return f"{n_sources} source{'' if n_sources == 1 else 's'}"
 
     def _shown_table(self) -> "pd.DataFrame":
-        """Return the table with the names that a figure may give its rows, and which are unsure."""
+        """Return the table with the confidence that a figure prints, and which rows are unsure."""
         table = self.to_data_frame()
-        return table.assign(zone=display_names(table), unsure=is_unsure(table))
+        return table.assign(confidence=shown_confidence(table), unsure=is_unsure(table))
 
     def _scene(self, options: dict[str, Any]) -> dict[str, Any]:
         """Return the arguments that every figure takes, with the user's own."""
@@ -142,7 +145,8 @@ class Fit(ABC, Generic[_M]):
         return f"<{type(self).__name__} | {self._summary()}>"
 
     def _repr_html_(self) -> str:
-        table = self.to_data_frame().to_html(float_format="{:.3g}".format, max_rows=30)
+        shown = self._shown_table().drop(columns="unsure")
+        table = shown.to_html(float_format="{:.3g}".format, max_rows=30)
         notes = "".join(f"<li>{escape(line)}</li>" for line in self.assumptions)
         return (
             f"<p><b>{type(self).__name__}</b>: {escape(self._summary())}</p>{table}"

@@ -17,7 +17,7 @@ from .._solvers.types import Source
 from .._utils.files import replacing
 from .result import Measure, Result
 
-FORMAT, VERSION = "mne-sparse fit", 3
+FORMAT, VERSION = "mne-sparse fit", 4
 
 
 def check_target(fname: str | PathLike[str], overwrite: bool) -> Path:

@@ -34,7 +34,7 @@ class SparseFit(Fit[TimeCourses]):
     >>> fit = mne_sparse.fit_sources(evoked, tmin=0.08, tmax=0.12)
     >>> fit.get_time_courses().shape
     (1, 11)
-    >>> table = fit.to_data_frame()[["zone", "moment_nam", "radius_mm"]]
+    >>> table = fit.to_data_frame()[["name", "moment_nam", "radius_mm"]]
     """
 
     @cached_property
@@ -136,6 +136,9 @@ class SparseFit(Fit[TimeCourses]):
         Returns
         -------
         table : pandas.DataFrame
+            ``name``: the narrowest label with half the probability; see :ref:`names`.
+            ``confidence``: the posterior probability of a source within 20 mm at this one's time;
+            a row is *sure* from 0.7. ``confidence_error``: its Monte Carlo standard error.
             ``x_m``, ``y_m``, ``z_m``: head frame, metres. ``mni_x``, ``mni_y``, ``mni_z``: MNI305,
             mm. ``hemi``: "lh" or "rh". ``zone``, ``atlas``: the zone at that position.
             ``zone_probability``: the probability that the source lies in it. ``peak_time``:
@@ -143,12 +146,13 @@ class SparseFit(Fit[TimeCourses]):
             nA·m. ``radius_mm``: the ball that holds the true source with 95% probability.
             ``extent_mm``: the geodesic radius of the patch, 0 for a point. ``onset``, ``offset``:
             the first and last time at which the source can be told from silence, seconds.
-            ``kind``: "point", "patch", or "region" for broad activity whose outline is uncertain.
+            ``kind``: "point", "patch", "region" for broad activity whose outline is uncertain, or
+            "widespread" for activity from all over the cortex, whose position is its map's peak.
             ``pair``: the row of its partner in the other hemisphere. ``mean_nam``: the signed mean
             moment over the window, nA·m; unlike a peak's size, noise does not inflate it.
             ``stability``: the share of the ``n_resamples`` fits that find it again.
-            ``explained``: the whole fit's :attr:`explained`. ``confidence``: the posterior
-            probability of a source within 20 mm at this one's time; a row is *sure* from 0.7.
+            ``explained``: the whole fit's :attr:`explained`; in a widespread row, the per cent of
+            the variance that is its own.
             ``lobe``, ``lobe_probability``: as for the zone. ``vertex``: its number in the source
             space. ``ori_x``, ``ori_y``, ``ori_z``: the direction of a positive moment, head frame.
             ``scanner_x``, ``scanner_y``, ``scanner_z``: the subject's scanner RAS, mm.

@@ -9,6 +9,7 @@ from .._head.estimates import Estimate, main_orientations, make_estimate, projec
 from .._head.head import Head
 from .._head.time_courses import agreeing_signs
 from .._solvers.types import FloatArray, Solution
+from .names import WIDESPREAD
 from .result import Result
 
 
@@ -77,10 +78,16 @@ class Moments:
             directions = np.einsum("kit,kt->ki", sums, self.time_courses(result))
         return unit_vectors(directions)
 
-    def columns(self, result: Result[Any], explained: float) -> dict[str, Any]:
-        """Return the table's columns of time and size."""
+    def columns(
+        self, result: Result[Any], explained: float, shares: FloatArray | None = None
+    ) -> dict[str, Any]:
+        """Return the table's columns of time and size.
+
+        A widespread row has its own of the sources' ``shares`` of the variance, not the fit's.
+        """
         courses, sources = self.time_courses(result), result.sources
         peaks = np.abs(courses).argmax(1)
+        is_widespread = [source.kind == WIDESPREAD for source in sources]
         return {
             "peak_time": self.times[peaks],
             "moment_nam": 1e9 * courses[np.arange(len(courses)), peaks],
@@ -88,7 +95,7 @@ class Moments:
             "offset": [source.offset for source in sources],
             "mean_nam": 1e9 * courses.mean(1),
             "stability": [source.stability for source in sources],
-            "explained": np.full(len(sources), explained),
+            "explained": np.where(is_widespread, np.nan if shares is None else shares, explained),
         }
 
 

@@ -33,10 +33,11 @@ class TimeCourses(Measure):
     doubt: str = ""
     scale: FloatArray | None = None  # (n_active,): from a moment to the estimate's statistic
     filters: FloatArray | None = None  # (n_sources, n_channels), if each has one time course
+    shares: FloatArray | None = None  # (n_sources,): then, per cent of the variance in each
 
     def columns(self, result: Result[Any]) -> dict[str, Any]:
         """Return the table's columns of time and size."""
-        return self.moments.columns(result, self.explained)
+        return self.moments.columns(result, self.explained, self.shares)
 
     def orientations(self, result: Result[Any]) -> FloatArray:
         """Return the direction of each source's positive moment."""
@@ -103,6 +104,7 @@ def measure_time_courses(response: Response, solution: Solution) -> list[TimeCou
                 doubt=doubt,
                 scale=solution.scale,
                 filters=filters,
+                shares=_shares(response, solution, condition),
             )
         )
     return measures
@@ -147,6 +149,20 @@ def explained_variance(
     if beyond.doubt or problem.noise_origin == "data":
         return share, beyond.doubt
     return share, quality.doubt(share, data[good], problem.noise_std[good], types)
+
+
+def _shares(response: Response, solution: Solution, condition: Condition) -> FloatArray | None:
+    """Return the variance of each source's own field, in per cent of that of the data."""
+    if solution.factors is None or not len(solution.active):
+        return None
+    problem, (patterns, courses) = response.problem, solution.factors
+    good = ~np.isin(np.arange(len(problem.is_eeg)), solution.outliers)
+    types = np.array(response.channels.types)[good].tolist()
+    data = problem.sensor_data[:, condition.columns] - _artefact(solution, condition)
+    gain = problem.sensor_gain[:, problem.columns(solution.active)]
+    fields = problem.projector @ (gain @ patterns.reshape(-1, len(courses)))
+    fields *= np.linalg.norm(courses[:, condition.columns], axis=1)
+    return np.array([100 - quality.explained(data[good], f[good, None], types) for f in fields.T])
 
 
 def _prediction(response: Response, solution: Solution, condition: Condition) -> FloatArray:

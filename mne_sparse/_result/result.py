@@ -12,10 +12,12 @@ from .._head.anatomy import LOBES, Anatomy
 from .._head.head import Head
 from .._solvers.types import FloatArray, IntArray, Source
 from .._utils.notes import Notes
+from .names import source_names
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_FIRST = ("name", "confidence", "confidence_error")
 _PLACE = (
     *("x_m", "y_m", "z_m", "mni_x", "mni_y", "mni_z", "hemi", "zone", "zone_probability", "atlas"),
 )
@@ -25,11 +27,11 @@ _RESPONSE = (
     *("mean_nam", "stability", "explained"),
 )
 _CERTAINTY = (
-    *("confidence", "lobe", "lobe_probability", "vertex", "ori_x", "ori_y", "ori_z"),
+    *("lobe", "lobe_probability", "vertex", "ori_x", "ori_y", "ori_z"),
     *("scanner_x", "scanner_y", "scanner_z"),
 )
-COLUMNS = (*_PLACE, *_RESPONSE, *_CERTAINTY)
-_TEXT = ("hemi", "zone", "atlas", "kind", "lobe")
+COLUMNS = (*_FIRST, *_PLACE, *_RESPONSE, *_CERTAINTY)
+_TEXT = ("name", "hemi", "zone", "atlas", "kind", "lobe")
 _LIKELY = 0.01
 
 
@@ -111,6 +113,7 @@ class Result(Generic[_M]):
         # A lobe's probability is that of the row's own side.
         sided_lobes = np.where(anatomy.lobe_index < 0, -1, 3 * anatomy.lobe_index + sides + 1)
         columns = {
+            "name": source_names(anatomy, sources),
             "hemi": [("lh", np.nan, "rh")[side + 1] for side in sides[at]],
             "zone": [anatomy.zone_names[zone] if zone >= 0 else np.nan for zone in zones],
             "zone_probability": [_own_share(source, anatomy.zone_index) for source in sources],
@@ -122,6 +125,7 @@ class Result(Generic[_M]):
             "kind": [_kind(source) for source in sources],
             "pair": [source.pair if source.pair >= 0 else np.nan for source in sources],
             "confidence": [source.confidence for source in sources],
+            "confidence_error": [source.confidence_error for source in sources],
             "lobe": [LOBES[lobe] if lobe >= 0 else np.nan for lobe in lobes],
             "lobe_probability": [_own_share(source, sided_lobes) for source in sources],
             "vertex": np.concatenate(anatomy.space.vertices)[at],
@@ -134,7 +138,7 @@ class Result(Generic[_M]):
         }.items():
             columns |= dict(zip(map(name.format, "xyz"), points.T, strict=True))
         columns |= self.measure.columns(self)
-        order = [name for name in (*_PLACE, *_RESPONSE) if name in columns]
+        order = [name for name in (*_FIRST, *_PLACE, *_RESPONSE) if name in columns]
         order += [name for name in columns if name not in COLUMNS] + list(_CERTAINTY)
         types = {name: object if name in _TEXT else float for name in order} | {"vertex": int}
         return pd.DataFrame({name: columns[name] for name in order}).astype(types)

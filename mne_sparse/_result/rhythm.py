@@ -89,7 +89,7 @@ class RhythmFit(Fit[PowerChanges]):
         Returns
         -------
         table : pandas.DataFrame
-            The position, zone, radius, extent, ``kind`` and ``pair`` columns of
+            The name, position, zone, radius, extent, ``kind`` and ``pair`` columns of
             :meth:`SparseFit.to_data_frame`. ``change_db``: the band power in the source's time
             course, over the reference's. That course also holds background activity, so the
             source's own change is at least as large. ``change_nam``: the RMS amplitude that it

@@ -9,7 +9,7 @@ import scipy
 
 from .._solvers.types import BoolArray, FloatArray
 from .scalp import UNITS, draw_maps, field_power, shown_types
-from .scene import MAX_MARKERS, plain
+from .scene import MAX_MARKERS, plain, widespread_share
 from .sources import Brain
 
 if TYPE_CHECKING:
@@ -161,7 +161,7 @@ def _draw_lane(
     is_unsure = bool(row.get("unsure", False))
     axes.plot(times, course, color=color, linewidth=1.3, linestyle=":" if is_unsure else "-")
     span = 1e3 * np.array([row.get("onset", np.nan), row.get("offset", np.nan)], float)
-    details = [row["kind"]] if isinstance(row.get("kind"), str) else []
+    details = widespread_share(row) or [row["kind"]]
     if np.isfinite(row.get("confidence", np.nan)):
         details.insert(0, f"{'unsure' if is_unsure else 'sure'} {row['confidence']:.2f}")
     if np.isfinite(row.get("pair", np.nan)):
@@ -171,7 +171,7 @@ def _draw_lane(
         details.append(f"{span[0]:.0f} to {span[1]:.0f} ms")
     if np.isfinite(row.get("stability", np.nan)):
         details.append(f"{row['stability']:.0%} stable")
-    name = plain(row["zone"], 28) if isinstance(row["zone"], str) else "unnamed"
+    name = plain(row["name"], 28)
     weight = "normal" if is_unsure else "bold"
     _beside(axes, f"{number}: {name}", dy=4.5 * bool(details), color=color, size=9, weight=weight)
     _beside(axes, " · ".join(details), dy=-4.5, color="0.35", size=7)

@@ -200,8 +200,14 @@ def draw_key(figure: "FigureBase", axes: "Axes", scene: Scene, named: bool) -> N
 
 def row_label(number: int, row: Any) -> str:
     """Return a row's number and name, and whether it is unsure."""
-    name = f"{number}: {plain(row['zone'], 28)}" if isinstance(row["zone"], str) else str(number)
-    return name + " (unsure)" * bool(row.get("unsure", False))
+    label = f"{number}: {plain(row['name'], 28)}" + " (unsure)" * bool(row.get("unsure", False))
+    return ", ".join([label, *widespread_share(row)])
+
+
+def widespread_share(row: Any) -> list[str]:
+    """Return the words for a widespread row's share of the variance, if it has one."""
+    share = row.get("explained", np.nan) if row.get("kind") == "widespread" else np.nan
+    return [f"{share:.0f}% of the variance"] if np.isfinite(share) else []
 
 
 def plain(text: object, width: int = 40) -> str:
