@@ -1,12 +1,16 @@
 """The command on a study in a BIDS folder."""
 
+import json
+
 import mne
 import numpy as np
 import pandas as pd
 import pytest
 from labs import SFREQ, continuous, dipole, eeg_info, error_mm, noise
 
-from mne_sparse._cli import main
+from mne_sparse._cli import _parser, main
+from mne_sparse._cli.request import read_request
+from mne_sparse._cli.study import read_study
 from mne_sparse._fit import group
 
 
@@ -54,6 +58,7 @@ def test_an_effect_of_session_with_a_model_goes_on_after_an_interruption(root, m
     assert fit(root, *line, "condition * Group + age") == 0
     shown = capsys.readouterr().out
     assert len(prepared) == 9 and "earlier run prepared 5" in shown and "[8/8] sub-7" in shown
+    assert "Group was read as a factor: <ill> (4), well (4)." in shown
     sources, model = (pd.read_csv(root / f"out/{name}.csv") for name in ("sources", "model"))
     assert error_mm(sources, dipole()[1]) < 15 and sources.p_value[0] < 0.01
     assert {"condition", "condition:Group"} <= set(model.query("p_value < 0.05").term)
@@ -82,3 +87,24 @@ def test_a_rhythm_against_another_task(root):
     power = pd.read_csv(root / "out/power.csv").query("source == 0").groupby("condition").power_db
     assert power.mean().diff()["open"] == pytest.approx(-tables[0].change_db[0], abs=1e-3)
     assert pd.read_csv(root / "out/model.csv").p_value[0] < 0.01 and tables[0].change_db[0] > 3
+
+
+def test_the_levels_of_the_participants_sidecar(root):
+    def read(rows):
+        (root / "participants.tsv").write_text("participant_id\tsite\n" + "\n".join(rows))
+        line = ["fit", str(root), "--group", "--model", "Site", "--out", str(root / "out")]
+        return read_study(read_request(_parser().parse_args(line))).participants["Site"]
+
+    for person in range(6):
+        (folder := root / f"sub-0{person}" / "eeg").mkdir(parents=True)
+        (folder / f"sub-0{person}_task-a_eeg.edf").touch()
+    levels = {"2": "Bern", "1": {"Description": "Oslo"}, "3": "Rome"}
+    (root / "participants.json").write_text(json.dumps({"site": {"Levels": levels}}))
+    rows = [f"sub-0{i}\t{code}" for i, code in enumerate(["1", "1.0", "2", "2", "3", "rome"])]
+    site = read(rows)
+    assert site.tolist() == ["Oslo", "Oslo", "Bern", "Bern", "Rome", "Rome"]
+    assert site.cat.categories.tolist() == ["Oslo", "Bern", "Rome"]
+    with pytest.raises(ValueError, match="sub-05 has '4'"):
+        read([*rows[:5], "sub-05\t4"])
+    with pytest.raises(ValueError, match="participants.tsv has no row for sub-05, but has sub-5"):
+        read([*rows[:5], "sub-5\t3"])

@@ -9,6 +9,7 @@ from scipy import stats
 from mne_sparse._result.contrast import contrast_table, model_table
 
 TIMES, ONE = np.arange(8) / 100, np.zeros(1)
+ABSENT = ["NaN", "NA", "N/A ", "?", "None", "unknown"]
 
 
 def people(n_first, n_second, seed=0):
@@ -108,6 +109,16 @@ def test_missing_group_labels(label):
         ("1", {}, "no term"),
         ("poly(age, 7)", {}, "too few for any p-value"),
         ("condition", {}, "only one condition"),
+        ("condition", {"condition": [*"aabbaabb"]}, "column of that name"),
+        *[("group", {"group": [*"aaabbb", w, w]}, "no group for subjects 6, 7") for w in ABSENT],
+        ("age", {"age": [*"2345678", "89+"]}, r"7 has '89\+'"),
+        ("sex", {"sex": [*"MMMFFF", "male", "male"]}, "6 has 'male'"),
+        *[(f"age + age{power}", {}, r"I\(age\*\*2\)") for power in ("^2", "**2", ":age", "*age")],
+        ("age - group", {}, "removes a term"),
+        ("0 + group", {}, "intercept"),
+        ("I(age + print(1))", {}, "cannot call print"),
+        ("I(age.size * age)", {}, "no column, number"),
+        ("C(group, contr.treatment('c'))", {}, "the levels are"),
     ],
 )
 def test_bad_models_are_named(formula, change, message):
@@ -115,3 +126,56 @@ def test_bad_models_are_named(formula, change, message):
         model_table(
             np.ones((8, 1, 1, 8)), TIMES, [*range(8)], formula, people(4, 4).assign(**change)
         )
+
+
+def first_rows(values, formula, data):
+    table = model_table(values[:, None, None, None], ONE, list(range(len(values))), formula, data)
+    return table.set_index("term")
+
+
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+def test_case_and_spaces_make_no_level(dtype):
+    group = pd.Series(["ill", "Ill", "ill ", "ill", "well", "WELL", "well", "well"], dtype=dtype)
+    values = np.repeat([3.0, 1.0], 4) + np.tile([-0.1, 0.1], 4)
+    table = first_rows(values, "group", group.to_frame("group"))
+    assert table.estimate["group"] == pytest.approx(2)
+    assert table.comparison["group"] == "ill minus well"
+    assert "ill (4, also as 'Ill', 'ill '), well (4" in table.attrs["assumptions"][0]
+    between = contrast_table(values[:, None, None], ONE, list(range(8)), group)
+    assert between.estimate[0] == pytest.approx(2)
+
+
+def test_a_word_in_another_subjects_row_leaves_a_covariate():
+    data = pd.DataFrame({"age": [*"11223344", "?"]})
+    table = first_rows(2.0 * np.repeat([1, 2, 3, 4], 2) + np.tile([-0.1, 0.1], 4), "age", data)
+    assert table.estimate["age"] == pytest.approx(2)
+
+
+def test_truth_values_have_one_sign():
+    ill, values = pd.Series(np.arange(8) < 4), np.repeat([3.0, 1.0], 4) + np.tile([-0.1, 0.1], 4)
+    between = contrast_table(values[:, None, None], ONE, list(range(8)), ill)
+    for table in (between, first_rows(values, "ill", ill.to_frame("ill"))):
+        assert table.estimate.iloc[0] == pytest.approx(-2)
+        assert table.comparison.iloc[0] == "False minus True"
+
+
+@pytest.mark.parametrize(
+    ("formula", "estimates"),
+    [
+        ("group + age + I(age**2)", [5, 3, 0.5]),
+        ("C(group, contr.treatment('a')) + age + I(age^2)", [-5, 3, 0.5]),
+        ("C(group, contr.treatment(base='b')) + center(age) + np.square(`age`)", [5, 3, 0.5]),
+        ("C(group, levels=['b', 'a']) + poly(age, 2)", [-5, np.nan]),
+    ],
+)
+def test_terms_are_as_written(formula, estimates):
+    data = people(6, 6)
+    age = (data.age - data.age.mean()).to_numpy()
+    values = 5.0 * (data.group == "a").to_numpy() + 3 * age + 0.5 * age**2
+    assert_allclose(first_rows(values, formula, data).estimate, estimates)
+
+
+def test_a_square_alone_is_not_taken_about_the_mean():
+    data = people(6, 6)
+    table = first_rows(2 * data.age.to_numpy() ** 2, "I(age**2)", data)
+    assert table.estimate.iloc[0] == pytest.approx(2)

@@ -181,6 +181,7 @@ def _group(
     tables = {"sources": sources.reset_index(names="source"), **tests}
     tables["power" if arguments.band else "time_courses"] = tidy
     lines = _assumptions(Notes(), {"group": group}, doubts)
+    lines += tests["model"].attrs["assumptions"] if arguments.model else []
     description = describe_study(group, pair, tests, arguments.model, study.participants)
     failures = {n: why for person, why in group.failures.items() for n in study.labels[person]}
     return Findings({"group": description}, tables, lines, doubts, failures=failures)

@@ -1,16 +1,18 @@
 """What ``--group`` is asked: each person's recordings as conditions, the effect and the model."""
 
-import re
 from dataclasses import dataclass, replace
 from typing import Any
 
+import mne
 import pandas as pd
 
 from .._fit.study import check_effect
 from .._io import bids
 from .._io.plan import Files
-from .._result.formula import make_terms
-from .._utils.tables import parse_column
+from .._result.formula import make_terms, parse
+from .._result.subject_table import with_levels, with_numbers
+from .._utils.notes import Notes, listed
+from .._utils.tables import column_name
 from .request import Request, digest
 
 
@@ -60,8 +62,9 @@ def read_study(request: Request) -> StudyRequest:
     keys = {person: digest([*map(request.key_of, own)]) for person, own in labels.items()}
     participants = None
     if arguments.model:
-        participants = _participants(data_set, arguments.model)
-        make_terms(arguments.model, participants, list(subjects))
+        participants = _participants(data_set, arguments.model, list(subjects))
+        with mne.use_log_level("warning"):  # The result tells how the table was read.
+            make_terms(arguments.model, participants, list(subjects), names, Notes())
     return StudyRequest(subjects, keys, labels, effect, participants)
 
 
@@ -93,18 +96,27 @@ def _with_conditions(files: Files, wanted: list[str]) -> Files:
     return Files(files.paths, replace(files.plan, names=names))
 
 
-def _participants(data_set: bids.DataSet | None, formula: str) -> pd.DataFrame | None:
-    """Return participants.tsv with its numbers as numbers, and columns spelled as in a formula."""
-    words = set(re.findall(r"[^\W\d]\w*", formula))
-    table = bids.read_participants(data_set.root) if data_set else None
-    if table is None:
-        if words - {"condition", "C"}:
+def _participants(
+    data_set: bids.DataSet | None, formula: str, people: list[str]
+) -> pd.DataFrame | None:
+    """Return people's rows of participants.tsv. A formula's columns get their types and names."""
+    used = {name: column_name(name) for f in parse(formula)[1].values() for name in f.columns}
+    if data_set is None or (table := bids.read_participants(data_set.root)) is None:
+        if used:
             raise ValueError(
                 "--model names more than condition, so it needs a BIDS folder with a "
                 "participants.tsv. For other files, use GroupFit.test in Python."
             )
         return None
-    for name in table.columns:
-        if None not in (numbers := parse_column(list(table[name]))):
-            table[name] = numbers
-    return table.rename(columns={word.lower(): word for word in words - {"C"}})
+    if used and (absent := [name for name in people if name not in table.index]):
+        others = listed(name for name in table.index if name not in people)
+        others = others and f", but has {others}"
+        raise ValueError(
+            f"participants.tsv has no row for {listed(absent)}{others}. "
+            "Give each subject's folder a row, with the folder's name as its participant_id."
+        )
+    table = table.apply(with_numbers)[table.index.isin(people)]
+    levels = bids.participant_levels(data_set.root) if used else {}
+    for name in set(used.values()) & set(levels) & set(table):
+        table[name] = with_levels(table[name], levels[name], "participants.json")
+    return table.assign(**{name: table[key] for name, key in used.items() if key in table})

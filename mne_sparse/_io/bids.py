@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .._utils.notes import listed
-from .._utils.tables import read_columns, read_text
+from .._utils.tables import column_name, read_columns, read_text
+from .names import beside
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -147,12 +148,25 @@ def read_json(path: Path) -> dict[str, Any]:
 
 def read_participants(root: Path) -> "pd.DataFrame | None":
     """Return the cells of participants.tsv as text, indexed as "sub-01", if there is one."""
-    paths = [path for path in root.iterdir() if path.name.lower() == "participants.tsv"]
-    if not paths:
+    if not (path := beside(root / "participants.tsv", "participants.tsv")).exists():
         return None
-    table = read_columns(paths[0], "participant_id")
+    table = read_columns(path, "participant_id")
     table = table[table["participant_id"] != ""].set_index("participant_id")
     return table.rename(lambda name: "sub-" + re.sub(r"(?i)^sub-", "", name))
+
+
+def participant_levels(root: Path) -> dict[str, dict[str, str]]:
+    """Return, for each column to which participants.json gives levels, each code's name."""
+    path, found = beside(root / "participants.json", "participants.json"), {}
+    for column, fields in (read_json(path) if path.exists() else {}).items():
+        if isinstance(fields, dict) and isinstance(levels := fields.get("Levels"), dict) and levels:
+            names = (
+                own.get("Description") if isinstance(own, dict) else own for own in levels.values()
+            )
+            found[column_name(column)] = {
+                c: str(n or c) for c, n in zip(levels, names, strict=True)
+            }
+    return found
 
 
 def is_data_set(path: Path) -> bool:

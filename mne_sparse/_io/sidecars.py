@@ -12,7 +12,7 @@ from .._head.channel_names import read_names, spellings
 from .._prepare.annotations import is_bad, is_splice
 from .._solvers.types import FloatArray
 from .._utils.notes import Notes, listed
-from .._utils.tables import parse_column, read_columns
+from .._utils.tables import column_name, parse_column, read_columns
 from . import bids
 from .continuous import Continuous, parts_of
 from .electrode_files import Montage, read_montage, read_table
@@ -156,7 +156,7 @@ def apply_events(run: Continuous, path: Path, column: str | None, notes: Notes) 
     cells = {key: _labels(table[key]) for key in table if key not in _TIMING}
     naming = [key for key in _NAMING if any(cells.get(key, ()))]
     if column:
-        if (key := re.sub(r"[\s-]+", "_", column.strip().lower())) not in cells:
+        if (key := column_name(column)) not in cells:
             raise ValueError(
                 f"{path.name} has no column {column!r} of names. Give --event-column one of "
                 f"{listed(cells, 20)}."

@@ -1,6 +1,6 @@
 """Tables of permutation tests on what was measured in each subject, condition and source."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 LEVEL = 0.05
 _COLUMNS = {"term": object, "source": int, "tmin": float, "tmax": float}
-_COLUMNS |= {"estimate": float, "p_value": float}
+_COLUMNS |= {"estimate": float, "p_value": float, "comparison": object}
 # No subject counts for more than this many times the median one.
 _LOUDEST = 3.0
 
@@ -35,12 +35,14 @@ def model_table(
     data: Any,
     weights: FloatArray | None = None,
     searched: FloatArray | None = None,
+    conditions: Sequence[str] = (),
 ) -> "pd.DataFrame":
     """Test each term of a formula on values (n_subjects, n_conditions, n_sources, n_times).
 
     ``searched`` has the sources' p-values if they were chosen for a difference of conditions.
     """
-    terms, rows = make_terms(formula, data, subjects), []
+    notes, rows = Notes(), []
+    terms = make_terms(formula, data, subjects, conditions, notes)
     if values.shape[1] < 2 and any(term.is_within for term in terms):
         raise ValueError("The fit has only one condition. Leave condition out of the formula.")
     for term in terms:
@@ -49,7 +51,7 @@ def model_table(
         else:
             own = values.mean(1, keepdims=True)
         rows += _rows(term, own, times, weights, searched)
-    return _table(rows)
+    return _table(rows, notes)
 
 
 def contrast_table(
@@ -61,12 +63,14 @@ def contrast_table(
     searched: FloatArray | None = None,
 ) -> "pd.DataFrame":
     """Test effects (n_subjects, n_sources, n_times) against zero, or between two groups."""
-    ones = np.ones((len(effects), 1))
+    ones, notes = np.ones((len(effects), 1)), Notes()
     if groups is None:
-        term = Term("the contrast", True, False, ones, ones[:, :0])
+        term, unused = Term("the contrast", True, False, ones, ones[:, :0]), ["term", "comparison"]
     else:
-        term = Term("the contrast", True, True, two_groups(groups, subjects), ones)
-    return _table(_rows(term, effects[:, None], times, weights, searched)).drop(columns="term")
+        term, unused = two_groups(groups, subjects, notes), ["term"]
+    return _table(_rows(term, effects[:, None], times, weights, searched), notes).drop(
+        columns=unused
+    )
 
 
 def warn_if_too_few(least: float, n_subjects: int, what: str, notes: Notes) -> None:
@@ -103,13 +107,16 @@ def _rows(
             *times[c.samples][[0, -1]],
             c.estimate,
             max(c.p_value, floors[c.source]),
+            term.comparison,
         )
         for c in cluster_test(values, tested, nuisance, term.is_between)
     ]
-    return sorted(rows, key=lambda row: row[-1])
+    return sorted(rows, key=lambda row: row[-2])
 
 
-def _table(rows: list[tuple[Any, ...]]) -> "pd.DataFrame":
+def _table(rows: list[tuple[Any, ...]], notes: Notes) -> "pd.DataFrame":
     import pandas as pd
 
-    return pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS)
+    table = pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS)
+    table.attrs["assumptions"] = notes.lines
+    return table

@@ -1,8 +1,6 @@
 """From a formula and a table of subjects to the terms of a linear model."""
 
-import ast
-import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import combinations
@@ -12,8 +10,11 @@ import numpy as np
 from scipy.linalg import helmert
 
 from .._solvers.types import FloatArray
-from .._utils.notes import listed
+from .._utils.notes import Notes, listed
+from .expressions import Expression
+from .subject_table import as_factor, label, name_cells, read_column, read_groups, subject_rows
 
+_EXAMPLE = "Write one such as 'condition * group + age'."
 WITHIN = "condition"
 
 
@@ -26,6 +27,7 @@ class Term:
     is_between: bool
     tested: FloatArray
     nuisance: FloatArray
+    comparison: str = ""  # What its estimate is, such as "patient minus control".
 
 
 def level_contrasts(n_levels: int) -> FloatArray:
@@ -33,175 +35,184 @@ def level_contrasts(n_levels: int) -> FloatArray:
     return np.sqrt(2) * helmert(n_levels)
 
 
-def make_terms(formula: str, data: Any, subjects: list[Any]) -> list[Term]:
+def make_terms(
+    formula: str, data: Any, subjects: list[Any], conditions: Sequence[str], notes: Notes
+) -> list[Term]:
     """Return each term, adjusted for all others. Factors sum to zero; covariates are centred."""
-    parsed = _parse(formula)
-    names = {name: own for factors in parsed.values() for name, own in factors.items()}
-    names.pop(WITHIN, None)
-    table = _subject_table(data, sorted({v for own in names.values() for v in own}), subjects)
-    columns = {name: _columns(name, table[sorted(own)]) for name, own in names.items()}
-    ones: FloatArray = np.ones((len(table), 1))
+    parsed, factors = parse(formula)
+    is_named_twice = WITHIN in getattr(data, "columns", ())
+    if is_named_twice and any(WITHIN in names for names in parsed.values()):
+        raise ValueError(
+            f"{WITHIN} is the fit's conditions, which vary within subjects, but the table of "
+            "subjects has a column of that name too. Rename the column, for example to group."
+        )
+    table = _read_table(data, list(factors.values()), subjects, notes)
+    columns, meanings = {}, {WITHIN: _comparison(conditions)}
+    for name, factor in factors.items():
+        columns[name], meanings[name] = _columns(factor, table)
     terms = []
-    for label, factors in parsed.items():
-        is_within = WITHIN in factors
+    for term, names in parsed.items():
+        is_within, own = WITHIN in names, frozenset(names) - {WITHIN}
         stratum = [frozenset(f) - {WITHIN} for f in parsed.values() if (WITHIN in f) == is_within]
-        stratum, own = list(dict.fromkeys([frozenset(), *stratum])), frozenset(factors) - {WITHIN}
+        stratum = list(dict.fromkeys([frozenset(), *stratum]))
         for part in combinations(sorted(own), len(own) - 1) if len(own) > 1 else ():
             if frozenset(part) not in stratum:
                 lower = ":".join([WITHIN] * is_within + list(part))
-                raise ValueError(
-                    f"The term {label} needs {lower} beside it. Write * in place of :."
-                )
-        blocks = {
-            key: reduce(_product, [columns[name] for name in sorted(key)], ones) for key in stratum
-        }
+                raise ValueError(f"The term {term} needs {lower} beside it. Write * in place of :.")
+        blocks = _blocks(stratum, _about_means(stratum, columns, factors, table), len(subjects))
         tested = blocks.pop(own)
         nuisance = np.hstack([tested[:, :0], *blocks.values()])
         _check_design(np.hstack([tested, nuisance]), formula, subjects)
-        terms.append(Term(label, is_within, bool(own), tested, nuisance))
+        comparison = ", by ".join(meanings[name] for name in names)
+        terms.append(Term(term, is_within, bool(own), tested, nuisance, comparison))
     return terms
 
 
-def two_groups(groups: Mapping[Any, Any], subjects: list[Any]) -> FloatArray:
-    """Return 0.5 for the subjects with the first label in sorted order, and -0.5 for the rest."""
-    codes, kinds = group_labels(groups, subjects)
-    if len(kinds) != 2 or np.bincount(codes).min() < 2:
+def two_groups(groups: Mapping[Any, Any], subjects: list[Any], notes: Notes) -> Term:
+    """Return the term that compares the first of two groups with the second."""
+    factor, sentence = read_groups(groups, subjects)
+    codes, levels = factor.cat.codes.to_numpy(int), factor.cat.categories.tolist()
+    if len(levels) != 2 or np.bincount(codes).min() < 2:
         raise ValueError(
-            f"groups must have two labels, with at least two subjects each; it has {kinds}."
+            f"groups must have two labels, with at least two subjects each. {sentence}"
         )
-    return 0.5 - codes[:, None]
+    notes.add(sentence)
+    ones = np.ones((len(codes), 1))
+    return Term("the contrast", True, True, 0.5 - codes[:, None], ones, _comparison(levels))
 
 
-def group_labels(groups: Mapping[Any, Any], subjects: list[Any]) -> tuple[Any, list[Any]]:
-    """Return each subject's index into the sorted labels, and those."""
-    import pandas as pd
-
-    if not hasattr(groups, "keys") or isinstance(groups, pd.DataFrame):
-        raise TypeError("groups must map each subject's name to a label, as a dict or Series does.")
-    labels = [groups[name] if name in groups else None for name in subjects]
-    if missing := [str(name) for name, x in zip(subjects, labels, strict=True) if _is_missing(x)]:
-        raise ValueError(
-            f"groups has no label for subjects {listed(missing)}. Add them, or fit without them."
-        )
-    if isinstance(getattr(groups, "dtype", None), pd.CategoricalDtype):
-        kinds = [kind for kind in groups.cat.categories if kind in labels]  # type: ignore[attr-defined]
-    else:
-        try:
-            kinds = sorted(set(labels))
-        except TypeError:
-            kinds = sorted(set(labels), key=str)
-    return np.array([kinds.index(label) for label in labels]), kinds
-
-
-def _is_missing(value: Any) -> bool:
-    import pandas as pd
-
-    if isinstance(value, str):
-        return value.strip().lower() in ("", "n/a")  # As BIDS writes it.
-    return bool(np.any(pd.isna(value)))
-
-
-def _parse(formula: str) -> dict[str, dict[str, set[str]]]:
-    """Return for each term its factors, and for each of those the variables that it reads."""
+def parse(formula: str) -> tuple[dict[str, list[str]], dict[str, Expression]]:
+    """Return the names of each term's factors, and the factors that vary between subjects."""
     from formulaic import Formula, SimpleFormula
     from formulaic.errors import FormulaicError
+    from formulaic.parser import DefaultFormulaParser
 
-    example = "Write one such as 'condition * group + age'."
     if not isinstance(formula, str):
-        raise TypeError(f"formula must be a string, got {type(formula).__name__}. {example}")
+        raise TypeError(f"formula must be a string, got {type(formula).__name__}. {_EXAMPLE}")
     try:
-        parsed = Formula(formula.strip().removeprefix("~"))
+        parsed = Formula(text := formula.strip().removeprefix("~"))
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
-        raise ValueError(f"The formula {formula!r} cannot be read: {reason} {example}") from None
+        raise ValueError(f"The formula {formula!r} cannot be read: {reason} {_EXAMPLE}") from None
     if not isinstance(parsed, SimpleFormula):
-        raise ValueError(f"The formula {formula!r} must be a right-hand side alone. {example}")
-    terms: dict[str, dict[str, set[str]]] = {}
+        raise ValueError(f"The formula {formula!r} must be a right-hand side alone. {_EXAMPLE}")
+    terms, factors = dict[str, list[str]](), {}
     for term in (term for term in parsed if term.degree):
-        factors = terms[str(term)] = {}
+        names = terms[str(term)] = []
         for factor in term.factors:
-            name = WITHIN if factor.expr == f"C({WITHIN})" else factor.expr
-            is_column = factor.eval_method.value == "lookup"
-            own = {name} if is_column else _variables(name)
-            if name != WITHIN and (WITHIN in own or not own):
-                raise ValueError(f"The formula cannot use {name}. {example}")
-            factors[name] = own
+            names.append(name := WITHIN if factor.expr == f"C({WITHIN})" else factor.expr)
+            if name != WITHIN:
+                own = factors[name] = Expression.of(name, factor.eval_method.value == "lookup")
+                if WITHIN in own.columns or not own.columns:
+                    raise ValueError(f"The formula cannot use {name}. {_EXAMPLE}")
     if not terms:
-        raise ValueError(f"The formula {formula!r} has no term to test. {example}")
-    return terms
+        raise ValueError(f"The formula {formula!r} has no term to test. {_EXAMPLE}")
+    if len(terms) == len(parsed):
+        raise ValueError(f"The model always has an intercept. Leave 0 or -1 out of {formula!r}.")
+    _refuse_lost_terms(DefaultFormulaParser().get_ast(text))
+    return terms, factors
 
 
-def _variables(expression: str) -> set[str]:
-    """Return the columns in an expression such as ``np.log(age)``: all names but functions'."""
-    nodes = list(ast.walk(ast.parse(re.sub("`[^`]*`", "0", expression))))
-    functions = [node.func for node in nodes if isinstance(node, ast.Call)]
-    functions += [node.value for node in nodes if isinstance(node, ast.Attribute)]
-    names = {node.id for node in nodes if isinstance(node, ast.Name) and node not in functions}
-    return names | set(re.findall("`([^`]*)`", expression))
-
-
-def _subject_table(data: Any, variables: list[str], subjects: list[Any]) -> Any:
-    """Return the subjects' rows of the columns that the formula reads."""
-    import pandas as pd
-
-    if not variables:
-        return pd.DataFrame(index=range(len(subjects)))
-    if not isinstance(data, pd.DataFrame):
-        raise (ValueError if data is None else TypeError)(
-            f"The formula uses {listed(variables)}, so data must be a DataFrame with those "
-            "columns, indexed by subject."
-        )
-    if absent := [name for name in variables if name not in data.columns]:
+def _refuse_lost_terms(node: Any) -> None:
+    """Refuse what the algebra of formulas drops unseen: age^2 and age:age are only age."""
+    sides = getattr(node, "args", [])
+    for side in sides:
+        _refuse_lost_terms(side)
+    if len(sides) != 2:
+        return
+    left, right = ({str(term) for term in side.to_terms()} for side in sides)
+    sign = node.operator.symbol
+    if (sign in ("^", "**") and len(left) == 1) or (sign in (":", "*") and left == right):
         raise ValueError(
-            f"data has no column {listed(absent)}. It has {listed(map(str, data.columns), 20)}."
+            f"In a formula {sign} crosses terms, so it leaves {min(left)} as it is. For a power, "
+            f"write I({min(left)}**2)."
         )
-    index, names = data.index.map(str), [*map(str, subjects)]
-    if missing := [name for name in names if name not in index]:
+    if sign == "-" and (absent := sorted(right - left)):
         raise ValueError(
-            f"data has no row for subjects {listed(missing)}; its index has {listed(index, 3)}. "
-            "Index it by the subjects' names, as with set_index('participant_id')."
+            f"In a formula - removes a term, and there is no {listed(absent)} before it. Write "
+            "I(a - b) for a difference, and `a-b` for a column of that name."
         )
-    if twice := sorted(set(index[index.duplicated()]) & set(names)):
-        raise ValueError(f"data has several rows for subjects {listed(twice)}. Keep one for each.")
-    table = data[variables].set_axis(index).loc[names]
-    for column in variables:
-        if missing := [name for name, value in table[column].items() if _is_missing(value)]:
+
+
+def _read_table(
+    data: Any, factors: list[Expression], subjects: list[Any], notes: Notes
+) -> dict[str, Any]:
+    """Return the subjects' values in each column that the formula reads."""
+    names, table = sorted({name for factor in factors for name in factor.columns}), {}
+    for name, cells in subject_rows(data, names, subjects).items() if names else ():
+        table[name], sentence = read_column(cells, any(name in f.declared for f in factors))
+        if table[name].nunique() < 2:
             raise ValueError(
-                f"data has no {column} for subjects {listed(missing)}. Add it, or fit without them."
+                f"{name} is constant: every subject has {label(table[name].iloc[0])}. Leave it "
+                "out of the formula."
             )
-        if table[column].nunique() < 2:
-            raise ValueError(
-                f"{column} is constant: every subject has {table[column].iloc[0]}. Leave it out "
-                "of the formula."
-            )
-        if isinstance(table[column].dtype, pd.CategoricalDtype):
-            table[column] = table[column].cat.remove_unused_categories()
-    return table.infer_objects()
+        notes.add(sentence)
+    return table
 
 
-def _columns(factor: str, table: Any) -> FloatArray:
-    """Return a factor's contrasts, or a centred covariate."""
-    from formulaic import model_matrix
-    from formulaic.errors import FormulaicError
+def _comparison(levels: Sequence[Any]) -> str:
+    names = [*map(label, levels)]
+    return " minus ".join(names) if len(names) == 2 else f"any difference of {listed(names)}"
 
-    text = f"`{factor}`" if factor in table.columns else factor
-    try:
-        with np.errstate(all="ignore"):
-            matrix = model_matrix(f"0 + {text}", table, context={}, na_action="ignore")
-    except FormulaicError as error:
-        raise ValueError(f"The formula's {factor} cannot be computed: {error}") from None
-    values = np.asarray(matrix, float)
-    if not np.isfinite(values).all():
-        raise ValueError(f"{factor} is not finite for every subject. Check its values.")
-    if all(kind.value != "categorical" for kind, _ in matrix.model_spec.encoder_state.values()):
-        return values - values.mean(0)
-    if (values.sum(0) < 2).any():
+
+def _columns(factor: Expression, table: Mapping[str, Any]) -> tuple[FloatArray, str]:
+    """Return a factor's contrasts or a centred covariate, and what its coefficient means."""
+    values = factor.compute(table)
+    if str(getattr(values, "dtype", "")) not in ("category", "bool"):
+        if not np.isfinite(centred := _centred(values)).all():
+            raise ValueError(f"{factor.text} is not finite for every subject. Check its values.")
+        return centred, f"{'slope' if centred.shape[1] == 1 else 'any effect'} of {factor.text}"
+    levels = as_factor(values)
+    if len(alone := levels[~levels.duplicated(keep=False)]):
         raise ValueError(
-            f"Each level of {factor} needs at least two subjects, and "
-            f"{listed(matrix.columns[values.sum(0) < 2])} has one. Check the spelling, merge "
-            "levels, or for a covariate give numbers."
+            f"Each level of {factor.text} needs at least two subjects, but only "
+            f"{name_cells(alone)}. Check the spelling, merge levels, or for a covariate give "
+            "numbers."
         )
-    return values @ level_contrasts(values.shape[1]).T / 2
+    names = levels.cat.categories.tolist()
+    if len(names) < 2:
+        raise ValueError(f"{factor.text} is constant. Leave it out of the formula.")
+    return level_contrasts(len(names)).T[levels.cat.codes] / 2, _comparison(names)
+
+
+def _centred(values: Any) -> FloatArray:
+    columns = np.column_stack([*values.values()] if isinstance(values, dict) else [values])
+    with np.errstate(invalid="ignore"):
+        return columns - columns.mean(0)
+
+
+def _about_means(
+    stratum: list[frozenset[str]],
+    columns: dict[str, FloatArray],
+    factors: dict[str, Expression],
+    table: dict[str, Any],
+) -> dict[str, FloatArray]:
+    """Take powers and products about the covariates' means, where that is the same model.
+
+    Beside ``I(age**2)``, ``age`` is then the slope at the mean age, and not at birth.
+    """
+    centred = {n: own - own.mean() if own.dtype == float else own for n, own in table.items()}
+    for name in sorted(frozenset().union(*stratum)):
+        if factors[name].functions - {"I", "square", "power"}:
+            continue
+        if not all(table[column].dtype == float for column in factors[name].columns):
+            continue
+        other = columns | {name: _centred(factors[name].compute(centred).astype(float))}
+        old, new = (_blocks(stratum, own, len(other[name])) for own in (columns, other))
+        rest = np.hstack([old[key] for key in stratum if name not in key])
+        change = np.hstack([new[key] - old[key] for key in stratum if name in key])
+        if np.isfinite(change).all():
+            left = change - rest @ np.linalg.lstsq(rest, change)[0]
+            columns = other if np.linalg.norm(left) < 1e-8 * np.linalg.norm(change) else columns
+    return columns
+
+
+def _blocks(
+    stratum: list[frozenset[str]], columns: dict[str, FloatArray], n_subjects: int
+) -> dict[frozenset[str], FloatArray]:
+    """Return each term's columns of the design."""
+    ones: FloatArray = np.ones((n_subjects, 1))
+    return {key: reduce(_product, [columns[name] for name in sorted(key)], ones) for key in stratum}
 
 
 def _product(a: FloatArray, b: FloatArray) -> FloatArray:

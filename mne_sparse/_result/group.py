@@ -16,10 +16,10 @@ from .._utils.files import write_table
 from .._utils.notes import Notes
 from .contrast import LEVEL, contrast_table, model_table, subject_weights
 from .file import check_target
-from .formula import group_labels
 from .moments import Moments
 from .result import Measure, Result
 from .study import StudyFit
+from .subject_table import group_labels
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -160,8 +160,8 @@ class GroupFit(StudyFit[GroupCourses]):
         -------
         table : pandas.DataFrame
             The clusters of :meth:`test`, clearest first, with ``source``, ``tmin``, ``tmax``, the
-            mean ``difference_nam`` and ``p_value``. A warning tells if the conditions differ on
-            the scalp in a way that these sources miss.
+            mean ``difference_nam`` and ``p_value``; with ``groups``, also their ``comparison``. A
+            warning tells if the conditions differ on the scalp in a way that these sources miss.
         """
         for name in (a,) if b is None else (a, b):
             if name not in self.conditions:
@@ -205,8 +205,9 @@ class GroupFit(StudyFit[GroupCourses]):
             For each ``term``, its clusters, clearest first: the ``source`` (a row of
             :meth:`to_data_frame`), ``tmin`` and ``tmax`` (s), ``estimate_nam`` and ``p_value``.
             The estimate is the cluster's mean of the first level minus the second, or of a
-            covariate's slope; NaN with more levels. A cluster's edges are not tested. A term with
-            no cluster has its strongest sample, with a p-value of 1.
+            covariate's slope, as ``comparison`` says; NaN with more levels. A cluster's edges are
+            not tested. A term with no cluster has its strongest sample, with a p-value of 1.
+            ``attrs["assumptions"]`` tells how each column was read.
         """
         measure, times = self._measure, self.times
         if not all(t is None or isinstance(t, Real) and np.isfinite(t) for t in (tmin, tmax)):
@@ -224,8 +225,9 @@ class GroupFit(StudyFit[GroupCourses]):
                 f"Only {times[0]:.3g} to {times[-1]:.3g} s were fitted, and can be tested."
             )
         courses, weights = 1e9 * measure.time_courses[..., inside], self._weights
+        model = self.subjects, formula, data
         table = model_table(
-            courses, times[inside], self.subjects, formula, data, weights, measure.p_values
+            courses, times[inside], *model, weights, measure.p_values, self.conditions
         )
         own = table.loc[table["term"] == "condition", "p_value"]
         whole = inside.all() and len(self.conditions) == 2

@@ -11,9 +11,9 @@ import numpy as np
 from .._head.estimates import Estimate, make_estimate
 from .._solvers.types import FloatArray
 from .contrast import model_table
-from .formula import group_labels
 from .result import Measure, Result
 from .study import StudyFit
+from .subject_table import group_labels
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -116,12 +116,13 @@ class GroupRhythmFit(StudyFit[GroupPower]):
         Returns
         -------
         table : pandas.DataFrame
-            For each ``term`` and ``source``, clearest first: ``estimate_db`` and ``p_value``.
+            For each ``term`` and ``source``, clearest first: ``estimate_db``, ``p_value`` and
+            ``comparison``.
         """
         measure = self._measure
         searched = measure.p_values if measure.effect else None
-        power = measure.power[..., None]
-        table = model_table(power, np.zeros(1), self.subjects, formula, data, None, searched)
+        power, model = measure.power[..., None], (self.subjects, formula, data)
+        table = model_table(power, np.zeros(1), *model, None, searched, self.conditions)
         return table.drop(columns=["tmin", "tmax"]).rename(columns={"estimate": "estimate_db"})
 
     def plot(self, *, groups: Mapping[Any, Any] | None = None, **options: Any) -> "Figure":

@@ -47,7 +47,7 @@ def read_columns(path: Path, required: str) -> "pd.DataFrame":
     start = max(headers, key=lambda number: len(re.findall(r"[\t;|,]+\s*\S", lines[number])))
     delimiter = _delimiter(lines[start : start + 1]).replace(_SPACES, "\t")
     (_, header), *rows = _split(lines[start:], delimiter, start + 1, path)
-    header = [re.sub(r"[\s-]+", "_", cell.lower()) for cell in header]
+    header = [*map(column_name, header)]
     named = [column for column, name in enumerate(header) if name]
     if required not in header or len({header[column] for column in named}) < len(named):
         raise ValueError(
@@ -64,6 +64,11 @@ def read_columns(path: Path, required: str) -> "pd.DataFrame":
             )
     cells = [[row[column] for column in named] for _, row in rows]
     return pd.DataFrame(cells, [n for n, _ in rows], [header[c] for c in named], dtype=object)
+
+
+def column_name(text: str) -> str:
+    """Return a column's name as :func:`read_columns` spells it."""
+    return re.sub(r"[\s-]+", "_", text.strip().lower())
 
 
 def _delimiter(lines: list[str]) -> str:
