@@ -7,11 +7,13 @@ from dataclasses import replace
 import mne
 import numpy as np
 
+from .._prepare.placement import head_movement
 from .._solvers.kernels.spike_sorting import REACH
 from .._solvers.types import FloatArray
 from .._utils.notes import Notes, listed
 from .continuous import Continuous
 from .events import choose_events
+from .marks import spike_samples
 from .plan import Plan
 from .spikes import aligned_as_one
 from .trials import Span, Tally, cut, dead_channels, not_scalp, reject_gross, usable_band
@@ -36,6 +38,9 @@ def cut_conditions(
         info = mne.Info({**info, **edges, "lowpass": min(info["lowpass"], high or np.inf)})
     is_sensor = np.isin(info.get_channel_types(), ("eeg", "mag", "grad", "seeg", "ecog", "dbs"))
     good = is_sensor & ~np.isin(names, info["bads"] + not_scalp(info))
+    for name, own in events.items() if spikes else ():
+        channels = np.compress(good, names).tolist()
+        events[name] = spike_samples(runs, channels, own, plan.align, name, notes)
     first, last = (round(time * sfreq) for time in plan.epoch)
     slack = round(REACH * sfreq) if spikes and plan.align else 0
     lags = range(first - slack, last + slack + 1)
@@ -113,8 +118,7 @@ def joint_info(runs: Sequence[Continuous], notes: Notes) -> mne.Info:
     info["bads"] = [name for name in info.ch_names if name in bads or name in dead]
     if len(runs) > 1:
         notes.add(f"{len(runs)} runs were joined.")
-        heads = [own["dev_head_t"]["trans"][:3, 3] for own in infos if own["dev_head_t"]]
-        if heads and (moved := np.linalg.norm(heads - heads[0], axis=1).max()) > 0.01:
+        if moved := max(head_movement(infos[0], own) for own in infos):
             notes.warn(
                 f"The head moved {1e3 * moved:.0f} mm between runs, which blurs the sources. Bring "
                 "them to one position with mne.preprocessing.maxwell_filter."

@@ -1,7 +1,7 @@
 """Which of a recording's events to average."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,6 +24,10 @@ _BOOKKEEPING = re.compile(
     re.IGNORECASE,
 )
 _SPIKE = re.compile(r"spikes?|sharp ?waves?|\b(spk|ied)s?(?![a-z])", re.IGNORECASE)
+# A word of a mark that is a channel or a measure, such as T3-Av12, Cz or amp=80.
+_DETAIL = re.compile(
+    r"(?i)(?<![^\s,;:_(\[/-])(?=[^\s,;:_(\[/-]*[\d=]|(?:fp|af|fc|cp|po|[fcpo])z\b)"
+)
 _DENIAL = re.compile(r"\b(no|not|non|without|on|off|count|rate)\b", re.IGNORECASE)
 _RESPONSE = re.compile(r"\b(resp(onse)?|button|press|key(press)?|rt)\d*\b", re.IGNORECASE)
 _MIN_EVENTS, _MAX_KINDS = 5, 12
@@ -130,16 +134,34 @@ def _tell_pooling(runs: Sequence[Continuous], chosen: Events, events: Events, no
 def _all_events(runs: Sequence[Continuous]) -> list[Events]:
     """Return the annotations, the trigger codes, and the other names of either."""
     kinds: list[dict[str, list[int]]] = [defaultdict(list) for _ in range(3)]
-    offset = 0
+    offset, plain = 0, _spike_names([text.strip() for run in runs for text, _, _ in run.marks()])
     for run in runs:
         for text, start, _ in run.marks():
-            kinds[0][text.strip()].append(offset + start)
+            kinds[0][plain.get(text := text.strip(), text)].append(offset + start)
+            if text in plain:
+                kinds[2][text].append(offset + start)
         triggers = read_triggers(run.raw)
         for kind, found in ((1, triggers.events), (2, triggers.details), (2, run.details)):
             for name, samples in found.items():
                 kinds[kind][name] += (offset + samples).tolist()
         offset += int(run.raw.n_times)
     return [{name: np.unique(kind[name]) for name in sorted(kind, key=_order)} for kind in kinds]
+
+
+def _spike_names(texts: list[str]) -> dict[str, str]:
+    """Return the marks of spikes that also hold channels or measures, and their names without."""
+    counts, names = Counter(filter(names_spike, texts)), {}
+    for text in counts:
+        first, *rest = _DETAIL.split(text)
+        # Details before the word go one by one. With the first one after it goes all the rest.
+        name = next(part for part in [first, *rest, text] if names_spike(part))
+        name = name if name == first else re.sub(r"^[^\s,;:_]*[\s,;:_]+", "", name)
+        if names_spike(name := name.strip(" ,;:_([/-")) and name != text:
+            names[text] = name
+    # Numbers that recur, as in "spike 1" and "spike 2", are the user's own kinds.
+    numbered = [text for text, name in names.items() if text.removeprefix(name)[1:].isdecimal()]
+    are_kinds = 2 * len(numbered) <= sum(counts[text] for text in numbered)
+    return {text: name for text, name in names.items() if not (are_kinds and text in numbered)}
 
 
 def _order(name: str) -> tuple[int, str]:

@@ -14,6 +14,7 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from .._utils.notes import Notes
+from .clinical import read_nihon, read_persyst
 from .continuous import Continuous
 from .edf import read_edf
 from .names import beside, lower_case_extension
@@ -33,8 +34,9 @@ _HEADERS |= {".fdt": ".set"}
 _CURRY = (".cdt", ".dap", ".rs3", ".cef", ".dpa")
 _PACKAGES = {".mff": "mffpy", ".mefd": "pymef"} | dict.fromkeys(_CURRY, "curryreader")
 _READERS = {".ds": read_ctf, ".set": read_eeglab, ".mff": read_mff}
+_READERS |= {".eeg": read_nihon, ".lay": read_persyst}
 _FOLDERS = (".ds", ".mff", ".mefd")
-_ANY_CASE = (".edf", ".bdf", ".gdf", ".vhdr", ".fif", ".cnt", ".eeg", ".mat", ".raw")  # to _read
+_ANY_CASE = (".edf", ".bdf", ".gdf", ".vhdr", ".fif", ".cnt", ".eeg", ".lay", ".mat", ".raw")
 
 
 def header_of(path: Path) -> Path:

@@ -174,6 +174,8 @@ def apply_events(run: Continuous, path: Path, column: str | None, notes: Notes) 
             rows_of[labels[0]].append(row)
         if len(labels) > 1:
             details["/".join(labels)].append(onsets[row])
+        for label in () if naming else {own[row] for own in cells.values()} - {""}:
+            details[label].append(onsets[row])  # Any column may hold the names that are asked for.
     outside = sum(not 0 <= onset * sfreq <= raw.n_times for onset, _, _ in marks)
     if outside > len(marks) / 2:
         raise ValueError(

@@ -7,8 +7,10 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
+from .._head.bipolar import find_chains
 from .._solvers.types import FloatArray
 from .._utils.notes import Notes, listed
+from .placement import check_electrodes, check_helmet
 
 # A dipole has six unknowns.
 MIN_RANK = 6
@@ -46,6 +48,11 @@ def check_derivations(info: mne.Info) -> None:
     """Refuse bipolar and current-source-density channels, which a forward does not model."""
     _refuse_csd(info)
     good = [ch for ch in info["chs"] if ch["ch_name"] not in info["bads"]]
+    if find_chains(info):
+        raise ValueError(
+            "The channels are bipolar, and this function needs the electrodes' own signals. Pass "
+            "referential EEG, from before the differences were taken."
+        )
     bipolar = [
         ch["ch_name"]
         for ch in good
@@ -113,43 +120,9 @@ def common_channels(
             f"takes at least {MIN_RANK} independent ones. Check the names and the lists of bads."
         )
     for info in infos:
-        _check_geometry(info, forward, kept, notes)
+        check_helmet(info, forward["info"], set(kept.values()), notes)
+    check_electrodes(forward, [name for name, kind in kept.items() if kind == "eeg"])
     return kept
-
-
-def _check_geometry(
-    info: mne.Info, forward: mne.Forward, kept: dict[str, str], notes: Notes
-) -> None:
-    """Check that the forward describes these sensors."""
-    if {"mag", "grad"} & set(kept.values()):
-        grades = [i.compensation_grade or 0 for i in (info, forward["info"])]
-        if grades[0] != grades[1]:
-            raise ValueError(
-                f"evoked has CTF compensation grade {grades[0]} but forward has {grades[1]}. "
-                "Recompute forward from evoked.info, or call "
-                f"raw.apply_gradient_compensation({grades[1]}) before averaging. The covariance "
-                "must have the same grade."
-            )
-        heads = [i.get("dev_head_t") for i in (info, forward["info"])]
-        if None not in heads:
-            moved = np.linalg.norm((heads[0]["trans"] - heads[1]["trans"])[:3, 3])
-            if moved > 0.01:
-                notes.warn(
-                    f"The head position of evoked is {1e3 * moved:.0f} mm from that of forward, "
-                    "which will displace the sources. Recompute forward from evoked.info."
-                )
-    sources = np.array(forward["source_rr"].T, order="C")
-    centre = sources.mean(1)
-    reach = max(0.25, 3 * np.abs(sources - centre[:, None]).max())
-    eeg = [ch for ch in forward["info"]["chs"] if kept.get(ch["ch_name"]) == "eeg"]
-    points = np.reshape([ch["loc"][:3] for ch in eeg], (-1, 3))
-    is_placed = points.any(1) & (np.linalg.norm(points - centre, axis=1) < reach)
-    misplaced = [ch["ch_name"] for ch, placed in zip(eeg, is_placed, strict=True) if not placed]
-    if misplaced:
-        raise ValueError(
-            f"In forward, electrodes {listed(misplaced)} have no position or lie far from the "
-            "scalp. Set a montage in metres with evoked.set_montage, and recompute forward."
-        )
 
 
 def check_finite(values: FloatArray, names: Sequence[str], what: str) -> None:

@@ -13,6 +13,7 @@ from .._head.bipolar import as_electrodes
 from .._head.estimates import Estimate, make_estimate
 from .._head.space import Space
 from .._prepare.channels import check_derivations, check_finite
+from .._prepare.placement import check_helmet
 from .._solvers.types import FloatArray, IntArray
 from .._utils.memory import check_memory
 from .._utils.notes import Notes, listed
@@ -108,13 +109,7 @@ def _check_matches(fitted: mne.Info, info: mne.Info, names: list[str]) -> None:
             f"The fit uses channels {listed(unusable)}, which are missing or bad in inst. Mark "
             "them as bad in the fitted data too, and fit again."
         )
-    if {"mag", "grad"} & set(fitted.get_channel_types()):
-        grade = fitted.compensation_grade or 0
-        if (info.compensation_grade or 0) != grade:
-            raise ValueError(
-                f"The fit was made at CTF compensation grade {grade}. Call "
-                f"raw.apply_gradient_compensation({grade}) on the recording that inst comes from."
-            )
+    check_helmet(info, fitted, set(fitted.get_channel_types()), Notes())
     known = {proj["desc"] for proj in fitted["projs"]}
     extra = [
         proj["desc"]

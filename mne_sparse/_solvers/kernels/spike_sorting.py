@@ -11,11 +11,13 @@ from itertools import combinations
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
+from scipy import fft, ndimage
 
 from ..types import FloatArray, IntArray
 
 REACH = 0.05  # seconds that a mark may lie from its spike's peak
+BACKGROUND = 0.5  # seconds before the time in which a spike is searched for
+_SHARP = 0.012  # seconds; the standard deviation of a Gaussian that is as wide as a spike
 _WIDTH, _BEFORE = 0.16, 0.375  # the seconds that are compared, and their share before the mark
 _CLEAR_OF_SPIKE = 0.15, 0.04  # seconds before the mark at which the background ends: best, least
 _TOP = 45.0  # Hz; above this a spike has less power than muscle
@@ -63,6 +65,31 @@ def sort_spikes(
     for kind in visible if split else ():
         kinds[(kinds == kind) & (cosines < _STRAY * np.median(cosines[kinds == kind]))] = -1
     return Sorting(_by_count(kinds), (lags - marks.middle) * marks.step * (kinds >= 0) * align)
+
+
+def search_spikes(pieces: list[FloatArray], marks: IntArray, sfreq: float) -> IntArray:
+    """Return the sample of the sharpest wave in each piece (n_channels, n_times).
+
+    Each piece begins with ``BACKGROUND``, which whitens the search. The ``marks`` stay where they
+    are within reach of that wave, and all stay if their own average is the larger one.
+    """
+    quiet, sharp = round(BACKGROUND * sfreq), []
+    for piece in map(np.nan_to_num, pieces):
+        smooth = ndimage.gaussian_filter1d(piece, _SHARP * sfreq)
+        sharp.append(-np.diff(smooth, 2, prepend=smooth[:, :1], append=smooth[:, -1:]).T)
+    background = _levelled(np.array([own[:quiet] for own in sharp]))
+    spread = background.std(axis=(0, 1))
+    spread[spread == 0] = np.inf
+    whitener = _whitener(background / spread) / spread[:, None]
+    sharp = [own @ whitener for own in sharp]
+    found = quiet + np.array([np.sum(own[quiet:] ** 2, axis=1).argmax() for own in sharp])
+    found = np.where(np.abs(found - marks) <= REACH * sfreq, marks, found)
+
+    def size(samples: IntArray) -> float:
+        maps = np.array([own[sample] for own, sample in zip(sharp, samples, strict=True)])
+        return float(np.linalg.norm(_levelled(maps).sum(axis=0)))
+
+    return max(marks, found, key=size)
 
 
 def peak_sample(average: FloatArray, zero: int, sfreq: float) -> int:
