@@ -1,12 +1,14 @@
 """The command on rhythms and on groups."""
 
+import re
+
 import mne
 import numpy as np
 import pandas as pd
 import pytest
 from labs import SFREQ, average, dipole, eeg_info, error_mm, noise
 
-from mne_sparse import read_fit
+from mne_sparse import fit_group, read_fit
 from mne_sparse._cli import _parser, main
 from mne_sparse._cli.request import read_request
 from mne_sparse._io.ongoing import load_ongoing
@@ -102,6 +104,22 @@ def test_a_group(tmp_path, capsys):
 def test_options_that_do_not_go_together(tmp_path, capsys, arguments, message):
     assert fit(tmp_path, *arguments.split()) == 1
     assert message in capsys.readouterr().err
+
+
+def test_a_second_control_does_not_replace_the_first(tmp_path, capsys):
+    with pytest.raises(SystemExit):
+        fit(tmp_path, *"a.fif b.fif --band 8 13 --control c.fif --control d.fif".split())
+    assert "--control is given twice" in capsys.readouterr().err
+
+
+def test_a_subjects_warning_names_them_and_zeros_are_no_data():
+    subjects = {f"s{person}": average(seed=person) for person in range(4)}
+    subjects["s1"].data *= 1e6
+    subjects["s2"].data[:] = 0
+    with pytest.warns(RuntimeWarning) as caught:
+        group = fit_group(subjects, tmin=0)
+    assert any(re.match(r"The eeg amplitudes.*\(subject s1\)", str(w.message)) for w in caught)
+    assert list(group.failures) == ["s2"] and "all zero" in group.failures["s2"]
 
 
 def test_blocks_that_are_marked_only_at_their_starts(rest, tmp_path, monkeypatch, capsys):

@@ -97,7 +97,15 @@ def test_saved_whole_tidy_and_drawn(group, tmp_path):
 def test_a_model_in_a_window_and_a_curve_for_each_group(group):
     people = pd.DataFrame({"group": [*"ab"] * 5, "age": range(10)}, group.subjects)
     table = group.test("condition * group + age", people.iloc[::-1], tmin=0.1, tmax=0.16)
-    assert list(table) == ["term", "source", "tmin", "tmax", "estimate_nam", "p_value"]
+    assert list(table) == [
+        "term",
+        "source",
+        "tmin",
+        "tmax",
+        "estimate_nam",
+        "p_value",
+        "comparison",
+    ]
     assert set(table.term) == {"condition", "group", "age", "condition:group"}
     assert table.tmin.min() > 0.095 and table.tmax.max() < 0.165
     (cluster,) = table.query("p_value < 0.01").itertuples()

@@ -163,7 +163,6 @@ def test_bad_input_is_named(make, sphere_forward):
         ("fmin < fmax", raw, dict(fmin=13, fmax=8)),
         ("Too little data", make(5), BAND),
         ("Too little data", cut(raw, 0.2), dict(control=cut(raw, 0.2), **BAND)),
-        ("do not match: Cz", raw, dict(control=raw.copy().drop_channels("Cz"), **BAND)),
         ("not both", raw, dict(control=raw, baseline=(0, 10), **BAND)),
         ("overlaps the window", raw, dict(baseline=(0, 15), tmin=10, **BAND)),
         ("pass the trials", cut(raw).average(), BAND),
@@ -288,3 +287,21 @@ def test_a_rhythm_has_its_own_prior_on_discs(arena, shared, monkeypatch):
     assert n_points() <= 2
     monkeypatch.setattr(config, "CONFIG", replace(config.CONFIG, rhythm_disc_share=1e-12))
     assert n_points() == 4
+
+
+def test_recordings_are_compared_on_the_channels_that_they_share(make, sphere_forward):
+    closed, opened = make(40, {0: 30e-9}).drop_channels("T7"), make(40, seed=1).drop_channels("F8")
+    with pytest.warns(RuntimeWarning, match="F8, T7"):
+        fit = fit_rhythms(closed, sphere_forward, control=opened.rename_channels(str.upper), **BAND)
+    assert fit.settings["n_channels"] == 62 and errors_mm(fit, sphere_forward, [0]).min() < 15
+
+
+@pytest.mark.parametrize("sources", [{}, {0: 30e-9}])
+def test_electrodes_with_other_gains(make, sphere_forward, sources):
+    raw, gains = make(60, sources), np.random.default_rng(0).normal(1, 0.15, (64, 1))
+    raw = mne.io.RawArray(gains * raw.get_data(), raw.info)
+    fit = fit_rhythms(raw, sphere_forward, control=make(60, seed=1), **BAND)
+    assert any("gains differ" in line for line in fit.assumptions)
+    sure = fit.to_data_frame().query("confidence >= 0.7")[XYZ].to_numpy(float)
+    errors = 1e3 * np.linalg.norm(sure - sphere_forward["source_rr"][PLACES[0]], axis=1)
+    assert len(errors) == len(sources) and (errors < 15).all()

@@ -37,6 +37,15 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message}. See {self.prog} --help.\n")
 
 
+class _Once(argparse.Action):
+    """An option that serves all files. A second one would silently take the first one's place."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
+        if getattr(namespace, self.dest) not in (None, values):
+            parser.error(f"{flag} is given twice, but one serves all files. Run a command for each")
+        setattr(namespace, self.dest, values)
+
+
 class _Terminated(KeyboardInterrupt):
     """A scheduler's request to stop, which is handled as Ctrl-C is."""
 
@@ -135,34 +144,89 @@ def _parser() -> argparse.ArgumentParser:
     add("--filter", type=_limit, nargs=2, metavar=("LOW", "HIGH"), help="band in Hz (raw: 0.1 40)")
     add("--condition", action="append", metavar="NAME", help="average or epochs to fit; repeatable")
     add("--event", action="append", metavar="NAME", help="annotation, code or NAME=A,B; repeatable")
-    add("--event-column", metavar="NAME", help="the column of events.tsv that names the events")
-    add("--task", metavar="NAME", help="the task of a BIDS data set")
+    add(
+        "--event-column",
+        action=_Once,
+        metavar="NAME",
+        help="the column of events.tsv that names the events",
+    )
+    add("--task", action=_Once, metavar="NAME", help="the task of a BIDS data set")
     add("--reject", type=_limit, default=5.0, metavar="N", help="drop trials N times too large (5)")
     add("--no-align", action="store_true", help="average spikes on their marks as they are")
-    add("--seizure", metavar="MARK", help="fit the rhythm that starts at each of these marks")
+    add(
+        "--seizure",
+        action=_Once,
+        metavar="MARK",
+        help="fit the rhythm that starts at each of these marks",
+    )
     add("--unit", choices=("V", "mV", "uV", "nV"), help="of EEG whose file states none")
 
     add = fit.add_argument_group("rhythms and groups").add_argument
-    add("--band", type=_number, nargs=2, metavar=("LOW", "HIGH"), help="fit band power, in Hz")
+    add(
+        "--band",
+        action=_Once,
+        type=_number,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="fit band power, in Hz",
+    )
     add(
         "--control",
+        action=_Once,
         metavar="NAME|FILE",
         help="condition, recording, or BIDS task or session to compare with",
     )
     add("--group", action="store_true", help="find one set of sources for all files")
-    add("--contrast", nargs=2, metavar=("A", "B"), help="test two conditions of the group")
-    add("--effect", nargs=2, metavar=("A", "B"), help="find the group's sources of A minus B")
-    add("--model", metavar="FORMULA", help="test terms such as 'condition * group + age'")
+    add(
+        "--contrast",
+        action=_Once,
+        nargs=2,
+        metavar=("A", "B"),
+        help="test two conditions of the group",
+    )
+    add(
+        "--effect",
+        action=_Once,
+        nargs=2,
+        metavar=("A", "B"),
+        help="find the group's sources of A minus B",
+    )
+    add(
+        "--model",
+        action=_Once,
+        metavar="FORMULA",
+        help="test terms such as 'condition * group + age'",
+    )
 
     add = fit.add_argument_group("the model").add_argument
     add("--method", default="robust_l0", metavar="NAME", help="a method of fit_sources (robust_l0)")
     add("--variant", choices=("refined", "published"), help="of a paper's method (refined)")
     add(
-        "--forward", type=_path, metavar="FIF", help="forward for all files (default: the template)"
+        "--forward",
+        action=_Once,
+        type=_path,
+        metavar="FIF",
+        help="forward for all files (default: the template)",
     )
-    add("--cov", type=_path, metavar="FIF", help="single-trial noise covariance for all files")
-    add("--montage", metavar="NAME|FILE", help="one of MNE's montages, or an electrode file")
+    add(
+        "--cov",
+        action=_Once,
+        type=_path,
+        metavar="FIF",
+        help="single-trial noise covariance for all files",
+    )
+    add(
+        "--montage",
+        action=_Once,
+        metavar="NAME|FILE",
+        help="one of MNE's montages, or an electrode file",
+    )
     add("--axes", metavar="XYZ", help="where the electrode file's axes point, such as RAS or ALS")
-    add("--atlas", metavar="NAME|FILE", help="atlas, or NIfTI/MGZ label volume (aparc)")
+    add(
+        "--atlas",
+        action=_Once,
+        metavar="NAME|FILE",
+        help="atlas, or NIfTI/MGZ label volume (aparc)",
+    )
     add("--subjects-dir", type=_path, metavar="DIR", help="FreeSurfer subjects folder")
     return parser

@@ -33,7 +33,7 @@ from .._report.study import describe_study
 from .._result.fit import SparseFit
 from .._solvers.types import FloatArray
 from .._utils.files import is_whole
-from .._utils.notes import Notes
+from .._utils.notes import WHOSE, Notes
 from .request import Request, digest
 from .study import StudyRequest, read_study
 
@@ -214,7 +214,7 @@ def _collecting_warnings() -> Iterator[list[str]]:
         warnings.simplefilter("always", RuntimeWarning)
         yield doubts
     texts = (" ".join(str(w.message).split()) for w in caught if w.category is RuntimeWarning)
-    doubts += dict.fromkeys(texts)
+    doubts += dict.fromkeys(text.removesuffix(WHOSE.get()) for text in texts)  # It has a heading.
 
 
 def _assumptions(notes: Notes, fits: Mapping[str, Any], doubts: list[str]) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 from mne.time_frequency import CrossSpectralDensity
 
 from .._head.bipolar import as_electrodes
+from .._head.channel_names import spellings
 from .._head.head import Head
 from .._methods.default import ROBUST_L0, make_config
 from .._methods.options import check_options, in_range
@@ -22,7 +23,7 @@ from .._result.result import Result
 from .._result.rhythm import RhythmFit
 from .._solvers.default.change import solve_change
 from .._utils.docs import fill_doc
-from .._utils.notes import Notes, listed
+from .._utils.notes import Notes
 from .._utils.progress import working
 
 _OPTIONS = ("alpha", "loose", "head_error", "use_normals", "extent", "rank", "max_iter", "rng")
@@ -66,7 +67,7 @@ def fit_rhythms(
     fmin, fmax : float
         The band, in Hz.
     control : mne.io.Raw | mne.Epochs | mne.time_frequency.CrossSpectralDensity | None
-        Another recording with the same channels. It may be longer or shorter.
+        Another recording, which may be longer or shorter. The channels that both have are used.
     baseline : tuple of float | None
         Start and end, in seconds, of the reference within ``inst``.
     tmin, tmax : float | None
@@ -105,8 +106,10 @@ def fit_rhythms(
         forward = head.forward
         if isinstance(inst, _SIGNALS):
             given = {name: as_electrodes(data, forward, notes) for name, data in given.items()}
+            for name, data in given.items():
+                if renamed := spellings(data.ch_names, forward.ch_names):
+                    given[name] = data.copy().rename_channels(renamed)
             infos = [data.info for data in given.values()]
-        _check_channels(infos, forward)
         channels = Channels.common(head, infos, None, notes)
         if isinstance(inst, _SIGNALS):
             check_cap([given["inst"]], forward, notes)
@@ -174,13 +177,3 @@ def _infos(given: dict[str, Any], info: Any, baseline: Any, window: Any) -> list
     if not all(picks):
         raise ValueError("The channels of info and of the CrossSpectralDensity do not match.")
     return [mne.pick_info(info, own, verbose="error") for own in picks]
-
-
-def _check_channels(infos: list[mne.Info], forward: mne.Forward) -> None:
-    bads = {name for info in infos for name in info["bads"]}
-    own = [set(info.ch_names) & set(forward["sol"]["row_names"]) - bads for info in infos]
-    if odd := own[0] ^ own[-1]:
-        raise ValueError(
-            f"The channels of inst and control do not match: {listed(sorted(odd))} are in only "
-            "one. Rename them alike, or drop them from the other with mne.equalize_channels."
-        )

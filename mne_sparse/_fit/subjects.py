@@ -48,6 +48,9 @@ def read_subject(
     A file's difference waves are left out, as they are no further data.
     """
     conditions, derived, arguments = read_all_conditions(entry, options, notes or Notes())
+    for name, data in conditions.items():
+        if data.preload and not data.get_data("data").any():
+            raise ValueError(f"The data of {name!r} are all zero. Check how they were exported.")
     return {name: data for name, data in conditions.items() if name not in derived}, arguments
 
 

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from mne.utils import logger
 
 from .._utils.files import WriteError, is_whole, whole_folder
+from .._utils.notes import WHOSE
 
 KILLED = "Its process was killed, probably for lack of memory."
 _ENVIRONMENT = ("MNE_SPARSE_CACHE", "SUBJECTS_DIR")
@@ -115,11 +116,14 @@ class _Caller:
 
 
 def _attempt(name: Any, task: Callable[[], Any], caller: _Caller) -> Outcome:
+    before = WHOSE.set(f" (subject {name})")
     try:
         caller.follow()
         return Outcome(name, task(), "")
     except Exception as error:
         return Outcome(name, None, one_line(error))
+    finally:
+        WHOSE.reset(before)
 
 
 def _keep(task: Callable[[], Any], save: Callable[[Any, Path], None], folder: Path) -> Any:

@@ -10,10 +10,11 @@ from typing import Any
 
 import mne
 import numpy as np
-from scipy import linalg
+from scipy import linalg, stats
 
 from .._solvers.types import BoolArray, FloatArray
 from .._utils.notes import Notes, listed
+from .channels import MIN_RANK
 from .segments import Band, Segments
 from .sensors import Channels
 from .whitening import channel_scale
@@ -28,6 +29,8 @@ _LACKING = 0.01
 _EDGE_DB, _EDGE_FACTOR, _NOTCH_DB, _NOTCH_HZ = 10.0, 1.5, 2.0, 3.0
 # A frequency that a filter has halved is not compared.
 _HALF_DB = 3.0
+# The electrodes' gains are taken to differ at this p-value, and are then fitted in so many steps.
+_GAIN_LEVEL, _GAIN_STEPS = 1e-3, 8
 
 
 @dataclass(frozen=True)
@@ -172,6 +175,67 @@ def _mismatch(covs: list[FloatArray], fields: FloatArray) -> float:
 def _projection(vectors: FloatArray, names: list[str]) -> Any:
     data = dict(nrow=len(vectors), ncol=len(names), row_names=None, col_names=names, data=vectors)
     return mne.Projection(data=data, desc="Removed from one recording", active=False)
+
+
+def channel_gains(
+    covs: list[FloatArray], channels: Channels, notes: Notes
+) -> tuple[Channels, FloatArray]:
+    """Return the channels, and the factors that take the control's electrodes to the data's gains.
+
+    Gains ``1 + e`` add ``E C + C E`` to a covariance ``C``, for ``E = diag(e)``. That ties weak
+    patterns to strong ones, as no source does. If it explains more of the covariances' difference
+    than chance would, the gains are fitted. A reference then no longer shifts all electrodes alike
+    but by their gains, so that pattern is projected out too.
+    """
+    eeg, factors = np.flatnonzero(channels.is_eeg), np.ones(len(channels.names))
+    if len(eeg) < MIN_RANK:
+        return channels, factors
+    projector, one, other = (own[np.ix_(eeg, eeg)] for own in (channels.projector, *covs))
+    values, vectors = np.linalg.eigh(projector @ (one + other) @ projector)
+    removed = vectors[:, values <= 1e-9 * values[-1]]
+    if len(eeg) - 2 * removed.shape[1] <= MIN_RANK:
+        return channels, factors
+    steps, p_value = _gain_step(one, other, removed)
+    if p_value > _GAIN_LEVEL:
+        return channels, factors
+    gains = np.exp(steps)
+    for _ in range(_GAIN_STEPS):
+        blind = np.hstack([removed, gains[:, None] * removed])
+        gains *= np.exp(_gain_step(one, other * np.outer(gains, gains), blind)[0])
+    factors[eeg] = gains / np.median(gains)
+    notes.add(
+        f"The electrodes' gains differ between the recordings, by {np.std(factors[eeg]):.1%} "
+        "(standard deviation). The control was scaled to match."
+    )
+    blind = linalg.null_space(removed.T)
+    pattern = blind @ linalg.orth(blind.T @ (gains[:, None] * removed))
+    projection = _projection(pattern.T, [channels.names[row] for row in eeg])
+    return replace(channels, projs=[*channels.projs, projection]), factors
+
+
+def _gain_step(one: FloatArray, other: FloatArray, blind: FloatArray) -> tuple[FloatArray, float]:
+    """Return the log gains that the whitened difference shows, and the p-value of there being any.
+
+    The largest change is left out, as it may be a rhythm. Gains that vary smoothly over the scalp
+    look like sources, and are poorly determined. So the better half of the regression's directions
+    tells how much the gains spread, and that is the prior of all.
+    """
+    basis, mean = linalg.null_space(blind.T), (one + other) / 2
+    changes, filters = linalg.eigh(basis.T @ (one - other) @ basis, basis.T @ mean @ basis)
+    kept = np.abs(changes).argsort()[:-1]
+    changes, filters = changes[kept] - changes[kept].mean(), basis @ filters[:, kept]
+    fields = mean @ filters
+    passed = filters @ fields.T
+    normal = 2 * ((filters @ filters.T) * (fields @ fields.T) + passed * passed.T)
+    sizes, directions = (own[..., len(one) // 2 :] for own in np.linalg.eigh(normal))
+    matches = 2 * (filters * fields) @ changes
+    explained = np.sum((matches @ directions) ** 2 / sizes)
+    degrees = len(sizes), len(kept) * (len(kept) + 1) // 2 - len(sizes)
+    noise = (changes @ changes - explained) / degrees[1] + 1e-300
+    ratio = explained / degrees[0] / noise
+    prior = max(ratio - 1, 0) / sizes.mean()  # the gains' variance over the noise's
+    steps = prior * np.linalg.solve(prior * normal + np.eye(len(one)), matches)
+    return steps, float(stats.f.sf(ratio, *degrees))
 
 
 def weak_patterns(cov: FloatArray, channels: Channels) -> FloatArray:

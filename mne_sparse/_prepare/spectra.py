@@ -94,6 +94,11 @@ def compare(
         channels, both, weak = _of_segments(cuts, channels, band, "control" in given, notes)
     if alone:
         return channels, *_against_neighbours(both[0], weak, notes)
+    if "control" in given:
+        covs = [own.pieces[0].mean(0) for own in both]
+        channels, gains = comparable.channel_gains(covs, channels, notes)
+        power, pieces = both[1].power, both[1].pieces * np.outer(gains, gains)
+        both[1] = replace(both[1], power=lambda filters: power(filters * gains), pieces=pieces)
     return channels, both, [own.pieces[0] for own in both]
 
 

@@ -2,9 +2,13 @@
 
 import logging
 from collections.abc import Iterable
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 from mne.utils import logger, use_log_level, warn
+
+#: What a warning ends with: in a study, the subject at hand. Filters match its beginning.
+WHOSE = ContextVar("whose", default="")
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,8 @@ class Notes:
                 logger.info(note.text)
             elif not self.quiet:
                 with use_log_level("warning"):  # Only the call's own ``verbose`` silences it.
-                    warn(note.text, module="mne_sparse", ignore_namespaces=("mne", "mne_sparse"))
+                    text = note.text + WHOSE.get()
+                    warn(text, module="mne_sparse", ignore_namespaces=("mne", "mne_sparse"))
 
     def inherit(self, notes: Iterable[Note]) -> None:
         """Keep notes that the user has already been told."""
