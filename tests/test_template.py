@@ -16,8 +16,10 @@ from mne_sparse import fit_sources, get_template_subjects_dir, make_template_for
 from mne_sparse._head import fsaverage
 from mne_sparse._head.cache import cached_folder
 from mne_sparse._head.caps import on_scalp, stack, template_sites
+from mne_sparse._head.correction import load_correction
 from mne_sparse._head.electrodes import place_electrodes
-from mne_sparse._head.template import is_template_forward, template_notes
+from mne_sparse._head.geometry import project_on_mesh
+from mne_sparse._head.template import is_corrected, is_template_forward, template_notes
 
 CLEAN = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 O2".split()
 OLD = [{"T7": "T3", "T8": "T4", "P7": "T5", "P8": "T6"}.get(name, name) for name in CLEAN]
@@ -67,15 +69,27 @@ def bem():
     return mne.make_bem_solution(model)
 
 
-def test_interpolated_gain_is_that_of_mne(forward, bem):
-    info = named(CLEAN)
-    electrodes = mne.transforms.apply_trans(forward["mri_head_t"], on_scalp(placed(info)))
+def made_by_mne(points, bem):
+    """Return MNE's own forward of 324 sources, at some points of the scalp."""
+    info = named(map(str, range(len(points))))
+    electrodes = mne.transforms.apply_trans(np.linalg.inv(fsaverage.head_to_mri()), points)
     for channel, position in zip(info["chs"], electrodes, strict=True):
         channel["loc"][:] = [*position, *np.zeros(9)]
     src = mne.setup_source_space("fsaverage", "ico2", "white", get_template_subjects_dir(), False)
-    direct = mne.make_forward_solution(info, "fsaverage", src, bem)["sol"]["data"]
-    shared_sources = forward["sol"]["data"].reshape(19, 2, -1)[:, :, : 162 * 3].reshape(19, -1)
-    assert_allclose(shared_sources, direct, atol=1e-4 * np.abs(direct).max())
+    return mne.make_forward_solution(info, "fsaverage", src, bem)
+
+
+def first_sources(forward):
+    return forward["sol"]["data"].reshape(19, 2, -1)[:, :, : 162 * 3].reshape(19, -1)
+
+
+@pytest.mark.parametrize("spacing", ["ico4", "ico5"])
+def test_the_gain_is_that_of_mne_corrected(bem, spacing):
+    vertices, triangles = fsaverage.scalp_mesh()
+    weights = project_on_mesh(placed(named(CLEAN)), vertices, triangles).toarray()
+    direct = load_correction().correct(weights) @ made_by_mne(vertices, bem)["sol"]["data"]
+    forward = make_template_forward(named(CLEAN), spacing=spacing)
+    assert_allclose(first_sources(forward), direct, atol=1e-4 * np.abs(direct).max())
 
 
 def test_scalp_potential_peaks_over_a_radial_source(forward):
@@ -153,15 +167,17 @@ def test_an_empty_estimate_goes_through_as_volume():
     assert not fit.stc.as_volume(forward["src"]).get_fdata().any()
 
 
-def test_own_fsaverage_and_its_bem(forward, bem, tmp_path):
+def test_own_fsaverage_and_its_bem(bem, tmp_path):
     with pytest.raises(FileNotFoundError, match="Leave subjects_dir out"):
         make_template_forward(named(CLEAN), subjects_dir=tmp_path)
     shutil.copytree(get_template_subjects_dir() / "fsaverage", tmp_path / "fsaverage")
     doubled = bem.copy()
     doubled["solution"] = 2 * bem["solution"]
     mne.write_bem_solution(tmp_path / "fsaverage/bem/fsaverage-1-1-1-bem-sol.fif", doubled)
-    own = make_template_forward(named(CLEAN), spacing="ico3", subjects_dir=tmp_path)["sol"]["data"]
-    assert_allclose(own[:, :1926], 2 * forward["sol"]["data"][:, :1926], atol=1e-3 * own.max())
+    own = make_template_forward(named(CLEAN), spacing="ico3", subjects_dir=tmp_path)
+    direct = made_by_mne(placed(named(CLEAN)), bem)["sol"]["data"]
+    assert_allclose(first_sources(own), 2 * direct, atol=1e-3 * direct.max())
+    assert not is_corrected(own)
 
 
 @pytest.mark.parametrize(

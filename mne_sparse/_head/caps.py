@@ -13,6 +13,7 @@ from .._solvers.types import FloatArray
 from . import fsaverage
 from .cache import cached_folder
 from .channel_names import EAR_SITES, read_names
+from .correction import load_correction
 from .geometry import fit_similarity, fit_sphere, guess_unit, project_on_mesh
 
 Positions = dict[str, FloatArray]
@@ -46,11 +47,14 @@ def _all_caps() -> dict[str, Positions]:
 
 @cache
 def template_sites() -> Positions:
-    """Return every named site on the template, in MRI metres."""
+    """Return every named site on the template, in MRI metres: MNE's, moved to where caps sit."""
     sites, fiducials = standard_cap("fsaverage_1005")
     colin = _all_caps()["colin27_1005"]
     to_template = fit_similarity(stack(colin, list(sites)), stack(sites, list(sites)))
     ears = on_scalp(apply_trans(to_template, stack(colin, list(EAR_SITES))))
+    points = stack(sites, list(sites))
+    shift = project_on_mesh(points, *fsaverage.scalp_mesh()) @ load_correction().site_shift
+    sites = dict(zip(sites, on_scalp(points + shift), strict=True))
     return sites | dict(zip(EAR_SITES, ears, strict=True)) | {"Nz": fiducials[1]}
 
 

@@ -9,17 +9,19 @@ from typing import Any
 
 import mne
 import numpy as np
+from mne.transforms import apply_trans
 
 from .._solvers.types import Cortex, FloatArray, Geometry, IntArray
 from .._utils.notes import Notes
 from .anatomy import Anatomy, lobe_index, scanner_transform
+from .correction import load_correction
 from .cortex import make_cortex
 from .label_volumes import is_label_volume
 from .mni import mni_positions
 from .orientation import Orientation
 from .space import Space
 from .structures import deep_structures
-from .template import is_template_forward, make_template_forward, template_notes
+from .template import is_corrected, is_template_forward, make_template_forward, template_notes
 from .zones import ZoneMap, map_zones, with_nearest
 
 # What was computed from a source space is kept for so many, by their contents.
@@ -86,6 +88,33 @@ class Head:
         """Return the head-frame position that the forward has for each of some electrodes."""
         placed = {ch["ch_name"]: ch["loc"][:3] for ch in self.forward["info"]["chs"]}
         return np.array([placed[name] for name in names])
+
+    def field_error(self, names: list[str]) -> FloatArray:
+        """Return the covariance of the template's error at some electrodes, (n, n).
+
+        It is that of a dipole's average-referenced field of unit norm, in a real head under a real
+        cap, less the template's best field at the dipole's true place.
+        """
+        if not self.is_template:
+            raise ValueError("The error of the lead field was measured for the template only.")
+        electrodes = apply_trans(np.linalg.inv(self.space.mri_head), self.channel_locations(names))
+        return load_correction().misfit_covariance(electrodes)
+
+    @property
+    def displacement(self) -> tuple[float, float]:
+        """How far the template moves a source along one axis, as standard deviations in metres.
+
+        The first is shared by a person's sources, and the second is each source's own. Both are
+        zero in the person's own head.
+        """
+        if not self.is_template:
+            return 0.0, 0.0
+        correction = load_correction()
+        if is_corrected(self.forward):
+            shared, own = correction.displacement
+        else:
+            shared, own = correction.uncorrected_displacement
+        return float(shared), float(own)
 
     @cached_property
     def _aparc(self) -> ZoneMap:

@@ -20,12 +20,14 @@ from . import fsaverage
 from .bipolar import find_chains
 from .cache import cached_folder
 from .caps import on_scalp, stack
+from .correction import load_correction
 from .electrodes import place_electrodes
 from .geometry import project_on_mesh
 from .subject import stamp, subject_folder, template_cortex_dir, template_subjects_dir
 
 _SURFACE_SPACINGS = ("ico3", "ico4", "ico5")
 _MARK = "mne_sparse template: "
+_CORRECTED = "The template's lead field was corrected to the mean of segmented real heads."
 
 
 def get_template_subjects_dir() -> Path:
@@ -62,6 +64,7 @@ def make_template_forward(
 ) -> mne.Forward:
     """Make an EEG forward model on the fsaverage template, with no download.
 
+    Its lead field is that of MNE's boundary element model, corrected to the mean of real heads.
     Electrodes are placed by their measured positions, in any unit, or else by their 10-05 names.
     Channels that are not EEG or cannot be placed are left out and logged. The first call builds
     the head model; later calls read it from the cache. See :ref:`template` for the rules.
@@ -76,6 +79,7 @@ def make_template_forward(
     subjects_dir : path-like | None
         A folder with your own ``fsaverage`` and its three-layer BEM solution, as
         :func:`mne.datasets.fetch_fsaverage` leaves it, to use in place of the offline template.
+        That lead field is not corrected.
     verbose : bool | str | int | None
         MNE's logging level for this call.
 
@@ -107,6 +111,8 @@ def make_template_forward(
         placement = place_electrodes(chains.info if chains else info)
         notes = Notes(quiet=verbose is not None and logger.level > logging.WARNING)
         notes.tell(*placement.notes)
+        if own_bem is None:
+            placement.add(_CORRECTED)
 
         names = list(placement.positions)
         points = stack(placement.positions, names)
@@ -130,6 +136,11 @@ def make_template_forward(
 def is_template_forward(forward: mne.Forward) -> bool:
     """Tell whether a forward, or the one it was copied or saved from, is the template's."""
     return str(forward["info"].get("mri_file")).startswith(_MARK)
+
+
+def is_corrected(forward: mne.Forward) -> bool:
+    """Tell whether a forward's lead field has the correction for real heads."""
+    return any(note.text == _CORRECTED for note in template_notes(forward))
 
 
 def template_notes(forward: mne.Forward) -> list[Note]:
@@ -177,6 +188,7 @@ def _cached_gain(
     points: FloatArray, sources: mne.Forward, spacing: str | float, own_bem: Path | None
 ) -> FloatArray:
     """Return the lead field at some scalp points, mapped from the cache."""
+    correction = load_correction()
 
     def build(folder: Path) -> None:
         logger.info("Computing the template's lead field for the cache. This is done once.")
@@ -186,13 +198,14 @@ def _cached_gain(
                 src = _source_space(spacing, own_bem)
                 gain = mne.make_forward_solution(info, "fsaverage", src, own_bem)["sol"]["data"]
         else:
-            weights = project_on_mesh(points, *fsaverage.scalp_mesh())
+            weights = correction.correct(project_on_mesh(points, *fsaverage.scalp_mesh()).toarray())
             gain = fsaverage.scalp_gain(
                 weights, apply_trans(fsaverage.head_to_mri(), sources["source_rr"])
             )
         np.save(folder / "gain.npy", gain.astype(np.float32))
 
-    key = _key(np.round(1e6 * points).astype("<i4").tobytes(), own_bem=own_bem)
+    places = np.round(1e6 * points).astype("<i4").tobytes()
+    key = _key(places, hashlib.sha256(correction.patterns.tobytes()).digest(), own_bem=own_bem)
     folder = cached_folder(f"forward-{spacing}-{key[:16]}", build)
     return np.load(folder / "gain.npy", mmap_mode="r")
 

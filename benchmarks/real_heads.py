@@ -1,0 +1,65 @@
+"""The template against five-tissue heads that its correction has not seen.
+
+    python benchmarks/real_heads.py [one erp ch19 digitised tilted group] [-n 4]
+
+This is ``heads.py`` of a folder ``shared/arena`` beside the repository, which explains the scores.
+The correction is derived from half of its heads and tried on the others, and then the reverse.
+"""
+
+import argparse
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import mne
+
+from mne_sparse._head import caps, correction, registration
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
+sys.path[:0] = map(str, [SHARED / "arena", SHARED / "data", ROOT / "tools"])
+
+import derive_correction  # noqa: E402
+import heads  # noqa: E402
+
+
+def leave_out(folder):
+    """Make ``heads.cases`` pair each head with a correction from other heads, kept in a folder."""
+    paths, all_cases = sorted(heads.FOLDER.glob("s*.npz")), heads.cases
+    for half in range(2):
+        if not (own := folder / str(half)).exists():
+            derived = derive_correction.derive(paths[1 - half :: 2])
+            own.mkdir(parents=True)
+            derive_correction.save(derived, own / "correction.npz")
+            for path in paths[half::2]:
+                (own / path.name).symlink_to(path)
+
+    def cases(name, n):
+        for half in range(2):
+            heads.FOLDER, heads.FIRST_SEED = folder / str(half), 1000 * half
+            correction.FILE = heads.FOLDER / "correction.npz"
+            caps.template_sites.cache_clear()
+            registration.register_standard_cap.cache_clear()
+            yield from all_cases(name, max(n // 2, 1) if name == "group" else n)
+
+    heads.cases = cases
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("scenarios", nargs="*", default=list(heads.SCENARIOS))
+    parser.add_argument("-n", type=int, default=4, help="cases a head")
+    parser.add_argument("--keep", type=Path, help="a folder that keeps the corrections for a rerun")
+    args = parser.parse_args()
+    mne.set_log_level("ERROR")
+    warnings.simplefilter("ignore")
+    with tempfile.TemporaryDirectory() as folder:
+        leave_out(args.keep or Path(folder))
+        for name in args.scenarios:
+            scores = heads.score(name, n=args.n).items()
+            print(f"{name}: " + "; ".join(f"{key} {x:.2f}" for key, x in scores), flush=True)
+
+
+if __name__ == "__main__":
+    main()
