@@ -13,7 +13,7 @@ from pandas.testing import assert_frame_equal
 from mne_sparse import fit_seizure, fit_sources, fit_spikes, make_template_forward, read_fit
 from mne_sparse._cli import main
 from mne_sparse._solvers.kernels.spike_measures import best_dipoles, half_rise
-from mne_sparse._solvers.kernels.spike_sorting import sort_spikes
+from mne_sparse._solvers.kernels.spike_sorting import chance_of_marks, sort_spikes
 
 SFREQ, MNI = 250.0, ["mni_x", "mni_y", "mni_z"]
 LEFT, RIGHT, FRONT = (-58, -20, -14), (58, -20, -14), (-35, 35, 30)
@@ -93,6 +93,15 @@ def test_noise_is_neither_split_nor_aligned():
         assert not (sorting.is_visible or sorting.kinds.any() or sorting.lags.any())
 
 
+def test_a_few_marks_are_compared_with_random_times():
+    def chance(size, seed):
+        data = trials([4], size=size, seed=seed)[0]
+        return chance_of_marks(data, 150, SFREQ, np.random.default_rng(seed))
+
+    assert 0.3 < np.mean([chance(0, seed) for seed in range(40)]) < 0.7
+    assert chance(3, 0) < 0.005
+
+
 def test_half_rise_is_interpolated():
     courses = np.exp(-0.5 * ((np.arange(100) - np.array([[50], [57.3]])) / 6) ** 2)
     expected = np.array([50, 57.3]) - 6 * np.sqrt(2 * np.log(2))
@@ -104,7 +113,8 @@ def test_best_dipole_is_least_squares():
     rng = np.random.default_rng(0)
     gain, data = rng.standard_normal((9, 30, 3)), rng.standard_normal((1, 9, 4))
     left = [np.linalg.lstsq(gain[:, n], data[0])[1].sum() / np.sum(data**2) for n in range(30)]
-    locations, shares = best_dipoles(gain, data)
+    locations, shares = best_dipoles(gain, data, np.zeros((30, 3)))
+    assert best_dipoles(gain, data, np.eye(30))[0][0] == -1  # Far places fit the noise as well.
     assert locations[0] == np.argmin(left) and shares[0] == pytest.approx(1 - min(left), 1e-4)
 
 
@@ -178,7 +188,9 @@ def test_a_forward_of_the_other_hemisphere_is_doubted(info, field):
 
 
 def test_real_spikes_are_left_temporal(shared):
-    first = fit_spikes(shared.spike_epochs()).to_data_frame().iloc[0]
+    result = fit_spikes(shared.spike_epochs())
+    first = result.to_data_frame().iloc[0]
+    assert "rh" not in set(result.spikes["hemi"]) and result.spikes["gof"].notna().all()
     assert first["hemi"] == "lh" and first["lobe"] == "temporal"
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import mne
 import numpy as np
+from scipy.special import xlogy
 
 from .._head.anatomy import Anatomy
 from .._head.bipolar import as_electrodes
@@ -171,13 +172,14 @@ def fit_marks(
         with working(f"fitting {kind.name}"):
             solver = _for_spikes(kind) if chosen is ROBUST_L0 else chosen
             response, solution = solve_response(solver, head, [kind.spikes], noise_cov, own, told)
-            solution = complete(response.problem, solution)
+            solution = _doubted(complete(response.problem, solution), kind, told)
             # The marks that fit no kind are fitted alone too, in the first kind's noise.
             for one in [kind, *([] if fits else found.strays)]:
                 if len(one.rows):
                     locations[one.rows], shares[one.rows] = _singles(one, response, solution)
+            singles = locations[kind.rows][locations[kind.rows] >= 0]
             settings = reported_settings(chosen.name, own) | {"align": loaded.plan.align}
-            fits[kind.name] = _timed(kind, response, solution, locations[kind.rows], settings, told)
+            fits[kind.name] = _timed(kind, response, solution, singles, settings, told)
     anatomy = head.anatomy(np.unique(locations[locations >= 0]), [], Notes(quiet=True))
     return SpikeFit(fits, _mark_table(found.marks, locations, shares, anatomy)), found.tallies
 
@@ -195,6 +197,22 @@ def _for_spikes(kind: Kind) -> Method:
     return replace(ROBUST_L0, arguments=arguments)
 
 
+def _doubted(solution: Solution, kind: Kind, notes: Notes) -> Solution:
+    """Multiply each confidence by the probability, from even odds, that the marks are no chance.
+
+    The odds are the bound of Sellke, Bayarri and Berger (2001, doi:10.1198/000313001300339950).
+    """
+    chance = min(kind.chance, 1 / np.e)
+    share = 1 / (1 - np.e * xlogy(chance, chance))
+    if share < SURE:
+        notes.add(
+            f"Marks at random times find as much as the {len(kind.rows)} of {kind.name!r} do (p = "
+            f"{kind.chance:.2f}), so no row is sure."
+        )
+    sources = [replace(s, confidence=share * s.confidence) for s in solution.sources or ()]
+    return replace(solution, sources=tuple(sources))
+
+
 def _trials(kind: Kind, response: Response) -> FloatArray:
     """Return a kind's spikes at the fitted channels, shape (n_spikes, n_channels, n_times)."""
     channels = response.channels
@@ -204,13 +222,14 @@ def _trials(kind: Kind, response: Response) -> FloatArray:
 
 
 def _singles(kind: Kind, response: Response, solution: Solution) -> tuple[IntArray, FloatArray]:
-    """Return each spike's best location, and the share of its whitened variance explained."""
+    """Return each spike's best location or -1, and the share of its whitened variance explained."""
     problem = response.problem
     whitener = whitener_without(problem.whitener, solution.outliers)
     gain = (whitener @ problem.sensor_gain).reshape(len(whitener), -1, problem.n_orient)
     start, end = (kind.peak + edge for edge in _SINGLE)
     window = fit_window(kind.spikes.times, problem.sfreq, start, end)
-    return best_dipoles(gain, whitener @ _trials(kind, response)[:, :, window])
+    data = whitener @ _trials(kind, response)[:, :, window]
+    return best_dipoles(gain, data, response.channels.head.space.positions)
 
 
 def _timed(

@@ -61,11 +61,15 @@ def _peaks(
         return samples
     firsts, stops = spans[is_wide, 0] - margin, np.minimum(spans[is_wide, 1] + 1, run.raw.n_times)
     pieces = [run.get(channels, first, stop) for first, stop in zip(firsts, stops, strict=True)]
-    found = samples.copy()
-    found[is_wide] = firsts + search_spikes(pieces, samples[is_wide] - firsts, sfreq)
-    if (found != samples).any():
-        notes.add(
-            f"The {name!r} marks are {'in whole seconds' if is_rounded else 'spans'}, so each was "
-            "moved to the sharpest wave in the time that it stands for."
+    peaks, found = search_spikes(pieces, samples[is_wide] - firsts, sfreq), samples.copy()
+    what = f"The {name!r} marks are {'in whole seconds' if is_rounded else 'spans'}"
+    if peaks is None:
+        notes.warn(
+            f"{what}, and no sharp wave stands out in the time that they stand for, so they were "
+            "taken as they are. Unless they lie on the spikes' peaks, mark those."
         )
+        return samples
+    found[is_wide] = firsts + peaks
+    if (found != samples).any():
+        notes.add(f"{what}, so each was moved to the sharpest wave in the time that it stands for.")
     return found

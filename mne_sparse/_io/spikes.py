@@ -9,7 +9,13 @@ import numpy as np
 
 from .._prepare.channels import check_finite
 from .._prepare.conditions import Recording
-from .._solvers.kernels.spike_sorting import Sorting, evened, peak_sample, sort_spikes
+from .._solvers.kernels.spike_sorting import (
+    Sorting,
+    chance_of_marks,
+    evened,
+    peak_sample,
+    sort_spikes,
+)
 from .._solvers.types import FloatArray, IntArray
 from .._utils.notes import Notes, listed
 from .plan import Plan
@@ -32,6 +38,7 @@ class Kind:
     peak: float  # seconds
     rows: IntArray
     is_visible: bool = False  # Its spikes stand out one by one.
+    chance: float = 0.0  # of finding as much at random times; 0 if that is not tested
 
 
 @dataclass(frozen=True)
@@ -149,6 +156,9 @@ def _add_kinds(
         )
         kind = _kind(own, spikes, spikes.times[peak], first + rows, plan)
         kind = replace(kind, is_visible=sorting.is_visible and len(rows) > 1)
+        if number >= 0 and len(rows) > 1 and plan.tmin is None and plan.tmax is None:
+            chance = chance_of_marks(trials[rows], zero, sfreq, np.random.default_rng(0))
+            kind = replace(kind, chance=chance)
         (found.strays if number < 0 else found.kinds).append(kind)
         if number >= 0:
             found.tallies[own] = Tally(len(rows))

@@ -29,7 +29,7 @@ class SpikeCourses(TimeCourses):
     average: mne.Evoked  # the whole of it, at the channels of ``measured``
     lags: FloatArray  # (n_sources,): seconds by which each reaches half its peak after the first
     lag_errors: FloatArray
-    singles: IntArray  # (n_spikes,): each spike's own best location; empty for a given average
+    singles: IntArray  # the best location of each spike whose own is known
 
     def columns(self, result: Result[Any]) -> dict[str, Any]:
         """Return the columns of a response, the number of spikes and the lags."""
@@ -120,8 +120,8 @@ def scatter_sentence(fit: SparseFit) -> str:
         return ""
     apart = cdist(positions[singles], positions[[s.location for s in result.sources]]).min(axis=1)
     return (
-        f"{len(singles)} of {fit.settings['nave']:g} spikes that were fitted alone lie a median "
-        f"{1e3 * np.median(apart):.0f} mm from the nearest source."
+        f"{len(singles)} of {fit.settings['nave']:g} spikes that were fitted alone have a place, "
+        f"a median {1e3 * np.median(apart):.0f} mm from the nearest source."
     )
 
 

@@ -7,6 +7,7 @@ from ..types import BoolArray, FloatArray, IntArray
 _N_DRAWS = 200
 _LEAKAGE = 0.05  # of one source's moment into another's course, by errors in their fields
 _CLEAR = 4.0  # standard errors by which a source's peak stands out, if it is to lead
+_NEAR, _HELD = 0.03, 0.8  # A known place has this share of its posterior within these metres.
 _RESOLVED = 0.005  # seconds; a smaller lead can come from an error of the head model alone
 
 
@@ -63,11 +64,14 @@ def earliest(rises: FloatArray, draws: FloatArray, may_lead: BoolArray) -> int:
     return int(np.where(leads, lags, 0).argmin())
 
 
-def best_dipoles(gain: FloatArray, data: FloatArray) -> tuple[IntArray, FloatArray]:
+def best_dipoles(
+    gain: FloatArray, data: FloatArray, positions: FloatArray | None = None
+) -> tuple[IntArray, FloatArray]:
     """Fit one dipole of free orientation to each of some data, by scanning every location.
 
     ``gain`` is (rank, n_locations, n_orient) and ``data`` (n, rank, n_times), both whitened.
-    Returns the locations, and the share of each datum's squares that its dipole explains.
+    Returns the locations, and the share of each datum's squares that its dipole explains. With
+    ``positions``, a location is -1 if its posterior, for one sample of noise of any size, is wide.
     """
     bases, sizes, _ = np.linalg.svd(gain.transpose(1, 0, 2), full_matrices=False)
     bases = bases * (sizes > 1e-4 * sizes[:, :1])[:, None]  # MEG in a sphere has two directions.
@@ -77,4 +81,11 @@ def best_dipoles(gain: FloatArray, data: FloatArray) -> tuple[IntArray, FloatArr
         unit = (own / (np.linalg.norm(own) or 1.0)).astype(np.float32)
         explained = np.square(rows @ unit).reshape(len(bases), -1).sum(axis=1)
         locations[number], shares[number] = explained.argmax(), explained.max()
+        if positions is None:
+            continue
+        left = np.maximum(1 - explained.astype(float), 1e-6)
+        weights = (left.min() / left) ** ((len(gain) - gain.shape[2]) / 2)
+        is_near = np.linalg.norm(positions - positions[locations[number]], axis=1) < _NEAR
+        if weights[is_near].sum() < _HELD * weights.sum():
+            locations[number] = -1
     return locations, shares

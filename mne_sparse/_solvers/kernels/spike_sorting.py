@@ -11,18 +11,20 @@ from itertools import combinations
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, ndimage
+from scipy import fft, ndimage, stats
 
 from ..types import FloatArray, IntArray
 
 REACH = 0.05  # seconds that a mark may lie from its spike's peak
 BACKGROUND = 0.5  # seconds before the time in which a spike is searched for
-_SHARP = 0.012  # seconds; the standard deviation of a Gaussian that is as wide as a spike
+_SHARP = 0.02  # seconds; the standard deviation of a Gaussian between a spike and a sharp wave
+_SHARPER = 3.0  # by which one stretch's sharpest wave may exceed another's, in relative energy
 _WIDTH, _BEFORE = 0.16, 0.375  # the seconds that are compared, and their share before the mark
 _CLEAR_OF_SPIKE = 0.15, 0.04  # seconds before the mark at which the background ends: best, least
 _TOP = 45.0  # Hz; above this a spike has less power than muscle
 _N_PATTERNS = 8
-_LOADING = 0.02  # of the mean variance, added before whitening
+# Of the mean variance, added before whitening; and where a few seconds give all the background.
+_LOADING, _BLUNT = 0.02, 0.3
 _LOUDEST = 10.0  # times the median; blinks must stay in the background, to be whitened
 _ALIKE = 0.8  # Templates that correlate so well, noise apart, are one kind.
 _MARGIN = 1.6  # on chance, which is measured without the choice of lags
@@ -30,6 +32,7 @@ _FEWEST = 3  # marks in a further kind; two may share no more than a blink
 _STRAY = 0.5  # A mark fits no kind if it matches this much less well than the kind's median.
 _VISIBLE = 4.0  # standard deviations of the background, from which a spike can be aligned
 _MOST_SEEDS, _MOST_COMPARED = 30, 400
+_N_RANDOM, _N_FOLDS = 1000, 5
 
 
 @dataclass(frozen=True)
@@ -67,22 +70,23 @@ def sort_spikes(
     return Sorting(_by_count(kinds), (lags - marks.middle) * marks.step * (kinds >= 0) * align)
 
 
-def search_spikes(pieces: list[FloatArray], marks: IntArray, sfreq: float) -> IntArray:
-    """Return the sample of the sharpest wave in each piece (n_channels, n_times).
+def search_spikes(pieces: list[FloatArray], marks: IntArray, sfreq: float) -> IntArray | None:
+    """Return where each piece (n_channels, n_times) has its sharpest wave, if those stand out.
 
     Each piece begins with ``BACKGROUND``, which whitens the search. The ``marks`` stay where they
     are within reach of that wave, and all stay if their own average is the larger one.
     """
-    quiet, sharp = round(BACKGROUND * sfreq), []
-    for piece in map(np.nan_to_num, pieces):
-        smooth = ndimage.gaussian_filter1d(piece, _SHARP * sfreq)
-        sharp.append(-np.diff(smooth, 2, prepend=smooth[:, :1], append=smooth[:, -1:]).T)
+    quiet, sharp = round(BACKGROUND * sfreq), [_sharpness(np.nan_to_num(p), sfreq) for p in pieces]
     background = _levelled(np.array([own[:quiet] for own in sharp]))
     spread = background.std(axis=(0, 1))
     spread[spread == 0] = np.inf
-    whitener = _whitener(background / spread) / spread[:, None]
+    whitener = _whitener(background / spread, _BLUNT) / spread[:, None]
     sharp = [own @ whitener for own in sharp]
-    found = quiet + np.array([np.sum(own[quiet:] ** 2, axis=1).argmax() for own in sharp])
+    energies = [np.sum(own**2, axis=1) for own in sharp]
+    usual, largest = np.median([(own[:quiet].max(), own[quiet:].max()) for own in energies], axis=0)
+    if largest <= (1 + _SHARPER / np.sqrt(len(pieces))) * usual:  # Any stretch has a sharpest wave.
+        return None
+    found = quiet + np.array([own[quiet:].argmax() for own in energies])
     found = np.where(np.abs(found - marks) <= REACH * sfreq, marks, found)
 
     def size(samples: IntArray) -> float:
@@ -90,6 +94,35 @@ def search_spikes(pieces: list[FloatArray], marks: IntArray, sfreq: float) -> In
         return float(np.linalg.norm(_levelled(maps).sum(axis=0)))
 
     return max(marks, found, key=size)
+
+
+def chance_of_marks(trials: FloatArray, zero: int, sfreq: float, rng: np.random.Generator) -> float:
+    """Return how often marks at random times of these trials would find as sharp a field.
+
+    That is the sharpest within reach: of their average or, as marks may scatter, of each. A
+    trial is whitened by other trials' background, which favours none of its own samples.
+    """
+    sharp, width = _sharpness(trials, sfreq), 2 * round(REACH * sfreq) + 1
+    folds = np.arange(len(trials)) % _N_FOLDS
+    quiet = sharp[:, : max(zero - width, 1)]
+    whiteners = [_whitener(quiet[folds != fold], _BLUNT) for fold in np.unique(folds)]
+    # Turned back to the channels' axes, so that all folds' fields can be added.
+    whiteners = [own @ (own / np.linalg.norm(own, axis=0)).T for own in whiteners]
+    shifts = np.arange(-REACH, REACH + _SHARP / 2, _SHARP)[:, None] * sfreq
+    alone, fields = np.zeros(_N_RANDOM), np.zeros((len(shifts), _N_RANDOM, trials.shape[1]))
+    for own, fold in zip(sharp, folds, strict=True):
+        own, times = own @ whiteners[fold], np.r_[zero, rng.integers(len(own), size=_N_RANDOM - 1)]
+        alone += np.log(ndimage.maximum_filter1d(np.sum(own**2, axis=1), width) + 1e-300)[times]
+        fields += own.take(times + shifts.round().astype(int), axis=0, mode="wrap")
+    together = np.sum(fields**2, axis=2).max(axis=0)
+    ranks = stats.rankdata([alone, together], axis=1).max(axis=0)
+    return float(np.mean(ranks >= ranks[0]))
+
+
+def _sharpness(data: FloatArray, sfreq: float) -> FloatArray:
+    """Return the curvature of data (..., n_channels, n_times) at a spike's scale, times first."""
+    smooth = ndimage.gaussian_filter1d(data, _SHARP * sfreq)
+    return -np.diff(smooth, 2, prepend=smooth[..., :1], append=smooth[..., -1:]).swapaxes(-1, -2)
 
 
 def peak_sample(average: FloatArray, zero: int, sfreq: float) -> int:
@@ -116,11 +149,11 @@ def _by_count(kinds: IntArray) -> IntArray:
     return numbers[kinds]
 
 
-def _whitener(samples: FloatArray) -> FloatArray:
+def _whitener(samples: FloatArray, loading: float = _LOADING) -> FloatArray:
     """Return a regularised whitener (n, n) of some rows (..., n)."""
     rows = samples.reshape(-1, samples.shape[-1])
     values, vectors = np.linalg.eigh(rows.T @ rows / len(rows))
-    return vectors / np.sqrt(np.maximum(values, 0) + (_LOADING * values.mean() or 1.0))
+    return vectors / np.sqrt(np.maximum(values, 0) + (loading * values.mean() or 1.0))
 
 
 def _levelled(windows: FloatArray, most: float = 1.0) -> FloatArray:
