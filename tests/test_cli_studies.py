@@ -6,7 +6,7 @@ import mne
 import numpy as np
 import pandas as pd
 import pytest
-from labs import SFREQ, average, dipole, eeg_info, error_mm, noise
+from labs import SFREQ, average, continuous, dipole, eeg_info, error_mm, noise
 
 from mne_sparse import fit_group, read_fit
 from mne_sparse._cli import _parser, main
@@ -97,6 +97,9 @@ def test_a_group(tmp_path, capsys):
         ("a.fif --band 13 8", "lower one first"),
         ("a.fif --band 8 13 --method lpiss", "Leave --method out"),
         ("a.fif --band 8 13 --control x --baseline -1 0", "two references"),
+        ("a.fif b.fif --join --group", "takes no --group"),
+        ("a.fif --max-iter 0", "max_iter"),
+        ("a.fif --method dspm --max-iter 9", "takes no --max-iter"),
         ("a.fif --group", "several subjects"),
         ("sub-1_run-1_eeg.edf sub-1_run-2_eeg.edf --group", "sub-1 has several"),
     ],
@@ -146,3 +149,11 @@ def test_a_bids_control_that_is_another_task(rest, tmp_path):
 def test_people_whose_names_begin_alike_are_a_group():
     line = "fit sub-ctl_01-ave.fif sub-ctl_02-ave.fif --group --out out".split()
     assert len(read_request(_parser().parse_args(line)).inputs) == 2
+
+
+def test_joined_runs_with_a_seed(tmp_path):
+    for run in range(2):
+        continuous(("tone",) * 8, seed=run)[0].save(tmp_path / f"run{run}_raw.fif")
+    assert fit(tmp_path / "out", tmp_path / "*.fif", "--join", "--rng", 5, "--max-iter", 150) == 0
+    (saved,) = tmp_path.glob("out/fits/*/*-fit.h5")
+    assert {"nave": 16, "rng": 5, "max_iter": 150}.items() <= read_fit(saved).settings.items()

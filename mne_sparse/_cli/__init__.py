@@ -128,6 +128,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--out", required=True, type=_path, metavar="DIR", help="folder for the results"
     )
+    fit.add_argument("--join", action="store_true", help="the files are runs of one recording")
     fit.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
     fit.add_argument(
         "--n-jobs", type=int, metavar="N", help="files to fit at once; -1 for all cores"
@@ -201,6 +202,8 @@ def _parser() -> argparse.ArgumentParser:
     add = fit.add_argument_group("the model").add_argument
     add("--method", default="robust_l0", metavar="NAME", help="a method of fit_sources (robust_l0)")
     add("--variant", choices=("refined", "published"), help="of a paper's method (refined)")
+    add("--rng", type=int, metavar="N", help="seed of the method's random numbers")
+    add("--max-iter", type=int, metavar="N", help="the method's max_iter")
     add(
         "--forward",
         action=_Once,

@@ -57,11 +57,24 @@ def read_request(arguments: Namespace) -> Request:
     warnings: list[str] = []
     data_set, control = _data_set(arguments), arguments.control
     inputs = data_set.runs if data_set else _files(arguments.files, warnings)
+    if arguments.join:
+        if data_set or arguments.group:
+            raise ValueError(
+                "--join makes all files one recording, so it takes no --group or BIDS folder. The "
+                "runs in a BIDS folder are joined without it."
+            )
+        inputs = {next(iter(inputs)): [path for paths in inputs.values() for path in paths]}
     if arguments.method not in METHODS:
         raise ValueError(f"--method must be one of {', '.join(METHODS)}; got {arguments.method!r}.")
     if arguments.variant and "variant" not in METHODS[arguments.method].defaults:
         papers = ", ".join(name for name, known in METHODS.items() if "variant" in known.defaults)
         raise ValueError(f"--variant is for the papers' methods. Give --method, one of {papers}.")
+    own = {key: getattr(arguments, key) for key in ("variant", "rng", "max_iter")}
+    own = {key: value for key, value in own.items() if value is not None}
+    if unused := [key for key in own if key not in METHODS[arguments.method].defaults]:
+        flag = unused[0].replace("_", "-")
+        raise ValueError(f"--method {arguments.method} takes no --{flag}. Leave one of them out.")
+    METHODS[arguments.method].options(own, f"--method {arguments.method}")
     if arguments.n_jobs == 0:
         raise ValueError("--n-jobs is 0. Give the number of files to fit at once, or -1.")
     if None not in (arguments.tmin, arguments.tmax) and arguments.tmin > arguments.tmax:
@@ -113,9 +126,8 @@ def read_request(arguments: Namespace) -> Request:
         "noise_cov": noise_cov,
         "zones": arguments.atlas or ("aparc" if arguments.method == "zone_sbl" else None),
         "subjects_dir": arguments.subjects_dir and arguments.subjects_dir.absolute(),
+        **own,
     }
-    if arguments.variant:
-        options["variant"] = arguments.variant
     if arguments.band or arguments.group or arguments.seizure:
         options = {k: v for k, v in options.items() if k != "method" and v is not None}
     if control and is_recording(Path(control).expanduser()):

@@ -90,7 +90,7 @@ def fit_spikes(
         ``fits`` maps each kind's name to its :class:`SparseFit`, whose first row is the earliest
         sure source. ``spikes`` is a table with a row for each mark. ``to_data_frame()`` gives all
         kinds' sources, with ``condition``, ``n_spikes``, ``lag_ms`` and ``lag_error_ms``;
-        moments are in nA·m. ``plot()`` draws each kind.
+        moments are in nA·m. ``plot()`` draws each kind, and ``save(fname)`` writes it all.
 
     Examples
     --------

@@ -1,7 +1,13 @@
 """The result of ``fit_spikes``."""
 
+import json
+import tempfile
+import zipfile
+from collections.abc import Callable
 from dataclasses import dataclass
 from html import escape
+from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import mne
@@ -9,7 +15,9 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from .._solvers.types import FloatArray, IntArray
+from .._utils.files import replacing
 from .._utils.notes import listed
+from .file import check_target
 from .fit import SparseFit
 from .names import display_names
 from .responses import TimeCourses
@@ -76,6 +84,24 @@ class SpikeFit:
         table = pd.concat(tables, names=["condition", None]).reset_index("condition")
         return table.reset_index(drop=True)
 
+    def save(self, fname: str | PathLike[str], overwrite: bool = False) -> None:
+        """Write every kind's fit and the table of marks to one file, for :func:`read_fit`.
+
+        Parameters
+        ----------
+        fname : path-like
+            The file: a ZIP archive, by convention ending in ``-fit.zip``.
+        overwrite : bool
+            Whether to replace an existing file.
+        """
+        contents = {"kinds": list(self.fits), "spikes": self.spikes.to_dict("list")}
+        with replacing(check_target(fname, overwrite)) as partial:
+            with zipfile.ZipFile(partial, "w") as archive:
+                archive.writestr("spikes.json", json.dumps(contents))
+                for number, fit in enumerate(self.fits.values()):
+                    fit.save(file := Path(f"{partial}.{number}"))
+                    archive.write(file, f"{number}-fit.h5")
+
     def plot(self, *, show: bool = True) -> "Figure":
         """Draw each kind's average, scalp map, sources, and single spikes' dipoles.
 
@@ -110,6 +136,22 @@ class SpikeFit:
     def _repr_html_(self) -> str:
         table = self.to_data_frame().to_html(float_format="{:.3g}".format, max_rows=30)
         return f"<p><b>SpikeFit</b>: {escape(self._summary())}</p>{table}"
+
+
+def read_spike_fit(path: Path, read_kind: Callable[[Path], SparseFit]) -> SpikeFit:
+    """Read what :meth:`SpikeFit.save` wrote."""
+    import pandas as pd
+
+    try:
+        with zipfile.ZipFile(path) as archive, tempfile.TemporaryDirectory() as folder:
+            contents = json.loads(archive.read("spikes.json"))
+            fits = {
+                name: read_kind(Path(archive.extract(f"{number}-fit.h5", folder)))
+                for number, name in enumerate(contents["kinds"])
+            }
+    except (zipfile.BadZipFile, KeyError) as error:
+        raise ValueError(f"{path} is damaged, or no mne-sparse fit. Copy it again.") from error
+    return SpikeFit(fits, pd.DataFrame(contents["spikes"]))
 
 
 def scatter_sentence(fit: SparseFit) -> str:

@@ -24,7 +24,7 @@ _CLEAR_OF_SPIKE = 0.15, 0.04  # seconds before the mark at which the background 
 _TOP = 45.0  # Hz; above this a spike has less power than muscle
 _N_PATTERNS = 8
 # Of the mean variance, added before whitening; and where a few seconds give all the background.
-_LOADING, _BLUNT = 0.02, 0.3
+_LOADING, _BLUNT = 0.02, 1.0
 _LOUDEST = 10.0  # times the median; blinks must stay in the background, to be whitened
 _ALIKE = 0.8  # Templates that correlate so well, noise apart, are one kind.
 _MARGIN = 1.6  # on chance, which is measured without the choice of lags
