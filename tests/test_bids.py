@@ -183,9 +183,9 @@ def test_a_channels_table_that_rules_a_fit_out(recording, cells, message):
 @pytest.mark.parametrize(
     ("text", "encoding"),
     [
-        ("Export of\tToday\n\nOnset;Trial type\ns;\n2,5;grün\n1.234,5;−\nTotal;", "utf-8"),
+        ("Export of\tToday\n\nOnset;Trial type\ns;\n2,5;grün\n1.234,5;−", "utf-8"),
         ('onset,trial_type\r2.5, grün\r\r"1,234.5",-\r,', "cp1252"),
-        ("```\ntrial_type\tonset\ngrün\t2,5\n-\t1\xa0234,5\n```", "utf-16"),
+        ("trial_type\tonset\ngrün\t2,5\n-\t1\xa0234,5", "utf-16"),
     ],
 )
 def test_tables_as_spreadsheets_save_them(tmp_path, text, encoding):

@@ -108,3 +108,5 @@ def test_the_levels_of_the_participants_sidecar(root):
         read([*rows[:5], "sub-05\t4"])
     with pytest.raises(ValueError, match="participants.tsv has no row for sub-05, but has sub-5"):
         read([*rows[:5], "sub-5\t3"])
+    with pytest.raises(ValueError, match="thousands or a fraction: sub-05 has '1.200'"):
+        read([*rows[:4], "sub-04\t2,5", "sub-05\t1.200"])

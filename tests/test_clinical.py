@@ -55,14 +55,14 @@ def test_an_anonymised_persyst_file_has_a_splice_where_its_clock_jumps(tmp_path)
     np.round(data.T / 2e-7).astype("<i2").tofile(tmp_path / "A.DAT")
     lines = ["[FileInfo]", r"File=C:\eeg\a.dat", "SamplingRate=250", "Calibration=0.2"]
     lines += ["WaveformCount=19", "DataType=0", "[ChannelMap]"]
-    lines += [f"{name}-Ref={number}" for number, name in enumerate(SITES, 1)]
+    lines += [f"{name}-Ref={number}" for number, name in enumerate(SITES, 1)][::-1]
     # Midnight, a clock's jitter, and a pause.
     lines += ["[SampleTimes]", "0=86395.0", "2500=5.0", "5000=15.004", "7500=625.0"]
     (tmp_path / "a.LAY").write_text("\n".join([*lines, "[Comments]", "3.0,0.0,0,0,spike"]))
     run = read_recording(tmp_path / "a.LAY", Notes())
     assert run.stretches().tolist() == [[0, 7500], [7500, 10500]]
     assert run.marks() == [("spike", 750, 750)]
-    assert_allclose(run.get(run.raw.ch_names, 9000, 9500), data[:, 9000:9500], atol=2e-7)
+    assert_allclose(run.get([*map(str.upper, SITES)], 9000, 9500), data[:, 9000:9500], atol=2e-7)
 
 
 def saved(tmp_path, *marks):

@@ -115,6 +115,7 @@ def test_missing_group_labels(label):
         ("sex", {"sex": [*"MMMFFF", "male", "male"]}, "6 has 'male'"),
         *[(f"age + age{power}", {}, r"I\(age\*\*2\)") for power in ("^2", "**2", ":age", "*age")],
         ("age - group", {}, "removes a term"),
+        ("log(age)", {"age": range(8)}, "not finite where 0 has '0'"),
         ("0 + group", {}, "intercept"),
         ("I(age + print(1))", {}, "cannot call print"),
         ("I(age.size * age)", {}, "no column, number"),

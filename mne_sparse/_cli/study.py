@@ -10,7 +10,7 @@ from .._fit.study import check_effect
 from .._io import bids
 from .._io.plan import Files
 from .._result.formula import make_terms, parse
-from .._result.subject_table import with_levels, with_numbers
+from .._result.subject_table import name_cells, with_levels, with_numbers
 from .._utils.notes import Notes, listed
 from .._utils.tables import column_name
 from .request import Request, digest
@@ -115,6 +115,13 @@ def _participants(
             f"participants.tsv has no row for {listed(absent)}{others}. "
             "Give each subject's folder a row, with the folder's name as its participant_id."
         )
+    if table.stack().str.fullmatch(r"-?\d+,(\d\d?|\d{4,})").any():
+        for name in set(used.values()) & set(table):
+            if len(odd := table[name][table[name].str.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}")]):
+                raise ValueError(
+                    f"participants.tsv has decimal commas, so a point in {name} may mark thousands "
+                    f"or a fraction: {name_cells(odd)}. Write thousands without a mark."
+                )
     table = table.apply(with_numbers)[table.index.isin(people)]
     levels = bids.participant_levels(data_set.root) if used else {}
     for name in set(used.values()) & set(levels) & set(table):

@@ -54,6 +54,9 @@ def read_persyst(path: Path) -> Continuous:
     data = beside(path, PureWindowsPath(fields("fileinfo")["file"]).name)
     header = fields("fileinfo") | {"file": "layout.dat"}
     sections |= {"fileinfo": [*map("=".join, header.items())], "patient": _NOBODY}
+    # MNE takes the channels in the order of their lines, and not of their numbers.
+    channels = filter(str.strip, sections["channelmap"])
+    sections["channelmap"] = sorted(channels, key=lambda line: int(line.rpartition("=")[2]))
     lines = (line for name, own in sections.items() for line in (f"[{name}]", *own))
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "layout.lay").write_text("\n".join(lines), "locale", "replace")

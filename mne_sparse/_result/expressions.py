@@ -13,7 +13,7 @@ from .._utils.notes import listed
 from .subject_table import as_factor
 
 _NUMPY = "log log2 log10 log1p exp sqrt square power abs sign minimum maximum".split()
-_TRANSFORMS = "I center scale standardize poly bs cr".split()
+_TRANSFORMS = "I center scale standardize poly bs".split()
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,

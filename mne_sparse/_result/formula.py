@@ -159,8 +159,10 @@ def _columns(factor: Expression, table: Mapping[str, Any]) -> tuple[FloatArray, 
     """Return a factor's contrasts or a centred covariate, and what its coefficient means."""
     values = factor.compute(table)
     if str(getattr(values, "dtype", "")) not in ("category", "bool"):
-        if not np.isfinite(centred := _centred(values)).all():
-            raise ValueError(f"{factor.text} is not finite for every subject. Check its values.")
+        if not (is_finite := np.isfinite(_matrix(values)).all(axis=1)).all():
+            odd = name_cells(table[min(factor.columns)][~is_finite])
+            raise ValueError(f"{factor.text} is not finite where {odd}. Check these values.")
+        centred = _centred(values)
         return centred, f"{'slope' if centred.shape[1] == 1 else 'any effect'} of {factor.text}"
     levels = as_factor(values)
     if len(alone := levels[~levels.duplicated(keep=False)]):
@@ -175,10 +177,15 @@ def _columns(factor: Expression, table: Mapping[str, Any]) -> tuple[FloatArray, 
     return level_contrasts(len(names)).T[levels.cat.codes] / 2, _comparison(names)
 
 
+def _matrix(values: Any) -> FloatArray:
+    return np.column_stack([*values.values()] if isinstance(values, dict) else [values]).astype(
+        float
+    )
+
+
 def _centred(values: Any) -> FloatArray:
-    columns = np.column_stack([*values.values()] if isinstance(values, dict) else [values])
     with np.errstate(invalid="ignore"):
-        return columns - columns.mean(0)
+        return _matrix(values) - _matrix(values).mean(0)
 
 
 def _about_means(
@@ -197,7 +204,7 @@ def _about_means(
             continue
         if not all(table[column].dtype == float for column in factors[name].columns):
             continue
-        other = columns | {name: _centred(factors[name].compute(centred).astype(float))}
+        other = columns | {name: _centred(factors[name].compute(centred))}
         old, new = (_blocks(stratum, own, len(other[name])) for own in (columns, other))
         rest = np.hstack([old[key] for key in stratum if name not in key])
         change = np.hstack([new[key] - old[key] for key in stratum if name in key])

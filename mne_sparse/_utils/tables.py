@@ -35,7 +35,7 @@ def read_columns(path: Path, required: str) -> "pd.DataFrame":
     """
     import pandas as pd
 
-    lines = ["" if line.startswith("```") else line for line in read_text(path).splitlines()]
+    lines = read_text(path).splitlines()
     words = required.replace("_", "[ _-]")
     pattern = re.compile(rf"""(^|[\t;|,])[ "']*{words}[ "']*($|[\t;|,])""", re.IGNORECASE)
     headers = [number for number, line in enumerate(lines) if pattern.search(line)]
@@ -54,8 +54,6 @@ def read_columns(path: Path, required: str) -> "pd.DataFrame":
             f"Line {start + 1} of {path.name} must name its columns, once each and {required!r} "
             "among them. Correct the file."
         )
-    if rows and re.fullmatch(r"(?i)totals?|sum", rows[-1][1][0]):  # a spreadsheet's
-        rows.pop()
     for number, row in rows:
         if len(row) <= named[-1] or any(row[len(header) :]):
             raise ValueError(
@@ -110,7 +108,6 @@ def _split(lines: list[str], delimiter: str, first: int, path: Path) -> list[tup
 
 def parse_number(cell: str) -> float | None:
     """Read a number with a decimal point or comma. "n/a" is NaN, and other text None."""
-    cell = re.sub(r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2", cell)  # a spreadsheet's negatives
     try:
         return float(cell.lower().replace("n/a", "nan").replace(",", ".").replace("_", " "))
     except ValueError:
