@@ -22,6 +22,7 @@ from .._solvers.default.config import Config
 from .._solvers.default.effects import Scan, explained_share
 from .._solvers.default.pooling import Flexible, only_rows, pooled, prevalence, unmixing
 from .._solvers.default.response import solve
+from .._solvers.noise.model import with_noise
 from .._solvers.types import FloatArray, Problem, Solution
 from .._utils.notes import Notes
 from .._utils.progress import working
@@ -194,7 +195,7 @@ def _common_times(study: Study, conditions: list[str], notes: Notes) -> FloatArr
 def _problem(study: Study, parts: FloatArray, times: FloatArray) -> Problem:
     """Return the problem of the sum of some subjects' parts, which are its trials."""
     n, sfreq = len(parts), (len(times) - 1) / np.ptp(times) if len(times) > 1 else 1000.0
-    return Problem.of(
+    problem = Problem.of(
         stacked_sensors(study.gain, np.eye(len(study.gain))),
         study.head.geometry,
         sensor_data=parts.sum(0),
@@ -203,6 +204,7 @@ def _problem(study: Study, parts: FloatArray, times: FloatArray) -> Problem:
         times=times,
         trials=((parts - parts.mean(0)) * np.sqrt(n / max(n - 1, 1)),),
     )
+    return with_noise(problem)
 
 
 def _solve_effect(
@@ -240,7 +242,7 @@ def _held_out_filters(
     A field that was fitted to a subject's noise would find that noise again.
     """
     folds = np.arange(len(parts)) % _N_FOLDS
-    config, spans = replace(config, n_chains=config.screening_chains), []
+    config, spans = replace(config, most_chains=config.n_chains), []
     for fold in range(folds.max() + 1):
         problem = _problem(study, parts[folds != fold], times)
         solution = solve(problem, study.head.geometry, config, rng, is_present=True)

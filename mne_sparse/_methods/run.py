@@ -110,7 +110,9 @@ def solve_response(
     """Solve the problem that some conditions pose together, with options that were checked."""
     shared = PROBLEM_OPTIONS | RUN_OPTIONS | options
     window = {key: shared[key] for key in PROBLEM_OPTIONS if key != "loose"}
-    response = read_response(head, recordings, noise_cov, notes, **window)
+    response = read_response(
+        head, recordings, noise_cov, notes, as_given=method.is_linear, **window
+    )
     problem = response.problem
     n_times = problem.sensor_data.shape[1]
     check_output(head.space, shared["pick_ori"], shared["full"], n_times)

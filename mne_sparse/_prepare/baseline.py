@@ -11,7 +11,7 @@ from .._utils.notes import Notes
 from .conditions import Condition, Recording, channel_data
 from .window import noise_window
 
-_MOST_TRIALS = 128
+_LEAST_TRIALS, _MOST_TRIALS = 3, 128
 
 
 def check_nave(conditions: list[Condition], notes: Notes) -> None:
@@ -45,49 +45,43 @@ def check_baseline(
         )
 
 
-def noise_samples(
-    recordings: Sequence[Recording],
-    conditions: list[Condition],
-    names: list[str],
+def noise_origin(
+    trials: tuple[FloatArray, ...],
+    baselines: tuple[tuple[float, FloatArray], ...],
     projector: FloatArray,
-    baseline: Any,
     notes: Notes,
-) -> tuple[list[FloatArray], str]:
-    """Collect projected noise at the level of the first condition, and say where it is from."""
-    parts, origin = [], "data"
-    for recording, condition in zip(recordings, conditions, strict=True):
-        evoked = condition.evoked
-        quiet = noise_window(
-            evoked.times, evoked.info["sfreq"], condition.window, baseline, evoked.baseline
-        )
-        has_trials = isinstance(recording, mne.BaseEpochs) and evoked.nave > 2
-        if quiet is None and not has_trials:
-            continue
-        samples = quiet or condition.window
-        part = channel_data(evoked, names, samples)
-        span = f"{evoked.times[samples][0]:.3f} to {evoked.times[samples][-1]:.3f} s"
-        if has_trials:
-            epochs = recording if recording.preload else recording.copy()
-            trials = epochs.get_data(names, verbose="error")[:, :, samples] - part
-            part, origin = np.hstack(trials) / np.sqrt(evoked.nave - 1), "trials"
-            notes.add(f"No covariance was given: the noise is that of the single trials, {span}.")
-        else:
-            origin = "baseline"
-            notes.add(f"No covariance was given: the noise is that of the baseline, {span}.")
-        part = condition.weight * projector @ part
-        if np.median(part.mean(1) ** 2 - 9 * part.var(1)) > 0:
+) -> str:
+    """Say where the noise is taken from when no covariance was given."""
+    for _, samples in baselines:
+        samples = projector @ samples
+        if np.median(samples.mean(1) ** 2 - 9 * samples.var(1)) > 0:
             notes.warn(
                 "The baseline is far from zero, and that offset counts as noise. Remove it with "
                 "evoked.apply_baseline."
             )
-        parts.append(part)
-    if parts and any(part.any() for part in parts):
-        return parts, origin
+    if trials:
+        notes.add("No covariance was given: the noise is that of the single trials.")
+        return "trials"
+    if baselines:
+        notes.add("No covariance was given: the noise is that of the baseline.")
+        return "baseline"
     notes.add(
         "No covariance was given and there is no noisy baseline: the noise was guessed from the "
-        "fitted data, in the spatial patterns that sources hardly reach."
+        "fitted data, so no source can be sure. For a confidence, give noise_cov, the Epochs, or "
+        "an average that has its baseline."
     )
-    return [], "data"
+    return "data"
+
+
+def sensor_variances(samples: FloatArray, types: list[str]) -> FloatArray:
+    """Return a diagonal covariance with the usual variance of each channel's type."""
+    kinds, variances = np.array(types), np.empty(len(types))
+    for kind in set(types):
+        own = samples[kinds == kind]
+        # The average reference spreads one loud electrode over all of them; the median does not.
+        own = own - np.median(own, axis=0) * (kind == "eeg")
+        variances[kinds == kind] = np.median(np.mean(own**2, axis=1)) or 1.0
+    return np.diag(variances)
 
 
 def baselines(
@@ -100,9 +94,8 @@ def baselines(
         quiet = noise_window(
             evoked.times, evoked.info["sfreq"], condition.window, baseline, evoked.baseline
         )
-        if quiet is not None:
-            middle = float(evoked.times[quiet].mean())
-            parts.append((middle, condition.weight * channel_data(evoked, names, quiet)))
+        if quiet is not None and np.diff(samples := channel_data(evoked, names, quiet)).any():
+            parts.append((float(evoked.times[quiet].mean()), condition.weight * samples))
     return tuple(parts)
 
 
@@ -118,6 +111,8 @@ def trial_differences(
         trials = epochs.get_data(names, verbose="error")[:, :, condition.window]
         n_trials = len(trials)
         trials = trials - trials.mean(0)
+        if n_trials < _LEAST_TRIALS or not np.diff(trials, axis=0).any():
+            return ()
         if n_trials > _MOST_TRIALS:
             trials = np.array([trials[i::_MOST_TRIALS].sum(0) for i in range(_MOST_TRIALS)])
         scale = n_trials * np.sqrt(max(len(trials) - 1, 1) / len(trials))

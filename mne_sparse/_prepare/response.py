@@ -9,15 +9,22 @@ import numpy as np
 
 from .._head.bipolar import as_electrodes, covariance_of_electrodes
 from .._head.head import Head
+from .._solvers.noise.model import with_noise
 from .._solvers.types import Problem
 from .._utils.memory import check_memory
 from .._utils.notes import Notes
-from .baseline import baselines, check_baseline, check_nave, noise_samples, trial_differences
+from .baseline import (
+    baselines,
+    check_baseline,
+    check_nave,
+    noise_origin,
+    sensor_variances,
+    trial_differences,
+)
 from .cap_check import check_cap
 from .channels import check_covariance, check_recording, check_units
 from .conditions import Condition, Recording, channel_data, make_conditions
 from .coverage import Beyond, look_beyond
-from .noise import NoiseModel
 from .rank import rank_limits, signal_samples, within_data
 from .sensors import Channels
 from .whitening import covariance_matrix
@@ -43,8 +50,12 @@ def read_response(
     tmax: float | None = None,
     baseline: Any = None,
     rank: Any = None,
+    as_given: bool = False,
 ) -> Response:
-    """Align, check, project and whiten the inputs, none of which is modified."""
+    """Align, check, project and whiten the inputs, none of which is modified.
+
+    A covariance is taken for an estimate and shrunk, unless it is to be used ``as_given``.
+    """
     for recording in recordings:
         check_recording(recording)
     check_covariance(noise_cov)
@@ -63,14 +74,16 @@ def read_response(
     data = projector @ data
     check_units(data, types, notes)
 
+    trials = trial_differences(recordings, conditions, names)
+    before = baselines(conditions, names, baseline)
     if noise_cov is not None:
         cov = covariance_matrix(noise_cov, names, types) / conditions[0].evoked.nave
         origin = "diagonal" if noise_cov["diag"] else "covariance"
         check_nave(conditions, notes)
     else:
-        samples, origin = noise_samples(recordings, conditions, names, projector, baseline, notes)
-        model = NoiseModel(channels.gain, projector, types)
-        cov = model.from_samples(samples) if samples else model.from_signal(data)
+        origin = noise_origin(trials, before, projector, notes)
+        samples = [np.hstack(own) * np.sqrt(len(own)) for own in trials[:1]]
+        cov = sensor_variances(np.hstack(samples or [own for _, own in before] or [data]), types)
     limits = rank_limits(rank, recordings[0].info, names, types)
     if rank != "full":
         signal = signal_samples(recordings, conditions, names)
@@ -87,8 +100,11 @@ def read_response(
         segments=tuple(c.columns.stop - c.columns.start for c in conditions),
         times=np.concatenate([c.evoked.times[c.window] for c in conditions]),
         sfreq=float(recordings[0].info["sfreq"]),
-        trials=trial_differences(recordings, conditions, names),
-        baselines=baselines(conditions, names, baseline),
+        trials=trials,
+        baselines=before,
     )
-    beyond = [look_beyond(channels, data[:, c.columns], sensors.noise_std) for c in conditions]
+    if noise_cov is None or not as_given:
+        n_samples = np.inf if noise_cov is None else noise_cov["nfree"]
+        problem = with_noise(problem, n_samples, conditions[0].evoked.baseline)
+    beyond = [look_beyond(channels, data[:, c.columns], problem.noise_std) for c in conditions]
     return Response(channels, conditions, problem, beyond)

@@ -151,6 +151,38 @@ class Sensors:
         return self.memo("gain", lambda: self.whitener @ self.sensor_gain)
 
 
+@dataclass(frozen=True)
+class Noise:
+    """What was measured of the noise that a problem's whitener leaves.
+
+    Attributes
+    ----------
+    variance : ndarray, shape (n_times,)
+        Of each cosine of each condition. Within the band, they add up to ``n_times``.
+    in_band : ndarray of bool, shape (n_times,)
+        Which cosines the recording's filters have passed.
+    baseline : ndarray, shape (rank, n)
+        The whitened cosines of an average's baseline, scaled to unit variance.
+    baseline_freqs, baseline_variance : ndarray, shape (n,)
+        Their frequencies, and the variance that they had.
+    trials : tuple of ndarray, shape (n_trials, n_channels, n_times of the condition)
+        The cosines of :attr:`Problem.trials`, without the response's changes in size and latency.
+    loud : list of int
+        Channels that are far too loud, of which the noise was not measured.
+    is_measured : bool
+        False if its level had to be guessed from the fitted samples.
+    """
+
+    variance: FloatArray
+    in_band: BoolArray
+    baseline: FloatArray = field(default_factory=lambda: np.zeros((0, 0)))
+    baseline_freqs: FloatArray = field(default_factory=lambda: np.zeros(0))
+    baseline_variance: FloatArray = field(default_factory=lambda: np.zeros(0))
+    trials: tuple[FloatArray, ...] = ()
+    loud: list[int] = field(default_factory=list)
+    is_measured: bool = True
+
+
 @dataclass(frozen=True, kw_only=True)
 class Problem(Sensors):
     """A linear inverse problem, ``data = gain @ moments + noise``.
@@ -180,6 +212,8 @@ class Problem(Sensors):
     baselines : tuple of (float, ndarray of shape (n_channels, n_samples))
         For the averages that have a baseline: its middle in seconds, and its samples at the level
         of the noise in ``sensor_data``.
+    noise : Noise | None
+        Its spectrum. None for noise that is independent from sample to sample.
     """
 
     sensor_data: FloatArray
@@ -192,6 +226,7 @@ class Problem(Sensors):
     sfreq: float = 250.0
     trials: tuple[FloatArray, ...] = ()
     baselines: tuple[tuple[float, FloatArray], ...] = ()
+    noise: Noise | None = None
 
     @classmethod
     def of(cls, sensors: Sensors, head: Geometry, **signals: Any) -> "Problem":
@@ -211,6 +246,12 @@ class Problem(Sensors):
         return self.whitener @ self.sensor_data
 
     @property
+    def spectrum(self) -> Noise:
+        """The noise of the whitened measurements."""
+        n_times = self.sensor_data.shape[1]
+        return self.noise or Noise(np.ones(n_times), np.ones(n_times, bool))
+
+    @property
     def sample_times(self) -> FloatArray:
         """The time of each sample, in seconds."""
         n_times = self.sensor_data.shape[1]
@@ -219,7 +260,9 @@ class Problem(Sensors):
     def sample(self, t: int) -> "Problem":
         """Return the problem of one sample."""
         data, times = self.sensor_data[:, [t]], self.sample_times[[t]]
-        return replace(self, sensor_data=data, times=times, segments=(), trials=())
+        noise = Noise(np.ones(1), np.ones(1, bool), loud=self.spectrum.loud)
+        noise = replace(noise, is_measured=self.spectrum.is_measured)
+        return replace(self, sensor_data=data, times=times, segments=(), trials=(), noise=noise)
 
     def columns(self, locations: IntArray) -> IntArray:
         """Return the indices of the gain columns of some locations."""

@@ -9,7 +9,7 @@ from ..types import FloatArray
 from .candidates import Candidates
 from .config import Config
 from .observations import Observations
-from .rows import Parts
+from .parts import Parts
 
 
 @dataclass(frozen=True)
@@ -25,14 +25,16 @@ class Artefacts:
     @classmethod
     def of(cls, observations: Observations, candidates: Candidates, parts: Parts) -> "Artefacts":
         """Gather them from the draws, with the channels that are known to be bad."""
-        first, n_eyes = len(candidates.layout.prior), len(candidates.eyes)
+        first = len(candidates.layout.prior)
         names, fields, waves = [], list[FloatArray](), list[FloatArray]()
         channels = set(observations.bad_channels) & set(candidates.channels.tolist())
         for candidate in np.unique(parts.candidate[parts.candidate >= first]):
+            if candidate == candidates.model.widespread:
+                continue
             if parts.share(own := np.flatnonzero(parts.candidate == candidate)) < 0.5:
                 continue
-            if candidate >= first + n_eyes:
-                channels.add(int(candidates.channels[candidate - first - n_eyes]))
+            if candidate > candidates.model.widespread:
+                channels.add(int(candidates.channels[candidate - candidates.model.widespread - 1]))
                 continue
             field, wave, _ = parts.mean(own)
             back = unwhitener(observations.sensors, observations.whitener)

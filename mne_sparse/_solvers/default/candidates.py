@@ -18,7 +18,7 @@ from .sampler.state import Model, Places
 class Candidates:
     """The sampler's model, and what its candidates stand for.
 
-    The layout's come first, then the ``eyes`` and then the ``channels``.
+    The layout's come first, then the ``eyes``, widespread activity and the ``channels``.
     """
 
     model: Model
@@ -29,23 +29,29 @@ class Candidates:
     eyes: list[str]
     channels: IntArray
     is_silent: BoolArray  # (n_channels,)
+    n_orient: int
+
+    def gain(self, locations: IntArray) -> FloatArray:
+        """Return the whitened fields of unit moments at some locations, shape (n, n_orient, r)."""
+        return self.model.gain[locations, : self.n_orient, 0] * np.float32(self.unit)
 
 
 def make_candidates(head: Geometry, observations: Observations, config: Config) -> Candidates:
     """Whiten the candidates, in the axes in which a field's error is independent."""
     layout, sensors = Layout.of(head, config), observations.sensors
-    turn, error = _error_axes(observations, config)
+    turn, cortex, error = _axes(observations, config)
     whitener, data = turn @ observations.whitener, turn @ observations.columns
     eyes, eye_fields, eye_prior = _eyes(observations, whitener, data, config)
-    channels = np.flatnonzero(can_be_bad(sensors, observations.whitener))
+    order = _channel_order(sensors)
+    channels = order[can_be_bad(sensors, observations.whitener)[order]]
     power = observations.second_moment.diagonal() / sensors.units**2
     is_silent = power < config.silence * np.median(power)
     single = np.zeros((len(channels), 3, len(whitener)))
     single[:, 0] = whitener.T[channels] / np.linalg.norm(whitener.T[channels], axis=1)[:, None]
-    n_brain, n_other = len(layout.prior), len(eyes) + len(channels)
+    n_brain, n_other = len(layout.prior), len(eyes) + 1 + len(channels)
     gain, unit = _whitened_gain(head, observations, turn, n_other, config)
     n_locations, others = len(head.positions), np.arange(n_other)
-    gain[n_locations:, :, 0] = np.concatenate([eye_fields, single])
+    gain[n_locations:, :, 0] = np.concatenate([eye_fields, np.zeros((1, 3, len(turn))), single])
     discs = np.zeros((max(layout.discs.shape[0], 1), *gain.shape[2:]), np.float32)
     _sum_discs(
         discs, gain, layout.flux, layout.discs.indptr, layout.discs.indices, layout.discs.data
@@ -60,7 +66,9 @@ def make_candidates(head: Geometry, observations: Observations, config: Config) 
         config.silent_share,
         config.artefact_share ** (1 + bool(observations.replicates)) / len(is_silent),
     )
-    prior = np.concatenate([layout.prior, eye_prior, channel_prior])
+    prior = np.concatenate([layout.prior, eye_prior, [config.widespread_odds], channel_prior])
+    widespread, disc_share = n_brain + len(eyes), layout.prior[layout.disc >= 0].sum()
+    is_source = (np.arange(len(prior)) < n_brain) | (np.arange(len(prior)) == widespread)
     shares = observations.prior[:, None] * observations.profiles
     loud = np.linalg.qr(whitener[:, observations.suspects])[0]
     rest = data - loud @ (loud.T @ data)
@@ -73,16 +81,20 @@ def make_candidates(head: Geometry, observations: Observations, config: Config) 
         along=np.pad(layout.along, ((0, n_other), (0, 0))),
         location=np.r_[layout.location, n_locations + others],
         disc=np.r_[layout.disc, np.full(n_other, -1)],
-        disc_share=float(layout.prior[layout.disc >= 0].sum()),
-        disc_spread=config.disc_spread,
+        kind_shares=np.array([1 - disc_share, disc_share, config.widespread_odds]),
+        kind_spread=config.kind_spread,
+        error=error,
+        error_spread=config.error_spread,
+        cortex=cortex + config.widespread_error * error,
+        misfit_spread=config.misfit_spread,
         skull_spread=config.skull_spread,
         n_brain=n_brain,
-        error=error,
-        first_channel=n_brain + len(eyes),
+        widespread=widespread,
+        allowed=_allowed(observations, layout, widespread, len(prior)),
         rank=int(np.count_nonzero(error)),
         pair_correlation=config.pair_correlation,
         log_strength=np.r_[log_strength[layout.location], np.zeros(n_other)],
-        energy_width=config.energy_width * np.r_[np.ones(n_brain), np.full(n_other, 2.0)],
+        energy_width=config.energy_width * np.where(is_source, 1.0, 2.0),
         least_energy=float(np.log(config.least_energy)),
         most_energy=float(np.log(max(top, 10 * config.least_energy))),
         profiles=np.ascontiguousarray(observations.profiles),
@@ -91,11 +103,29 @@ def make_candidates(head: Geometry, observations: Observations, config: Config) 
         log_odds=float(np.log(config.one_more) - config.source_cost * (config.alpha - 1)),
     )
     suspects = np.flatnonzero(np.isin(channels, observations.suspects) | is_silent[channels])
-    likely = n_brain + np.r_[np.arange(len(eyes)), len(eyes) + suspects]
+    likely = n_brain + np.r_[np.arange(len(eyes) + 1), len(eyes) + 1 + suspects]
     places = make_places(
         prior, layout.cell, layout.mirror, layout.strides, config.pair_share, likely.tolist()
     )
-    return Candidates(model, places, layout, turn, unit, eyes, channels, is_silent)
+    return Candidates(model, places, layout, turn, unit, eyes, channels, is_silent, head.axes.shape[1])
+
+
+def _allowed(observations: Observations, layout: Layout, widespread: int, n: int) -> BoolArray:
+    """Return the candidates of each source that must exist, and then those of any other."""
+    is_source, n_brain = np.arange(n) == widespread, len(layout.prior)
+    is_source[:n_brain] = True
+    if not observations.seeds:
+        return np.array([is_source] * observations.is_present + [np.ones(n, bool)])
+    allowed = np.zeros((len(observations.seeds) + 1, n), bool)
+    for row, seed in zip(allowed, observations.seeds, strict=False):
+        row[:n_brain] = np.isin(layout.location, seed) & (layout.disc < 0)
+    allowed[-1] = ~is_source
+    return allowed
+
+
+def _channel_order(sensors: Sensors) -> IntArray:
+    """Return an order of the channels that is the same however they were listed."""
+    return np.lexsort(sensors.sensor_gain[:, :3].T)
 
 
 def make_places(
@@ -138,8 +168,8 @@ def running_sums(weights: FloatArray) -> FloatArray:
     return sums
 
 
-def _error_axes(observations: Observations, config: Config) -> tuple[FloatArray, FloatArray]:
-    """Return the axes that sources reach, turned so that a field's error is diagonal; and that.
+def _axes(observations: Observations, config: Config) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Return the whitened cortex's principal axes; its variance along each; and a field's error.
 
     The error is each sensor's own, plus a field of diffuse cortex.
     """
@@ -147,18 +177,22 @@ def _error_axes(observations: Observations, config: Config) -> tuple[FloatArray,
     cortex, own = brain(sensors), whitener * sensors.units
     size = np.mean((sensors.projector @ cortex @ sensors.projector).diagonal() / sensors.units**2)
     cortex = whitener @ cortex @ whitener.T
+    colour = unwhitener(sensors, whitener) / sensors.units[:, None]
+    background = colour.T @ colour
+    background *= np.trace(cortex) / np.trace(background)
+    cortex = (1 - config.loud_share) * cortex + config.loud_share * background
     reached = np.linalg.eigh(cortex)[1][:, ::-1]
     if len(reached) > config.most_rank:  # A bad channel shows most where sources do not reach.
         both = np.hstack([whitener[:, observations.suspects[: config.most_rank // 2]], reached])
         reached = np.linalg.qr(both[:, : config.most_rank])[0]
-    error = config.sensor_error**2 * size * own @ own.T + config.brain_error**2 * cortex
-    values, vectors = np.linalg.eigh(reached.T @ error @ reached / np.trace(cortex))
-    values = np.maximum(values, 1e-9) + config.white_error**2 / len(values)
-    spare = -len(values) % 16  # Rows of zeros change nothing, and fill the processor's vectors.
+    values, vectors = np.linalg.eigh(reached.T @ cortex @ reached / np.trace(cortex))
     # The data give each axis its sign, so the chains do not depend on reference or channel order.
-    turn = (reached @ vectors).T
+    turn, values = (reached @ vectors).T, np.maximum(values, 0)
     turn *= np.where(np.sum((turn @ observations.columns) ** 3, axis=1) < 0, -1, 1)[:, None]
-    return np.pad(turn, ((0, spare), (0, 0))), np.pad(values, (0, spare))
+    error = config.sensor_error**2 * size * np.sum((turn @ own) ** 2, axis=1) / np.trace(cortex)
+    error += config.brain_error**2 * values + config.white_error**2 / len(values)
+    spare = -len(values) % 16  # Rows of zeros change nothing, and fill the processor's vectors.
+    return np.pad(turn, ((0, spare), (0, 0))), np.pad(values, (0, spare)), np.pad(error, (0, spare))
 
 
 def _whitened_gain(
@@ -175,7 +209,8 @@ def _whitened_gain(
     unit = float(np.sqrt(np.trace(cortex)))
     both = np.vstack([turn, config.skull_error * turn @ change]) @ whitener / unit
     gain = np.zeros((n + n_spare, 3, len(both)), np.float32)
-    by_column = sensors.sensor_gain.T.astype(np.float32, copy=False)
+    order = _channel_order(sensors)  # Single precision rounds a sum by the order of its terms.
+    by_column, both = np.take(sensors.sensor_gain.T, order, 1).astype(np.float32), both[:, order]
     if n_orient == 3:
         np.matmul(by_column, both.T.astype(np.float32), out=gain[:n].reshape(3 * n, -1))
     else:

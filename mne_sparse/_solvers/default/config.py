@@ -34,7 +34,22 @@ class Config:
     disc_spacing: float = 0.28
     #: The share of discs, and the spread of its log odds between studies. Measured: epochs.py.
     disc_share: float = 0.35
-    disc_spread: float = 2.0
+    kind_spread: float = 2.0
+    widespread_odds: float = 0.005
+    widespread_error: float = 1.0
+    error_spread: float = 1.0
+    misfit_spread: float = 0.5
+    background_share: float = 0.15
+    loud_share: float = 0.5
+    wide_share: float = 0.03
+    wide_energy: float = 8.0
+    map_cut: float = 0.15
+    map_passes: int = 4
+    map_radius: float = 0.015
+    map_error: float = 1.0
+    drift_band: float = 0.0
+    growth: bool = True
+    response_odds: float = 1.0
     #: Their share in a rhythm, which takes square centimetres of cortex. Measured: rhythms.py.
     rhythm_disc_share: float = 0.7
     #: A disc's moment across its mean normal, by that along it. Measured: epochs.py.
@@ -73,7 +88,7 @@ class Config:
 
     # On a template. The values between follow ``head_error``. Measured: template.py, trust.py.
     #: Per axis, by which the template displaces a real head's sources.
-    template_error: float = 0.012
+    template_error: float = 0.005
     template_sensor_error: float = 0.07
     template_brain_error: float = 0.15
     template_band_loading: float = 0.2
@@ -94,33 +109,13 @@ class Config:
     least_trials: int = 8
     #: The level of the sign-flip test. Budget: under 5%, with room for unlike trials.
     false_alarms: float = 0.03
-    #: Patterns that give the baseline's spectrum, and its smoothing in Hz. Measured: trust.py.
-    strong_patterns: int = 12
-    smoothing: float = 2.0
-    #: Samples, for each row, that the model of the baseline's covariance is worth. Measured: same.
-    prior_samples: float = 5.0
-    #: Below the baseline's frequencies, the power goes on as f^-slope down to this one. Assumed.
-    drift_slope: float = 1.3
-    lowest_frequency: float = 0.4
-    #: The factors by which the window's own power may change that. Measured: trust.py.
-    drift_range: tuple[float, float] = (0.7, 2.0)
-    #: It is at most so many times the fine patterns' power. Measured: trust.py.
-    drift_cap: float = 6.0
-    #: The strongest components that are taken out of those patterns. Measured: trust.py.
-    leaking_components: int = 2
-    #: The degrees of freedom of a pattern's background about the baseline's. Measured: trust.py.
-    background_dof: float = 4.0
-    #: The prior odds of any response in an average, and the ridge of its rows' filters. The same.
-    response_odds: float = 0.007
-    filter_ridge: float = 0.3
-    #: MEG's background has many strong patterns, of which a fit picks the loudest. Unless a
-    #: covariance whitens them, that is worth so many nats to a source. Measured: noise_only.py.
-    meg_selection: float = 4.0
 
     # The sampler. All are budgets.
     #: Chains that run first, and those that follow unless each confidence is within ``precision``.
-    n_chains: tuple[int, ...] = (4, 6)
-    precision: float = 0.04
+    n_chains: int = 6
+    most_chains: int = 24
+    most_trend: float = 1.0
+    precision: float = 0.05
     #: Those of a fit of which only the fields are used.
     screening_chains: tuple[int, ...] = (2,)
     #: The share of the sweeps that are dropped, the share of those that cool, and the draws kept.
@@ -173,7 +168,7 @@ class Config:
     #: The same for a dipole against a patch, whose mean field is itself inexact.
     exact_size_ratio: float = 5.0
     #: A seed's moment has no direction with under this share of its field. Assumed.
-    moment_ridge: float = 0.03
+    moment_ridge: float = 0.1
     #: A bad channel's own signal has this share of a usual channel's size. Measured: real.py.
     bad_size: float = 0.7
     #: The radius: a quantile of the draws, any head's error, and a share of the row's size.

@@ -6,13 +6,13 @@ from scipy import fft, sparse
 from ..kernels.temporal import to_cosines
 from ..types import FloatArray, IntArray
 from .config import Config
-from .noise import Noise
+from .tiling import Transform
 
 
 def time_courses(
     fields: FloatArray,
     samples: FloatArray,
-    noise: Noise,
+    noise: Transform,
     waves: FloatArray,
     profiles: IntArray,
     config: Config,

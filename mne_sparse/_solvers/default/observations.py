@@ -25,9 +25,11 @@ class Observations:
         Each column's share in some stretches of time, by which rows are told apart.
     second_moment : ndarray, shape (n_channels, n_channels)
         Of the recorded data, by which a bad channel's own signal is measured.
-    against_noise : tuple of ndarray, shapes (rank, n_columns + n) and (n_columns + n,) | None
-        Without a sign-flip test: the columns, followed by n of noise alone, on the same scale;
-        and the octave of each. The noise is the baseline, or the contrasts of a few replicates.
+    n_backgrounds : int
+        So many of the last profiles are those of background activity. It goes on through the
+        columns beyond those of ``stretches``, which hold no response.
+    variances : ndarray, shape (n_columns,) | float
+        What the columns were divided by, to compare the power of such activity between them.
     replicates : list of ndarray, shape (n_replicates, rank, n_columns of the condition)
         For each condition, the trials or subjects that add up to the columns. Empty for none.
     eyes : dict of ndarray, shape (n_channels,)
@@ -41,8 +43,8 @@ class Observations:
         If any: there is exactly one source in each of these sets of locations.
     is_present : bool
         Whether to take it as given that there is a source, because the caller tests for that.
-    selection : float
-        The nats by which choosing a field alone favours the window over the baseline.
+    is_measured : bool
+        False if the noise's level is a guess, so that no source can be sure.
     """
 
     sensors: Sensors
@@ -52,11 +54,12 @@ class Observations:
     prior: FloatArray
     stretches: FloatArray
     second_moment: FloatArray
-    against_noise: tuple[FloatArray, IntArray] | None = None
+    n_backgrounds: int = 0
+    variances: FloatArray | float = 1.0
     replicates: list[FloatArray] = field(default_factory=list)
     eyes: dict[str, FloatArray] = field(default_factory=dict)
     suspects: list[int] = field(default_factory=list)
     bad_channels: list[int] = field(default_factory=list)
     seeds: list[IntArray] = field(default_factory=list)
     is_present: bool = False
-    selection: float = 0.0
+    is_measured: bool = True

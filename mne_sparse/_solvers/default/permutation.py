@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from ..kernels.background import inverse_root
+from ..kernels.background import inverse_root, unwhitener
 from ..types import FloatArray
 from .config import Config
 from .observations import Observations
 
-# Patterns of signs that are tried, and after how many a response that dwarfs them all is taken.
-_N_FLIPS, _FEW = 99, 12
-# Locations at which the statistic is computed, and columns that are matched at a time.
-_N_PLACES, _BATCH = 300, 128
+# Patterns of signs that are tried, and how many at a time.
+_N_FLIPS, _BATCH = 199, 20
+# Locations at which the statistic is computed, and the modes of a widespread field.
+_N_PLACES, _N_MODES = 300, 6
 
 
 def can_flip(observations: Observations, config: Config) -> bool:
@@ -26,45 +26,57 @@ def sign_flip_test(
 ) -> bool:
     """Tell whether the replicates' sum stands out from their sums with random signs.
 
-    The statistic is the largest power of a dipole in any profile. ``whitener`` (rank, rank) takes
-    out the bad channels. The replicates are whitened again by their plain second moment, which no
-    sign changes, so that the true signs have no advantage; and each coefficient is scaled to one
-    size, so that a few loud trials do not decide.
+    One statistic is the largest power of a dipole in any profile, after whitening. That suppresses
+    a widespread response, which looks like the loudest noise, so the other is the largest power in
+    the strongest patterns of the sensors. ``whitener`` (rank, rank) takes out the bad channels.
+    Both whitening and patterns come from the plain second moment, which no sign changes, and each
+    coefficient is scaled to one size, so that a few loud trials do not decide.
     """
+    sensors = observations.sensors
     replicates = [whitener.astype(np.float32) @ own for own in observations.replicates]
     flat = np.hstack([np.hstack(list(own)) for own in replicates])
     second = (flat @ flat.T).astype(float) / observations.columns.shape[1]
     turn = inverse_root(second + (second.diagonal().mean() or 1) * np.eye(len(second)))
-    replicates = [turn.astype(np.float32) @ own for own in replicates]
-    replicates = [own / np.sqrt(np.mean(own**2, 1, keepdims=True) + 1e-30) for own in replicates]
-    scale = np.concatenate([np.einsum("irj,irj->j", own, own) for own in replicates]) / len(turn)
-    bases = _bases(observations, turn @ whitener)
+    colour = unwhitener(sensors, observations.whitener) / sensors.units[:, None]
+    modes = np.linalg.eigh(colour @ second @ colour.T)[1][:, -_N_MODES:].T @ colour
+    modes /= np.sqrt(np.sum((modes @ second) * modes, axis=1, keepdims=True)) + 1e-300
+    views = []
+    for rows, bases in (
+        (turn, _bases(observations, turn @ whitener)),
+        (modes, np.eye(len(modes), dtype=np.float32)[:, :, None]),
+    ):
+        scaled = [rows.astype(np.float32) @ own for own in replicates]
+        scaled = [own / np.sqrt(np.mean(own**2, 1, keepdims=True) + 1e-30) for own in scaled]
+        scaled = [own / np.sqrt(np.sum(own**2, 0).mean(0) + 1e-30) for own in scaled]
+        views.append((scaled, bases))
     profiles = observations.profiles.astype(np.float32)
     sizes, log_prior = 1 / np.sum(profiles**2, axis=1), np.log(observations.prior)
 
-    def statistic(signs: list[FloatArray]) -> float:
-        data = np.hstack(
-            [np.tensordot(s, own, 1) for s, own in zip(signs, replicates, strict=True)]
-        )
-        data, power = (data / np.sqrt(scale + 1e-30)).T, 0.0
-        for start in range(0, len(data), _BATCH):
-            matches = data[start : start + _BATCH] @ bases
-            power = power + profiles[:, start : start + _BATCH] @ np.sum(matches**2, axis=0)
-        ratio = np.maximum(np.max(power, axis=1) - len(bases) + 1, 1)
-        return float(np.max(sizes / 2 * (ratio - 1 - np.log(ratio)) + log_prior))
+    def statistics(signs: list[FloatArray]) -> list[float]:
+        found = []
+        for scaled, bases in views:
+            data = np.hstack([np.tensordot(s, own, 1) for s, own in zip(signs, scaled, strict=True)])
+            power = profiles @ np.sum((data.T @ bases) ** 2, axis=0)
+            ratio = np.maximum(np.max(power, axis=1) / len(bases), 1)
+            found.append(np.max(len(bases) * sizes / 2 * (ratio - 1 - np.log(ratio)) + log_prior))
+        return found
 
+    found = [statistics([np.ones(len(own), np.float32) for own in replicates])]
     level = max(config.false_alarms**config.alpha, 1 / (_N_FLIPS + 1))
-    observed, null = statistic([np.ones(len(own), np.float32) for own in replicates]), list[float]()
-    while len(null) < _N_FLIPS:
+    while len(found) <= _N_FLIPS:
         signs = [rng.choice(np.array([-1, 1], np.float32), len(own)) for own in replicates]
         if abs(sum(own.sum() for own in signs)) == sum(map(len, signs)):
             continue  # The true signs are counted once.
-        null.append(statistic(signs))
-        if 1 + np.sum(np.array(null) >= observed) > level * (_N_FLIPS + 1):
-            return False
-        if len(null) == _FEW and observed > np.mean(null) + 10 * max(float(np.std(null)), 1):
-            break
-    return True
+        found.append(statistics(signs))
+        if len(found) % _BATCH == 0:
+            values = np.array(found)
+            # Each set of signs counts by its better rank among all, so neither statistic's scale matters.
+            ranks = np.sum(values[:, None] <= values, axis=1).min(1)
+            if ranks[0] > level * (_N_FLIPS + 1):
+                return False
+            if np.any(values[0] > values[1:].mean(0) + 10 * np.maximum(values[1:].std(0), 1)):
+                return True
+    return bool(np.mean(ranks <= ranks[0]) <= level)
 
 
 def _bases(observations: Observations, turn: FloatArray) -> FloatArray:

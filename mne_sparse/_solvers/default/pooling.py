@@ -25,16 +25,16 @@ def screened_whitener(
     problem: Problem, head: Geometry, config: Config, rng: Any
 ) -> tuple[FloatArray, list[int], list[str]]:
     """Return a subject's whitener, and the bad channels and artefacts that it is blind to."""
-    config = replace(config, extent=False, use_normals=False, n_chains=config.n_chains[:1])
-    observations, noise = observe_response(problem, config)
+    config = replace(config, extent=False, use_normals=False, most_chains=config.n_chains)
+    observations = observe_response(problem, config)[0]
     found = localise(head, replace(observations, replicates=[]), config, rng)
     fields = found.fields.T[len(found.sources) :]
     eyes = observations.eyes | dict(zip(found.artefacts, fields, strict=False))
-    blind = noise.whitener @ np.column_stack(
+    blind = problem.whitener @ np.column_stack(
         [problem.projector[:, found.bad_channels], *eyes.values()]
     )
     rest = np.linalg.qr(blind, mode="complete")[0][:, blind.shape[1] :]
-    whitener = rest.T @ noise.whitener / np.sqrt(noise.level)
+    whitener = rest.T @ problem.whitener
     return whitener, found.bad_channels.tolist(), list(eyes)
 
 

@@ -7,57 +7,131 @@ import numpy as np
 from scipy import fft
 from scipy.linalg import helmert
 
+from ..kernels.background import brain
+from ..kernels.temporal import segments, to_cosines
+from ..noise.covariance import blind, by_reach
+from ..noise.spectrum import SLOW
 from ..types import FloatArray, Geometry, IntArray, Problem, Solution
-from .average import against_baseline, noise_of_average
 from .config import Config
 from .courses import time_courses
 from .eyes import eyes_in_trials
 from .localise import localise
-from .noise import Noise, Window
 from .observations import Observations
 from .permutation import can_flip
-from .tiling import Tiling
-from .trials import has_trials, noise_of_trials
+from .tiling import Tiling, Transform
 
 
-def observe_response(problem: Problem, config: Config) -> tuple[Observations, Noise]:
-    """Return a response as time-frequency coefficients, and the noise that they were scaled by."""
-    window = Window(problem, config)
-    noise = noise_of_trials(window) if has_trials(problem, config) else noise_of_average(window)
-    tiling, replicates = noise.tiling, []
-    for own, part in zip(problem.trials * has_trials(problem, config), tiling.parts, strict=False):
+def observe_response(
+    problem: Problem, config: Config, **given: Any
+) -> tuple[Observations, Transform]:
+    """Return a response as time-frequency coefficients, and the transform that gave them."""
+    noise, whitener = problem.spectrum, problem.whitener
+    cosines = to_cosines(problem.sensor_data, segments(problem))
+    transform = _transform(problem, blind(whitener, noise.loud), cosines, config)
+    tiling, replicates = transform.tiling, []
+    for own, part in zip(problem.trials, tiling.parts, strict=False):
         trials = own * np.sqrt(1 - 1 / len(own)) + problem.sensor_data[:, part] / len(own)
-        cosines = fft.dct((noise.whitener @ trials).astype(np.float32), norm="ortho")
-        replicates.append(
-            tiling.of(part).columns(cosines / np.sqrt(noise.variance[part], dtype=np.float32))
-        )
+        trials = fft.dct((whitener @ trials).astype(np.float32), norm="ortho")
+        scale = np.sqrt(noise.variance[part], dtype=np.float32)
+        replicates.append(tiling.of(part).columns(trials / scale))
     observations = Observations(
         problem,
-        noise.whitener,
-        noise.columns(noise.whitener @ window.cosines),
+        whitener,
+        transform.columns(whitener @ cosines),
         *tiling.profiles(config.roll_off),
         stretches=tiling.stretches(config.resolution),
         second_moment=problem.sensor_data @ problem.sensor_data.T / len(tiling.times),
         replicates=replicates,
-        suspects=window.suspects,
-        against_noise=None if noise.baseline is None else against_baseline(window, noise),
+        suspects=_suspects(problem),
         bad_channels=_copies(problem),
         eyes=eyes_in_trials(problem, config),
-        selection=config.meg_selection
-        * (problem.noise_origin != "covariance" and not problem.is_eeg.all()),
+        is_measured=noise.is_measured,
+        **given,
     )
-    if replicates and not can_flip(observations, config):
-        observations = replace(observations, against_noise=_against_contrasts(replicates, tiling))
-    return observations, noise
+    if given or can_flip(observations, config):
+        return observations, transform
+    variances = tiling.by_column(noise.variance)
+    if replicates:
+        columns, origin = _contrasts(replicates)
+        octaves, others = tiling.cells[0][origin].astype(int), variances[origin]
+    else:
+        octaves = np.ceil(np.log2(np.maximum(noise.baseline_freqs / SLOW, 1))).astype(int)
+        is_kept = octaves <= tiling.cells[0].max()
+        columns, octaves = noise.baseline[:, is_kept], octaves[is_kept]
+        others = noise.baseline_variance[is_kept]
+    if len(octaves):
+        observations = replace(
+            _with_background(observations, tiling, columns, octaves, config),
+            variances=np.r_[variances, others],
+        )
+    return observations, transform
 
 
-def _against_contrasts(replicates: list[FloatArray], tiling: Tiling) -> tuple[FloatArray, IntArray]:
-    """Return the replicates' sum and then their orthogonal contrasts, which hold only noise."""
-    turned = [np.tensordot(helmert(len(own), True), own, 1) * len(own) ** 0.5 for own in replicates]
-    octaves = [tiling.of(part).cells[0].astype(int) for part in tiling.parts]
-    others = [np.tile(octave, len(own) - 1) for octave, own in zip(octaves, turned, strict=True)]
-    columns = [own[0] for own in turned] + [contrast for own in turned for contrast in own[1:]]
-    return np.hstack(columns), np.concatenate(octaves + others)
+def _transform(
+    problem: Problem, whitener: FloatArray, cosines: FloatArray, config: Config
+) -> Transform:
+    """Tile the band that the filters passed, up to one octave above the last with a signal."""
+    noise, parts, top = problem.spectrum, segments(problem), 0
+    sizes = [np.flatnonzero(noise.in_band[part]).max(initial=0) + 1 for part in parts]
+    tiling = Tiling.octaves(problem.sample_times, problem.sfreq, parts, sizes, SLOW)
+    for octave, _, band in reversed(tiling.bands):
+        data = whitener @ cosines[:, band] / np.sqrt(noise.variance[band])
+        # The largest singular value of noise is about √rows + √columns.
+        if octave > top and np.linalg.norm(data, 2) > 1.1 * np.sqrt(data.shape).sum():
+            top = octave
+    tiling = tiling.up_to(top + 1)
+    growth = np.ones(tiling.cells.shape[1])
+    if noise.trials and config.growth:  # After a baseline correction, drift makes late columns noisier.
+        columns = (
+            tiling.of(part).columns(whitener @ own / np.sqrt(noise.variance[part]))
+            for own, part in zip(noise.trials, parts, strict=True)
+        )
+        growth = np.concatenate([np.sum(own**2, axis=0).mean(0) for own in columns]).clip(1)
+    return Transform(tiling, noise.variance, growth)
+
+
+def _contrasts(replicates: list[FloatArray]) -> tuple[FloatArray, IntArray]:
+    """Return the replicates' orthogonal contrasts, which hold only noise, and each one's column."""
+    columns, origins, start = [], [], 0
+    for own in replicates:
+        columns += list(np.tensordot(helmert(len(own)), own, 1) * np.sqrt(len(own)))
+        origins += [start + np.arange(own.shape[2])] * (len(own) - 1)
+        start += own.shape[2]
+    return np.hstack(columns), np.concatenate(origins)
+
+
+def _with_background(
+    observations: Observations,
+    tiling: Tiling,
+    columns: FloatArray,
+    octaves: IntArray,
+    config: Config,
+) -> Observations:
+    """Add some columns that hold no response, and the profiles of activity that they have too.
+
+    Background EEG has a few strong, dipolar patterns that an estimated covariance misses. Without
+    a sign-flip test, they differ from a response only in going on through such columns.
+    """
+    background, share = tiling.background(octaves), config.background_share
+    response = np.pad(observations.profiles, ((0, 0), (0, len(octaves))), constant_values=1e-9)
+    prior = np.full(len(background), share / len(background))
+    return replace(
+        observations,
+        columns=np.hstack([observations.columns, columns]),
+        profiles=np.vstack([response, background]),
+        prior=np.r_[(1 - share) * observations.prior, prior],
+        n_backgrounds=len(background),
+    )
+
+
+def _suspects(problem: Problem) -> list[int]:
+    """Return the loud channels, and those with most signal in the weakest spatial modes."""
+    loud, modes = problem.spectrum.loud, by_reach(problem.whitener, brain(problem))[0]
+    weak = modes[len(modes) // 2 :]
+    data = blind(weak, loud) @ problem.sensor_data
+    power = np.sum((weak.T @ (data @ data.T)) * weak.T, axis=1) / (np.sum(weak**2, 0) + 1e-300)
+    more = [c for c in np.argsort(-power)[:3].tolist() if power[c] > 4 * np.median(power)]
+    return loud + [c for c in more if c not in loud] * problem.has_channels
 
 
 def _copies(problem: Problem) -> list[int]:
@@ -74,21 +148,17 @@ def solve(problem: Problem, head: Geometry, config: Config, rng: Any = 0, **give
 
     ``given`` is what is known of them: the ``seeds`` or ``is_present`` of :class:`Observations`.
     """
-    observations, noise = observe_response(problem, config)
-    found = localise(head, replace(observations, **given), config, rng)
+    observations, transform = observe_response(problem, config, **given)
+    found = localise(head, observations, config, rng)
     n_sources, data = len(found.sources), found.whitener @ problem.sensor_data
+    profiles = transform.tiling.profiles(config.roll_off)[0]
+    profiles = np.argmax(found.waves**2 @ np.log(profiles + 1e-9).T, axis=1)
     fields = found.whitener @ found.fields
-    courses, spans = time_courses(fields, data, noise, found.waves, found.profiles, config)
+    courses, spans = time_courses(fields, data, transform, found.waves, profiles, config)
     artefacts: dict[str, FloatArray] = {
         name: np.outer(found.fields[:, i], courses[i])
         for i, name in enumerate(found.artefacts, n_sources)
     }
-    # Where the trials show an artefact, the average holds it whether or not it is time-locked.
-    for name, field in observations.eyes.items():
-        seen = found.whitener @ field
-        signal = np.outer(field, seen @ (data - fields @ courses) / (seen @ seen or 1))
-        if name not in artefacts and np.sum(signal**2) > 0.01 * np.sum(problem.sensor_data**2):
-            artefacts[name] = signal
     sources = [
         replace(s, onset=a, offset=b) for s, (a, b) in zip(found.sources, spans, strict=False)
     ]

@@ -1,34 +1,29 @@
-"""How the chains are run, and whether they agree."""
-
-from collections.abc import Iterator
-from typing import Any
+"""How the chains are run, and whether they have forgotten their start."""
 
 import numpy as np
 
+from ..types import FloatArray
 from .candidates import Candidates
 from .config import Config
 from .observations import Observations
 from .sampler.chains import Draws, Schedule, sample
 
 
-def more_draws(
-    observations: Observations, candidates: Candidates, config: Config, rng: np.random.Generator
-) -> Iterator[Draws]:
-    """Yield the draws of the first chains, and then of those and more, for as long as asked."""
+def run_chains(
+    observations: Observations,
+    candidates: Candidates,
+    n_chains: int,
+    config: Config,
+    rng: np.random.Generator,
+) -> Draws:
+    """Run some chains. Each starts with the sources that must exist, and the suspect channels."""
     model, suspects = candidates.model, observations.suspects + observations.bad_channels
-    start = (model.first_channel + np.flatnonzero(np.isin(candidates.channels, suspects))).tolist()
-    schedule, draws = make_schedule(float(np.exp(model.most_energy)), config), None
-    for seeds in [rng.integers(2**31, size=n) for n in config.n_chains]:
-        new = sample(model, candidates.places, schedule, config.most_sources, seeds, start)
-        n_slots = max(int((new.parts[..., 0] >= 0).sum(2).max()), 1)
-        if draws is not None:
-            n_slots = max(n_slots, int((draws.parts[..., 0] >= 0).sum(2).max()))
-            joined: list[Any] = [
-                np.concatenate([x[:, :, :n_slots] if x.ndim > 2 else x for x in pair])
-                for pair in zip(draws, new, strict=True)
-            ]
-            new = Draws(*joined)
-        yield (draws := new)
+    start = [int(own[len(own) // 2]) for own in map(np.flatnonzero, model.allowed[:-1])]
+    channels = model.widespread + 1 + np.flatnonzero(np.isin(candidates.channels, suspects))
+    schedule = make_schedule(float(np.exp(model.most_energy)), config)
+    seeds, n_slots = rng.integers(2**31, size=n_chains), config.most_sources
+    n_slots += len(observations.seeds)
+    return sample(model, candidates.places, schedule, n_slots, seeds, start + channels.tolist())
 
 
 def make_schedule(top: float, config: Config) -> Schedule:
@@ -48,13 +43,16 @@ def make_schedule(top: float, config: Config) -> Schedule:
     )
 
 
-def fit_gap(draws: Draws) -> float:
-    """Return by how much the better chains fit better than the worse, in their own spread.
-
-    Chains that explain the data differently but equally well agree: that lowers the confidence.
-    """
-    if draws.explained.shape[1] < 3:
+def split_rhat(traces: FloatArray) -> float:
+    """Return the split R-hat of traces (n_chains, n_draws) (Gelman et al. 2013)."""
+    half = traces.shape[1] // 2
+    if half < 2:
         return np.inf
-    worse, better = np.quantile(draws.explained.mean(1), [0.25, 0.75])
-    spread = np.sqrt(np.mean(draws.explained.var(1))) + np.sqrt(2 * draws.fields.shape[-1])
-    return float((better - worse) / spread)
+    halves = np.vstack([traces[:, :half], traces[:, -half:]])
+    within, between = halves.var(1, ddof=1).mean(), halves.mean(1).var(ddof=1)
+    return float(np.sqrt((half - 1) / half + between / within)) if within else 1.0
+
+
+def trend(traces: FloatArray) -> float:
+    half = traces.shape[1] // 2
+    return float((traces[:, :half].mean() - traces[:, -half:].mean()) / (traces[:, -half:].std() + 1e-9))

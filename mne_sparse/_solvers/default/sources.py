@@ -26,8 +26,8 @@ class Sources:
         Those of the sources, then those of the ``artefacts``. Each has unit length when whitened.
     waves : ndarray, shape (n_fields, n_columns)
         The posterior mean of their coefficients.
-    profiles : ndarray of int, shape (n_fields,)
-        The most probable profile of each.
+    weights : ndarray, shape (n_sources,)
+        The probability that each source exists, by which the estimate weighs it.
     artefacts : list of str
         Names of the fields that are not brain.
     bad_channels : ndarray of int
@@ -44,7 +44,7 @@ class Sources:
     whitener: FloatArray
     fields: FloatArray
     waves: FloatArray
-    profiles: IntArray
+    weights: FloatArray
     artefacts: list[str]
     bad_channels: IntArray
     converged: bool
@@ -71,7 +71,7 @@ class Sources:
             patterns=self.patterns[used][..., kept],
             fields=self.fields[:, every],
             waves=self.waves[every],
-            profiles=self.profiles[every],
+            weights=self.weights[kept],
             settings={
                 k: [x[i] for i in kept] if isinstance(x, list) else x
                 for k, x in self.settings.items()
@@ -80,7 +80,8 @@ class Sources:
 
     def solution(self, amplitudes: FloatArray, **more: Any) -> Solution:
         """Return these sources with some amplitudes (n_sources, n_times), as any solver would."""
-        operator = self.patterns @ self.filters()
+        operator = (self.patterns * self.weights) @ self.filters()
+        amplitudes = self.weights[:, None] * amplitudes
         return Solution(
             self.active,
             self.patterns @ amplitudes,

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from ..types import FloatArray
+from ..types import FloatArray, IntArray
 
 # The shortest envelope is the window halved so many times.
 _MOST_HALVINGS = 5
@@ -119,6 +119,20 @@ class Tiling:
         shape *= roll_off ** np.maximum(octave - top, 0) ** 1.5
         return shape / shape.sum(1, keepdims=True), np.exp(log_prior[:, 0])
 
+    def by_column(self, values: FloatArray) -> FloatArray:
+        """Return for each column the mean of some values over the cosines of its band."""
+        return np.concatenate([np.full(b.stop - b.start, values[b].mean()) for *_, b in self.bands])
+
+    def background(self, octaves: IntArray) -> FloatArray:
+        """Return the profiles of stationary activity, over the columns and then some more.
+
+        It lies in one octave, or in all up to one. ``octaves`` are those of the further columns.
+        """
+        octave = np.r_[self.cells[0], octaves]
+        tops = np.unique(self.cells[0])[:, None]
+        shape = np.vstack([octave <= tops, octave == tops[1:]]) + 0.01
+        return shape / shape.sum(1, keepdims=True)
+
     def stretches(self, resolution: float) -> FloatArray:
         """Return each column's share in stretches of time that are ``resolution`` s or longer."""
         (_, time, step), length = self.cells, np.ptp(self.times)
@@ -128,6 +142,19 @@ class Tiling:
             -0.5 * (time[:, None] - middles) ** 2 / (resolution**2 + step[:, None] ** 2 / 9)
         )
         return shares / shares.sum(1, keepdims=True)
+
+
+@dataclass(frozen=True)
+class Transform:
+    """From whitened cosines to time-frequency columns with noise of unit variance."""
+
+    tiling: Tiling
+    variance: FloatArray  # (n_times,): of each cosine
+    growth: FloatArray  # (n_columns,): what is left of a column's variance after that
+
+    def columns(self, cosines: FloatArray) -> FloatArray:
+        """Turn cosines (..., n_times) into columns (..., n_columns)."""
+        return self.tiling.columns(cosines / np.sqrt(self.variance)) / np.sqrt(self.growth)
 
 
 def bell(x: FloatArray) -> FloatArray:

@@ -1,13 +1,31 @@
 """From a row's draws to its probability map and its error radius."""
 
 import numpy as np
+from scipy.special import chndtr
 from scipy.spatial.distance import cdist
 
 from ..types import FloatArray, IntArray
 from .config import Config
+from .parts import Parts
 
 # The 95% radius of a Gaussian in three dimensions, in standard deviations.
 _GAUSSIAN_RADIUS = 2.8
+
+
+def confidence(
+    distances: FloatArray, draw: IntArray, parts: Parts, config: Config
+) -> tuple[float, float]:
+    """Return the probability of a source near a row, and its Monte Carlo error.
+
+    Some parts lie at ``distances`` from the row in the head model, which displaces each by a
+    Gaussian error. Chains are independent, so their spread gives the error of their mean.
+    """
+    nearest = np.full(parts.n_draws, 1.0)
+    np.minimum.at(nearest, draw, distances)
+    variance = config.own_head_error**2 + config.head_error**2
+    is_near = chndtr(config.near**2 / variance, 3, nearest**2 / variance)
+    chains = is_near.reshape(parts.n_chains, -1).mean(1)
+    return float(chains.mean()), float(chains.std() / np.sqrt(max(parts.n_chains - 1, 1)))
 
 
 def spread(

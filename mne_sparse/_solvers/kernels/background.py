@@ -46,15 +46,3 @@ def unwhitener(sensors: Sensors, whitener: FloatArray) -> FloatArray:
     scaled = whitener * sensors.noise_std
     inverse = sensors.noise_std[:, None] * np.linalg.solve(scaled @ scaled.T, scaled).T
     return sensors.projector @ inverse
-
-
-def spatial_modes(sensors: Sensors) -> tuple[FloatArray, FloatArray]:
-    """Return a whitener whose rows sources reach in falling order, and that reach (mean 1)."""
-
-    def build() -> tuple[FloatArray, FloatArray]:
-        whitener = sensors.whitener
-        values, vectors = np.linalg.eigh(whitener @ brain(sensors) @ whitener.T)
-        values = np.maximum(values[::-1], 1e-12 * values[-1])
-        return vectors[:, ::-1].T @ whitener, values / values.mean()
-
-    return sensors.memo("spatial_modes", build)

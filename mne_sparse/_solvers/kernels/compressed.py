@@ -1,6 +1,6 @@
 """A window of data reduced to a few columns of unit noise, and the level of that noise."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
@@ -85,29 +85,10 @@ def signal_components(problem: Problem) -> FloatArray:
     if data.shape[1] == 1:
         return data
     fields, values, count, n_modes = _decompose(temporal_modes(problem, data))
-    if count:
-        # With few channels the signal leaks into the noise spectrum. Measure that again without it.
-        rest = _without_sources(problem, fields[:, :count] * values[:count])
-        fields, values, count, n_modes = _decompose(temporal_modes(rest, data))
     rank, spare, values = len(data), n_modes - 1, values[: max(count, 1)]
     excess = np.maximum(values**2, _edge(rank, n_modes)) - rank - spare
     signal = (excess + np.sqrt(excess**2 - 4 * rank * spare)) / 2
     return fields[:, : len(values)] * values / (1 + spare / signal)
-
-
-def _without_sources(problem: Problem, components: FloatArray) -> Problem:
-    """Subtract one dipole for each component from the data.
-
-    Subtracting the components themselves would take the noise of their cosines along.
-    """
-    dictionary = Dictionary.from_problem(problem)
-    subsets, support = Subsets(dictionary, components), Support()
-    for _ in range(min(components.shape[1], (subsets.max_size + 1) // 2)):
-        support = subsets.grow(support)
-    gain = dictionary.columns(np.array(support))
-    fitted = gain @ np.linalg.lstsq(gain, problem.data, rcond=1e-3)[0]
-    rest = problem.sensor_data - np.linalg.lstsq(problem.whitener, fitted)[0]
-    return replace(problem, sensor_data=rest)
 
 
 def _edge(rank: int, n_modes: int) -> float:

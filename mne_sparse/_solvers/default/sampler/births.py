@@ -1,8 +1,9 @@
 """Births and deaths of sources, as reversible jumps.
 
 A birth draws a column with much residual, tries several candidates on that column alone, draws
-the moment from its posterior there and the error from its prior, and tries several profiles and
-energies on all columns. A death weighs the same proposal, with the source's own among the tries.
+the moment or the widespread field from its posterior there and the error from its prior, and tries
+several profiles and energies on all columns. A death weighs the same proposal, with the source's
+own among the tries.
 """
 
 import numpy as np
@@ -12,18 +13,16 @@ from .places import (
     draw_moment,
     draw_skull,
     log_energy_prior,
+    log_kind_prior,
     log_likelihood,
-    log_size_prior,
     model_field,
 )
-from .state import Model, Places, State, Work, accepts, compiled, dot, pick
+from .state import Model, Places, State, Work, accepts, compiled, dot, error_row, is_allowed, pick
 from .waveforms import evidence, grow, insert, match_data, probe, rebuild, remove
 
 _PLACES, _TIMINGS = 24, 10
 # The log energies that are tried: their offset from the column's, and their spread.
 _OFFSET, _SPREAD = 0.8, 1.0
-# A source with this log Bayes factor would all but never die, so its death is not tried.
-_SAFE = 80.0
 
 
 @compiled
@@ -49,6 +48,16 @@ def _residual(state: State, column: int, n: int, out: FloatArray) -> None:
 
 
 @compiled
+def _log_widespread(cortex: FloatArray, residual: FloatArray, power: float) -> float:
+    """Return the log Bayes factor of a widespread field in one column, at a given power."""
+    total = 0.0
+    for i in range(len(cortex)):
+        variance = power * cortex[i]
+        total += residual[i] ** 2 * variance / (1 + variance) - np.log1p(variance)
+    return total / 2
+
+
+@compiled
 def _log_ratio(
     model: Model, places: Places, state: State, work: Work, k: int, is_birth: bool
 ) -> float:
@@ -66,20 +75,32 @@ def _log_ratio(
     summed, alone, none = -np.inf, np.int64(1), np.int64(-1)
     for attempt in range(_PLACES):
         n = pick(places.jumps, 0, len(model.disc)) if attempt or is_birth else state.parts[k, 0]
-        weight = log_likelihood(model, state.skull[k], work, alone, n, none)
-        weight += places.log_prior[n] + log_size_prior(model, state, n) - places.log_jump[n]
+        if not is_allowed(model, k, n, none):
+            continue
+        if n == model.widespread:
+            weight = _log_widespread(model.cortex, work.pull, power)
+        else:
+            weight = log_likelihood(model, state.skull[k], work, alone, n, none)
+        weight += places.log_prior[n] + log_kind_prior(model, state, n) - places.log_jump[n]
         summed = np.logaddexp(summed, weight)
         if is_birth and accepts(weight - summed):
             state.parts[k, 0], state.parts[k, 1] = n, -1
+    if summed == -np.inf:
+        return summed
     total += summed - np.log(_PLACES)
+    is_widespread = state.parts[k, 0] == model.widespread
     if is_birth:
         log_likelihood(model, state.skull[k], work, alone, state.parts[k, 0], none)
         draw_moment(model, state, work, k)
-        error = model.error if state.parts[k, 0] < model.first_channel else work.no_error
+        error = state.errors[error_row(model, state.parts[k, 0])]
         for i in range(len(work.field)):
-            state.maps[k, i] = work.field[i] + np.sqrt(error[i]) * np.random.standard_normal()
+            variance = error[i] / (1 + is_widespread * power * error[i])
+            mean = variance * np.sqrt(power) * work.pull[i] if is_widespread else work.field[i]
+            state.maps[k, i] = mean + np.sqrt(variance) * np.random.standard_normal()
         match_data(state, k)
     model_field(model, state, work, k, work.field)
+    for i in range(len(work.field) * is_widespread):
+        work.field[i] = state.maps[k, i]
     match = np.sqrt(power) * dot(work.field, work.pull)  # A field and its negative are one.
     total -= np.logaddexp(match, -match) - np.log(2) - power * dot(work.field, work.field) / 2
 
@@ -105,21 +126,17 @@ def _log_ratio(
 def birth_or_death(model: Model, places: Places, state: State, work: Work, log_odds: float) -> None:
     """Try to add a source or to remove one, given the prior ``log_odds`` of one more."""
     n, is_birth = state.n_on[0], np.random.random() < 0.5
-    if n == (len(state.energy) if is_birth else 0):
+    n_fixed = len(model.allowed) - 1
+    if n == (len(state.energy) if is_birth else n_fixed):
         return
     if is_birth:
         k = grow(state)
         state.skull[k] = draw_skull(model, state)
     else:
-        k = np.int64(np.random.random() * n)
+        k = n_fixed + np.int64(np.random.random() * (n - n_fixed))
         if state.parts[k, 1] >= 0:  # Pairs are born as one part.
             return
         remove(state, work, k)
-        probe(state, work, k)
-        gain = evidence(work, model.profiles[state.profile[k]], state.energy[k])
-        if gain > _SAFE - min(log_odds, 0.0):
-            insert(model, state, work, k)
-            return
     ratio = _log_ratio(model, places, state, work, k, is_birth) + log_odds
     if accepts(ratio if is_birth else -ratio) == is_birth:
         insert(model, state, work, k)

@@ -14,9 +14,16 @@ from numba.core import event
 
 from ...types import FloatArray, IntArray
 from .births import birth_or_death
+from .hyperparameters import (
+    misfit_of,
+    update_kinds,
+    update_mean_skull,
+    update_misfit,
+    update_typical,
+)
 from .places import load
 from .state import OPTIONS, Model, Places, State, Work, allocate, compiled
-from .updates import update_all, update_disc_share, update_mean_skull, update_one, update_typical
+from .updates import update_all, update_one
 from .waveforms import rebuild
 
 
@@ -37,21 +44,25 @@ class Draws(NamedTuple):
     parts: IntArray  # -1 in the slots that are off
     moments: FloatArray
     scales: FloatArray  # Of each part's fields.
-    fields: FloatArray  # B m of each part.
-    skull: FloatArray  # (n_chains, n_draws), as the next is
-    explained: FloatArray  # zᵀz - zᵀC⁻¹z, summed over the columns
+    fields: FloatArray  # Each part's B m, and its share of the source's e.
+    skull: FloatArray  # (n_chains, n_draws), as the next two are
+    log_error: FloatArray
+    deviance: FloatArray  # zᵀC⁻¹z / σ² + r log σ², summed over the columns
     profile: IntArray
     waves: FloatArray  # The posterior mean, given the fields.
 
 
 @compiled
 def _keep(model: Model, state: State, work: Work, draws: Draws, draw: int) -> None:
-    draws.skull[draw] = state.mean_skull[0]
+    draws.skull[draw], draws.log_error[draw] = state.mean_skull[0], state.log_error[0]
+    for j in range(len(state.data)):
+        log_variance = max(state.misfit[j], 0.0)
+        draws.deviance[draw] += misfit_of(state, j) + model.rank * log_variance
+        scale = np.exp(log_variance / 2)
+        for k in range(state.n_on[0]):
+            draws.waves[draw, k, j] = scale * state.mean[k, j]
     for k in range(state.n_on[0]):
         draws.profile[draw, k] = state.profile[k]
-        for j in range(len(state.data)):
-            draws.waves[draw, k, j] = state.mean[k, j]
-            draws.explained[draw] += state.mean[k, j] * state.matches[k, j]
         for side in range(1 + (state.parts[k, 1] >= 0)):
             n = draws.parts[draw, k, side] = state.parts[k, side]
             draws.scales[draw, k, side] = load(model, state.skull[k], work, n, np.int64(0))
@@ -59,6 +70,41 @@ def _keep(model: Model, state: State, work: Work, draws: Draws, draw: int) -> No
                 moment = draws.moments[draw, k, 3 * side + a] = state.moments[k, 3 * side + a]
                 for i in range(len(model.error)):
                     draws.fields[draw, k, side, i] += moment * work.block[a, i]
+        n_parts = 1 + (state.parts[k, 1] >= 0)
+        for i in range(len(model.error)):
+            error = state.maps[k, i] - draws.fields[draw, k, 0, i] - draws.fields[draw, k, 1, i]
+            for side in range(n_parts):
+                draws.fields[draw, k, side, i] += error / n_parts
+
+
+@compiled
+def _cool(model: Model, state: State, work: Work, growth: float) -> None:
+    """Lower the temperature, so that the data's log energy grows by so much."""
+    factor = np.exp(growth / 2)
+    for j in range(len(state.data)):
+        for i in range(state.data.shape[1]):
+            state.data[j, i] *= factor
+    for k in range(state.n_on[0]):
+        state.energy[k] = max(state.energy[k] + growth, model.least_energy)
+    state.typical[0] = min(max(state.typical[0] + growth, model.least_energy), model.most_energy)
+    rebuild(model, state, work)
+
+
+@compiled
+def _update_sources(
+    model: Model, places: Places, schedule: Schedule, state: State, work: Work, is_joint: bool
+) -> None:
+    """Update the sources together, or one by one in a random order."""
+    n_focal = 0
+    for k in range(state.n_on[0]):
+        n_focal += state.parts[k, 0] < model.widespread
+        other = np.int64(np.random.random() * (k + 1))
+        work.order[k] = work.order[other]
+        work.order[other] = k
+    if is_joint and n_focal:
+        update_all(model, places, state, work, schedule.n_steps)
+    for k in work.order[: state.n_on[0] * (not is_joint)]:
+        update_one(model, places, state, work, k, schedule.n_steps, schedule.scale_step)
 
 
 def _compile(sources: str) -> Callable[..., None]:
@@ -78,41 +124,17 @@ def _compile(sources: str) -> Callable[..., None]:
         rebuild(model, state, work)
         for sweep in range(len(schedule.draw)):
             if schedule.temperature[sweep] != temperature:
-                growth = np.log(temperature / schedule.temperature[sweep])
+                _cool(model, state, work, np.log(temperature / schedule.temperature[sweep]))
                 temperature = schedule.temperature[sweep]
-                for j in range(len(state.data)):
-                    for i in range(state.data.shape[1]):
-                        state.data[j, i] = model.data[j, i] / np.sqrt(temperature)
-                for k in range(state.n_on[0]):
-                    state.energy[k] = max(state.energy[k] + growth, model.least_energy)
-                state.typical[0] = min(
-                    max(state.typical[0] + growth, model.least_energy), model.most_energy
-                )
-                rebuild(model, state, work)
             for _ in range(schedule.n_jumps[sweep]):
                 birth_or_death(
                     model, places, state, work, model.log_odds + schedule.log_odds[sweep]
                 )
             update_typical(model, state)
-            update_disc_share(model, state)
+            update_kinds(model, state)
             update_mean_skull(model, state)
-            n_sources = 0
-            for k in range(state.n_on[0]):
-                n_sources += state.parts[k, 0] < model.first_channel
-            if sweep % 2 and n_sources > 1:
-                update_all(model, places, state, work, schedule.n_steps)
-            else:
-                for k in range(state.n_on[0]):
-                    update_one(
-                        model,
-                        places,
-                        state,
-                        work,
-                        k,
-                        schedule.n_steps,
-                        schedule.scale_step,
-                        sweep % 4 == 0,
-                    )
+            update_misfit(model, state)
+            _update_sources(model, places, schedule, state, work, sweep % 2 == 1)
             if schedule.draw[sweep] >= 0:
                 _keep(model, state, work, draws, schedule.draw[sweep])
 
@@ -158,7 +180,8 @@ def sample(
         scales=np.zeros((*shape, 2)),
         fields=np.zeros((*shape, 2, len(model.error)), np.float32),
         skull=np.zeros(shape[:2]),
-        explained=np.zeros(shape[:2]),
+        log_error=np.zeros(shape[:2]),
+        deviance=np.zeros(shape[:2]),
         profile=np.zeros(shape, np.int64),
         waves=np.zeros((*shape, len(model.data)), np.float32),
     )

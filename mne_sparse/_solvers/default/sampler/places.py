@@ -7,10 +7,23 @@ of ``work.probes``, and U its next rows.
 import numpy as np
 
 from ...types import FloatArray, IntArray
-from .state import Model, Places, State, Work, accepts, cholesky, compiled, inlined, pick
+from .state import (
+    Model,
+    Places,
+    State,
+    Work,
+    accepts,
+    cholesky,
+    compiled,
+    inlined,
+    is_allowed,
+    pick,
+)
 
 #: The most cells by which a proposal steps along an axis.
 MARGIN = 2
+# The share of pairs among the proposals from anywhere.
+_PAIRED = 0.3
 
 
 @compiled
@@ -135,9 +148,18 @@ def log_energy_prior(model: Model, one: int, two: int, excess: float) -> float:
 
 
 @inlined
-def log_size_prior(model: Model, state: State, n: int) -> float:
-    """Return what the study's share of discs adds to a part's log prior; n is -1 for no part."""
-    return state.log_size[np.int64(model.disc[n] >= 0)] if 0 <= n < model.n_brain else 0.0
+def kind_of(model: Model, n: int) -> int:
+    """Return 0 for a dipole, 1 for a disc, 2 for widespread activity and -1 for anything else."""
+    if n == model.widespread:
+        return 2
+    return np.int64(model.disc[n] >= 0) if 0 <= n < model.n_brain else -1
+
+
+@inlined
+def log_kind_prior(model: Model, state: State, n: int) -> float:
+    """Return what the study's shares of the kinds add to a part's log prior; n is -1 for none."""
+    kind = kind_of(model, n)
+    return state.log_kind[kind] if kind >= 0 else 0.0
 
 
 @inlined
@@ -182,6 +204,36 @@ def log_place_prior(places: Places, one: int, two: int) -> float:
         return places.log_prior[one]
     balance = (places.log_mass[places.cell[two]] - places.log_mass[places.cell[one]]) / 2
     return places.log_pair + places.log_prior[one] + _log_partner(places, one, two) + balance
+
+
+@compiled
+def log_source_prior(
+    model: Model, places: Places, state: State, k: int, one: int, two: int
+) -> float:
+    """Return the log prior of source k having these parts, and the energy that it has."""
+    if not is_allowed(model, k, one, two):
+        return -np.inf
+    total = log_place_prior(places, one, two)
+    total += log_kind_prior(model, state, one) + log_kind_prior(model, state, two)
+    return total + log_energy_prior(model, one, two, state.energy[k] - state.typical[0])
+
+
+@inlined
+def draw_anywhere(places: Places) -> tuple[int, int]:
+    """Draw a part or a pair from the whole brain. The first is -1 if there is none."""
+    one = pick(places.jumps, 0, len(places.cell))
+    if np.random.random() >= _PAIRED:
+        return one, -1
+    two = _draw_partner(places, one)
+    return (one, two) if two >= 0 else (-1, -1)
+
+
+@inlined
+def log_anywhere(places: Places, one: int, two: int) -> float:
+    """Return the log probability that :func:`draw_anywhere` gives these parts."""
+    if two < 0:
+        return places.log_jump[one] + np.log(1 - _PAIRED)
+    return places.log_jump[one] + np.log(_PAIRED) + _log_partner(places, one, two)
 
 
 @inlined
@@ -230,14 +282,11 @@ def move(
     model: Model, places: Places, state: State, work: Work, k: int, n_probes: int, n_steps: int
 ) -> None:
     """Take Metropolis-Hastings steps in source k's place and skull, then draw its moment."""
-    excess, one, two = state.energy[k] - state.typical[0], state.parts[k, 0], state.parts[k, 1]
+    one, two = state.parts[k, 0], state.parts[k, 1]
     new, partner, ratio, current, skull = one, two, 0.0, -np.inf, state.skull[k]
     for _ in range(n_steps + 1):  # The first step only weighs the present place.
-        is_allowed = new == one or new < model.first_channel
-        prior = log_place_prior(places, new, partner) if is_allowed else -np.inf
-        if prior > -np.inf:
-            score = prior + log_energy_prior(model, new, partner, excess)
-            score += log_size_prior(model, state, new) + log_size_prior(model, state, partner)
+        score = log_source_prior(model, places, state, k, new, partner)
+        if score > -np.inf and (new == one or new < model.widespread):
             score += log_likelihood(model, skull, work, n_probes, new, partner)
             if accepts(score - current + ratio):
                 one, two, state.skull[k], current = new, partner, skull, score

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from ...types import FloatArray, IntArray
+from ...types import BoolArray, FloatArray, IntArray
 
 #: Infinities and NaN keep their meaning; sums may be reordered, so that loops are vectorised.
 # No approximate roots or reciprocals: they gain no time, and differ between processors.
@@ -41,10 +41,11 @@ class Places(NamedTuple):
 
 
 class Model(NamedTuple):
-    """Columns z_j = Σ_k a_k s_kj + N(0, I), with a_k = B_n m + e and s_kj ~ N(0, h_k p_kj).
+    """Columns z_j / σ_j = Σ_k a_k s_kj + N(0, I), with a_k = B_n m + e and s_kj ~ N(0, h_k p_kj).
 
     B_n (3, r) is ``free[n] @ gain[location[n]] + outer(along[n], discs[disc[n]])``, scaled to unit
     length. Those hold a field, and what one standard deviation of the skull's conductivity adds.
+    The ``widespread`` candidate has B = 0, and its e is a field of the whole cortex.
     """
 
     data: FloatArray  # (J, r)
@@ -54,12 +55,16 @@ class Model(NamedTuple):
     along: FloatArray  # (N, 3)
     location: IntArray  # (N,)
     disc: IntArray  # (N,): -1 for none
-    disc_share: float  # Of the candidates' prior, before a study's own log odds are added.
-    disc_spread: float  # The standard deviation of those log odds.
-    error: FloatArray  # (r,): the variance of e
+    kind_shares: FloatArray  # (3,): the prior of all dipoles, all discs, and widespread activity
+    kind_spread: float  # The standard deviation of what a study adds to their log odds.
+    error: FloatArray  # (r,): the variance of e, before the head's own factor
+    error_spread: float  # The standard deviation of that factor's logarithm.
+    cortex: FloatArray  # (r,): the variance of a widespread field
+    misfit_spread: float  # log σ² is the positive part of a Laplace variable of this scale.
     skull_spread: float  # Of the skull over one source, about the head's.
-    n_brain: int  # The candidates from this one on are not brain.
-    first_channel: int  # The candidates from this one on are single channels, which have no error.
+    n_brain: int  # The candidates from this one on are not in the source space.
+    widespread: int  # The candidates after this one are single channels, which have no error.
+    allowed: BoolArray  # (S + 1, N): the candidates of S sources that are always on; of any other
     rank: int  # The rows beyond it are zero.
     pair_correlation: float
     log_strength: FloatArray  # (N,): the expected log energy, less the typical one
@@ -79,13 +84,16 @@ class State(NamedTuple):
     typical: FloatArray  # (1,): the typical log energy
     mean_skull: FloatArray  # (1,): the conductivity, in standard deviations
     skull: FloatArray  # (K,): that over each source
-    log_size: FloatArray  # (2,): what the study adds to the log prior of a dipole and of a disc
+    log_kind: FloatArray  # (3,): what the study adds to the log prior of each kind
+    log_error: FloatArray  # (1,): the head's factor on the variance of e
+    errors: FloatArray  # (3, r): that variance; that of a widespread field; zeros, for a channel
+    misfit: FloatArray  # (J,): the variables whose positive parts are log σ²
     parts: IntArray  # (K, 2): the candidate, and its partner or -1
     moments: FloatArray  # (K, 6)
     profile: IntArray  # (K,)
     energy: FloatArray  # (K,): log h
     maps: FloatArray  # a, (K, r)
-    data: FloatArray  # (J, r): the model's, scaled down while the chain cools
+    data: FloatArray  # (J, r): the model's, divided by σ and by the root of the temperature
     matches: FloatArray  # aᵀz, (K, J)
     mean: FloatArray  # (K, J)
     covariance: FloatArray  # (K, K, J)
@@ -94,6 +102,7 @@ class State(NamedTuple):
 class Work(NamedTuple):
     """Scratch arrays."""
 
+    order: IntArray  # (K,)
     block: FloatArray  # B of one or two parts, (6, r), single precision
     weights: FloatArray  # (r,), single precision
     probes: FloatArray  # (K + 7, r), single precision
@@ -110,7 +119,6 @@ class Work(NamedTuple):
     turned: FloatArray  # (K + 6, r)
     square: FloatArray  # (K + 6, K + 6)
     vector: FloatArray  # (K + 6,)
-    no_error: FloatArray  # (r,): zeros
     odds: FloatArray  # (J + 1,)
     gram: FloatArray  # (K, K)
     axes: FloatArray  # (K, K)
@@ -119,14 +127,17 @@ class Work(NamedTuple):
 
 
 def allocate(model: Model, n_slots: int, start: Sequence[int] = ()) -> tuple[State, Work]:
-    """Return a state with some single channels on at all times, and its scratch arrays."""
+    """Return a state with the candidates ``start`` on at all times, and its scratch arrays."""
     (n_columns, rank), k, zeros = model.data.shape, n_slots, np.zeros
     state = State(
         n_on=zeros(1, np.int64),
         typical=np.array([(model.least_energy + model.most_energy) / 2]),
         mean_skull=zeros(1),
         skull=zeros(k),
-        log_size=zeros(2),
+        log_kind=zeros(3),
+        log_error=zeros(1),
+        errors=np.array([model.error, model.cortex, zeros(rank)]),
+        misfit=np.full(n_columns, -0.5 * model.misfit_spread),
         parts=np.full((k, 2), -1, np.int64),
         moments=zeros((k, 6)),
         profile=zeros(k, np.int64),
@@ -139,14 +150,14 @@ def allocate(model: Model, n_slots: int, start: Sequence[int] = ()) -> tuple[Sta
     )
     for slot, n in enumerate(start[:k]):
         state.n_on[0], state.parts[slot, 0], state.moments[slot, 0] = slot + 1, n, 1
-        state.maps[slot], state.profile[slot] = (
-            model.gain[model.location[n], 0, 0],
-            model.profiles.max(1).argmin(),
-        )
+        fields = model.free[n] @ model.gain[model.location[n], :, 0]
+        state.maps[slot] = fields[0] / (np.linalg.norm(fields) or 1)
+        state.profile[slot] = model.profiles.max(1).argmin()
         state.energy[slot] = np.logaddexp(
             model.least_energy, np.log(np.sum((model.data @ state.maps[slot]) ** 2) + 1)
         )
     work = Work(
+        order=zeros(k, np.int64),
         block=zeros((6, rank), np.float32),
         weights=zeros(rank, np.float32),
         probes=zeros((k + 7, rank), np.float32),
@@ -163,7 +174,6 @@ def allocate(model: Model, n_slots: int, start: Sequence[int] = ()) -> tuple[Sta
         turned=zeros((k + 6, rank)),
         square=zeros((k + 6, k + 6)),
         vector=zeros(k + 6),
-        no_error=zeros(rank),
         odds=zeros(n_columns + 1),
         gram=zeros((k, k)),
         axes=zeros((k, k)),
@@ -171,6 +181,19 @@ def allocate(model: Model, n_slots: int, start: Sequence[int] = ()) -> tuple[Sta
         rows=zeros((5, k, rank)),
     )
     return state, work
+
+
+@inlined
+def error_row(model: Model, n: int) -> int:
+    """Return the row of ``State.errors`` that holds the variance of candidate n's e."""
+    return np.int64(n >= model.widespread) + np.int64(n > model.widespread)
+
+
+@inlined
+def is_allowed(model: Model, k: int, one: int, two: int) -> bool:
+    """Tell whether the prior lets source k have these parts; ``two`` is -1 for none."""
+    row = min(k, len(model.allowed) - 1)
+    return model.allowed[row, one] and (two < 0 or model.allowed[row, two])
 
 
 @inlined

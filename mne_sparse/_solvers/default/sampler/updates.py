@@ -4,11 +4,12 @@ import numpy as np
 
 from ...types import FloatArray
 from .places import (
+    draw_anywhere,
     draw_moment,
-    draw_skull,
+    log_anywhere,
     log_energy_prior,
     log_likelihood,
-    log_size_prior,
+    log_source_prior,
     model_field,
     move,
 )
@@ -22,12 +23,15 @@ from .state import (
     compiled,
     diagonalise,
     dot,
+    error_row,
     pick,
     solve_lower,
 )
 from .waveforms import condition, evidence, insert, match_data, probe, rebuild, remove
 
 _TIMING_STEPS = 6
+# The places that are tried for a widespread field, and the steps in the head's error.
+_TRIES, _ERROR_STEPS = 32, 3
 
 
 @compiled
@@ -148,32 +152,51 @@ def _update_scale(
 
 
 @compiled
-def _swap_with_channel(model: Model, places: Places, state: State, work: Work, k: int) -> None:
-    """Try the best-matching channel in place of a source, or a source in place of that channel."""
-    old, best, top = state.parts[k, 0], -1, 0.0
-    for n in range(model.first_channel, len(model.disc)):
+def _best_channel(model: Model, work: Work) -> int:
+    """Return the single channel that best matches the data along the waveform, or -1."""
+    best, top = -1, 0.0
+    for n in range(model.widespread + 1, len(model.disc)):
         match = abs(dot(model.gain[model.location[n], 0, 0], work.pull))
         if match > top:
             best, top = n, match
-    source = old if old < model.first_channel else pick(places.jumps, 0, len(model.disc))
-    if (
-        best < 0
-        or state.parts[k, 1] >= 0
-        or source >= model.first_channel
-        or old not in (source, best)
-    ):
+    return best
+
+
+@compiled
+def _swap(model: Model, places: Places, state: State, work: Work, k: int, other: int) -> None:
+    """Try ``other``, a channel or widespread activity, in place of a focal source, or the reverse.
+
+    The focal source's likelihood is a mean over several tries, with its own place among them.
+    """
+    one, two, none = state.parts[k, 0], state.parts[k, 1], np.int64(-1)
+    is_focal, n = one < model.widespread, state.n_on[0]
+    if other < 0 or not (is_focal or one == other):
         return
-    odds, n, excess = places.log_jump[source], state.n_on[0], state.energy[k] - state.typical[0]
-    for sign, one, error in ((1, best, work.no_error), (-1, source, model.error)):
-        score = (
-            _without_error(error, work, n, 1.0)
-            + places.log_prior[one]
-            + log_size_prior(model, state, one)
-        )
-        score += log_likelihood(model, state.skull[k], work, n + 1, one, np.int64(-1))
-        odds += sign * (score + log_energy_prior(model, one, np.int64(-1), excess))
-    if accepts(odds if old == source else -odds):
-        state.parts[k, 0] = best if old == source else source
+    score = _without_error(state.errors[error_row(model, other)], work, n, 1.0)
+    score += log_likelihood(model, state.skull[k], work, n + 1, other, none)
+    score += log_source_prior(model, places, state, k, other, none)
+    score -= _without_error(state.errors[0], work, n, 1.0) - np.log(_TRIES)
+    margin = -np.log(np.random.random())
+    limit = score + margin if is_focal else score - margin  # Above it, the source is focal.
+    summed, new, partner = -np.inf, one, two
+    for attempt in range(_TRIES):
+        if attempt or not is_focal:
+            new, partner = draw_anywhere(places)
+        if not 0 <= new < model.widespread:
+            continue
+        weight = log_source_prior(model, places, state, k, new, partner)
+        if weight == -np.inf:
+            continue
+        weight += log_likelihood(model, state.skull[k], work, n + 1, new, partner)
+        weight -= log_anywhere(places, new, partner)
+        summed = np.logaddexp(summed, weight)
+        if is_focal and summed > limit:
+            return
+        if accepts(weight - summed):
+            one, two = new, partner
+    if summed <= limit:
+        one, two = other, none
+    state.parts[k, 0], state.parts[k, 1] = one, two
 
 
 @compiled
@@ -185,7 +208,6 @@ def update_one(
     k: int,
     n_steps: int,
     spread: float,
-    may_swap: bool,
 ) -> None:
     """Update source k given the others' fields, with their waveforms integrated out."""
     n, wave, field = state.n_on[0], work.wave, work.field
@@ -197,12 +219,11 @@ def update_one(
         variance = 1 / (1 / (energy * profile[j]) + work.room[j])
         wave[j] = variance * work.match[j] + np.sqrt(variance) * np.random.standard_normal()
     _along_waveform(state, work)
-    if may_swap:
-        _swap_with_channel(model, places, state, work, k)
-    is_channel = state.parts[k, 0] >= model.first_channel
-    error = work.no_error if is_channel else model.error
+    other = _best_channel(model, work) if np.random.random() < 0.25 else model.widespread
+    _swap(model, places, state, work, k, other)
+    error = state.errors[error_row(model, state.parts[k, 0])]
     scale = _update_scale(model, error, state, work, k, spread)
-    move(model, places, state, work, k, n + 1, 0 if is_channel else n_steps)
+    move(model, places, state, work, k, n + 1, n_steps * (state.parts[k, 0] < model.widespread))
     power = scale**2 * dot(wave, wave)
     for i in range(len(field)):
         kept = 1 / (1 + power * error[i])
@@ -252,19 +273,45 @@ def _given_the_rest(
 
 
 @compiled
+def _update_error(model: Model, state: State, values: FloatArray, misfits: FloatArray) -> None:
+    """Update the head's factor on the fields' errors, with those errors integrated out.
+
+    Row c of ``misfits`` is what the fields B m leave along the waveforms' c-th principal axis,
+    whose energy is ``values[c, c]``.
+    """
+    new, current = state.log_error[0], -np.inf
+    for _ in range(_ERROR_STEPS + 1):
+        factor, score = np.exp(new), -((new / model.error_spread) ** 2)
+        for c in range(len(misfits)):
+            product = 1.0
+            for i in range(len(model.error)):
+                growth = 1 + max(values[c, c], 0.0) * factor * model.error[i]
+                score += misfits[c, i] ** 2 * factor * model.error[i] / growth
+                product *= growth
+                if i % 16 == 15 or i == len(model.error) - 1:
+                    score, product = score - np.log(product), 1.0
+        if accepts(score / 2 - current):
+            state.log_error[0], current = new, score / 2
+        new = state.log_error[0] + min(0.6, model.error_spread) * np.random.standard_normal()
+    for i in range(len(model.error)):
+        state.errors[0, i] = np.exp(state.log_error[0]) * model.error[i]
+
+
+@compiled
 def update_all(model: Model, places: Places, state: State, work: Work, n_steps: int) -> None:
-    """Update the places given all waveforms, with all errors integrated out.
+    """Update the head's error and the places, given all waveforms, with all errors integrated out.
 
     So is the moment of the source whose waveform is most alike. Synchronous sources then move
     together.
     """
-    n, rank, error = state.n_on[0], len(model.error), model.error
+    n, rank, error = state.n_on[0], len(model.error), state.errors[0]
     _draw_waveforms(state, work)
     gram, values, vectors, precision = work.gram, work.square, work.axes, work.precision
     rows = work.rows
     pulls, kept, turned, linear, means = rows[0], rows[1], rows[2], rows[3], rows[4][:n]
-    for c in range(n):  # The channels stay as they are.
-        if state.parts[c, 0] >= model.first_channel:
+    for c in range(n):  # Widespread fields and channels stay as they are.
+        model_field(model, state, work, c, means[c])
+        if state.parts[c, 0] >= model.widespread:
             for a in range(n):
                 for i in range(rank):
                     pulls[a, i] -= gram[a, c] * state.maps[c, i]
@@ -277,6 +324,15 @@ def update_all(model: Model, places: Places, state: State, work: Work, n_steps: 
             for i in range(rank):
                 precision[a, b, i] = 0
     diagonalise(values, vectors, n)
+    misfits = kept[:n]
+    for c in range(n):
+        for i in range(rank):
+            misfits[c, i] = 0
+        for a in range(n):
+            weight = vectors[a, c] * (state.parts[a, 0] < model.widespread)
+            for i in range(rank):
+                misfits[c, i] += weight * (pulls[a, i] - values[c, c] * means[a, i])
+    _update_error(model, state, values, misfits)
     # Each row of the fields has its own K by K precision.
     for c in range(n):
         for i in range(rank):
@@ -291,15 +347,16 @@ def update_all(model: Model, places: Places, state: State, work: Work, n_steps: 
                 factor = vectors[a, c] * vectors[b, c] * values[c, c]
                 for i in range(rank):
                     precision[a, b, i] += factor * kept[c, i]
-        model_field(model, state, work, c, means[c])
     for k in range(n):
-        if state.parts[k, 0] >= model.first_channel:
+        if state.parts[k, 0] >= model.widespread:
             continue
         other, best = k, -1.0
         for b in range(n):
             likeness = gram[k, b] ** 2 / gram[b, b] * np.random.random()
-            if b != k and state.parts[b, 0] < model.first_channel and likeness > best:
+            if b != k and state.parts[b, 0] < model.widespread and likeness > best:
                 other, best = b, likeness
+        if other == k:
+            continue
         one, two = state.parts[other, 0], state.parts[other, 1]
         size = 3 if two < 0 else 6
         for i in range(rank):
@@ -329,7 +386,7 @@ def update_all(model: Model, places: Places, state: State, work: Work, n_steps: 
             for i in range(rank):
                 turned[c, i] += kept[c, i] * vectors[a, c] * means[a, i]
     for a in range(n):
-        if state.parts[a, 0] >= model.first_channel:
+        if state.parts[a, 0] >= model.widespread:
             continue
         for i in range(rank):
             state.maps[a, i] = 0
@@ -337,42 +394,3 @@ def update_all(model: Model, places: Places, state: State, work: Work, n_steps: 
             for i in range(rank):
                 state.maps[a, i] += vectors[a, c] * turned[c, i]
     rebuild(model, state, work)
-
-
-@compiled
-def update_mean_skull(model: Model, state: State) -> None:
-    """Draw the head's conductivity, given that over each source."""
-    precision, total = 1.0, 0.0
-    for k in range(state.n_on[0]):
-        if state.parts[k, 0] < model.first_channel:
-            precision += model.skull_spread**-2
-            total += state.skull[k] / model.skull_spread**2
-    state.mean_skull[0] = total / precision + np.random.standard_normal() / np.sqrt(precision)
-    for k in range(state.n_on[0]):
-        if state.parts[k, 0] >= model.first_channel:
-            state.skull[k] = draw_skull(model, state)
-
-
-@compiled
-def update_disc_share(model: Model, state: State) -> None:
-    """Update the study's log odds of a disc, by a proposal from their prior."""
-    odds, sizes, ratio = model.disc_spread * np.random.standard_normal(), state.log_size, 0.0
-    point = -np.log(1 + model.disc_share * (np.exp(odds) - 1))
-    for k in range(state.n_on[0]):
-        for n in state.parts[k]:
-            if 0 <= n < model.n_brain:
-                ratio += point + odds * (model.disc[n] >= 0) - log_size_prior(model, state, n)
-    if accepts(ratio):
-        sizes[0], sizes[1] = point, point + odds
-
-
-@compiled
-def update_typical(model: Model, state: State) -> None:
-    """Update the typical log energy, about which the sources' own are spread."""
-    new, ratio = state.typical[0] + 1.5 * np.random.standard_normal(), 0.0
-    for k in range(state.n_on[0]):
-        for sign, typical in ((1, new), (-1, state.typical[0])):
-            excess = state.energy[k] - typical
-            ratio += sign * log_energy_prior(model, state.parts[k, 0], state.parts[k, 1], excess)
-    if model.least_energy <= new <= model.most_energy and accepts(ratio):
-        state.typical[0] = new

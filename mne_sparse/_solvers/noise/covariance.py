@@ -1,0 +1,77 @@
+"""The noise's spatial covariance. Any estimate is shrunk towards brain plus sensor noise."""
+
+import numpy as np
+
+from ..types import FloatArray
+
+# The samples, for each row, that the model of the covariance is worth.
+_PRIOR_SAMPLES = 5.0
+SPIKE = 1e9
+
+
+def by_reach(whitener: FloatArray, brain: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Turn a whitener so that the brain reaches its rows in falling order; and that reach."""
+    reach, modes = np.linalg.eigh(whitener @ brain @ whitener.T)
+    reach = np.maximum(reach[::-1], 1e-12 * reach[-1])
+    return modes[:, ::-1].T @ whitener, reach / reach.mean()
+
+
+def mixture(power: FloatArray, reach: FloatArray) -> FloatArray:
+    """Return the most likely variances of rows that hold sensor noise and brain background.
+
+    A real skull blurs less than a model's, so the background may also fall as the root of the
+    ``reach``.
+    """
+    power = power + 1e-12 * power.max() + 1e-300
+    shapes = np.stack([np.ones(len(reach)), np.sqrt(reach), reach])
+    sizes = power.mean() / shapes.sum(0).mean() * np.ones(len(shapes))
+    for _ in range(40):
+        variance = sizes @ shapes
+        sizes *= (shapes @ (power / variance**2)) / (shapes @ (1 / variance))
+    return sizes @ shapes
+
+
+def shrunk_whitener(covariance: FloatArray, n_samples: float, reach: FloatArray) -> FloatArray:
+    """Return the whitener of a sample covariance, whose rows have equal sensor noise.
+
+    Its eigenvalues against the :func:`mixture` are pulled towards 1. Those that sampling cannot
+    explain, beyond the edge of the Marchenko-Pastur law, are pulled no further than the edge is.
+    """
+    rank = len(reach)
+    shrinkage = _PRIOR_SAMPLES * rank / (_PRIOR_SAMPLES * rank + n_samples)
+    edge, usual = (1 + np.sqrt(rank / n_samples)) ** 2, covariance
+    for _ in range(2):  # The second mixture is fitted without the loudest patterns.
+        scale = np.sqrt(mixture(usual.diagonal(), reach))
+        values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+        patterns = scale[:, None] * vectors
+        usual = (patterns * np.clip(values, 0, max(edge, _PRIOR_SAMPLES))) @ patterns.T
+    values = np.maximum(values, 0) - shrinkage * (np.clip(values, 0, edge * SPIKE) - 1)
+    return (vectors / np.sqrt(values)).T / scale
+
+
+def loud_channels(whitener: FloatArray, data: FloatArray) -> list[int]:
+    """Return the channels that hold far more than their share of the weakest spatial modes.
+
+    The ``whitener``'s rows are in the order of :func:`by_reach`. A loud channel also has three
+    times the variance that the whitener expects.
+    """
+    channels = whitener[len(whitener) // 2 :]
+    data, norms, loud = channels @ data, np.sum(channels**2, axis=0), list[int]()
+    while len(loud) < len(data) // 3:
+        left = np.sum(channels**2, axis=0)
+        power = np.sum((channels.T @ data) ** 2, axis=1)
+        power /= np.where(left > 1e-6 * norms, left, np.inf)
+        loudest = int(power.argmax())
+        share = min(5 / (len(data) - len(loud)), 0.4)
+        if power[loudest] <= max(share * np.sum(data**2), 3 * data.shape[1]):
+            break
+        pattern = channels[:, [loudest]] / np.sqrt(left[loudest])
+        data, channels = (x - pattern @ (pattern.T @ x) for x in (data, channels))
+        loud.append(loudest)
+    return loud
+
+
+def blind(whitener: FloatArray, channels: list[int]) -> FloatArray:
+    """Make a whitener ignore some channels. Its rows keep their order."""
+    basis = np.linalg.qr(whitener[:, channels])[0]
+    return whitener - basis @ (basis.T @ whitener)

@@ -1,0 +1,204 @@
+"""Measuring the noise of a response, once.
+
+Its level comes only from where there is no response: the differences between trials, the baseline
+and a given covariance. The fitted window gives the shape of the spectrum where nothing else does.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import fft
+from scipy.ndimage import gaussian_filter1d
+
+from ..kernels.background import brain, inverse_root, unwhitener
+from ..kernels.temporal import segments, to_cosines
+from ..types import BoolArray, FloatArray, Noise, Problem
+from .covariance import blind, by_reach, loud_channels, mixture, shrunk_whitener
+from .spectrum import frequencies, smoothed, with_drift, within_band
+
+# The brain's share of the noise's variance where nothing says otherwise.
+_BRAIN_SHARE = 0.8
+# Noise more than 80 dB below the data is lost in the rounding of a lead field.
+_LEAST_NOISE = 1e-8
+
+
+@dataclass(frozen=True)
+class _Spectrum:
+    """The variance of the window's cosines, and of the cosines that it was measured in."""
+
+    variance: FloatArray  # (n_times,)
+    in_band: BoolArray  # (n_times,)
+    # For each condition: those cosines (n, n_channels, n_freqs), their frequencies and variances.
+    samples: list[tuple[FloatArray, FloatArray, FloatArray]]
+
+
+def with_noise(
+    problem: Problem, n_samples: float = np.inf, corrected: tuple[float, float] | None = None
+) -> Problem:
+    """Return a problem with the measured noise and its whitener.
+
+    The problem's own whitener is that of a given covariance, estimated from ``n_samples``, or else
+    says only which patterns the data have. ``corrected`` is the interval of a baseline correction.
+    """
+    window, origin = _Window(problem, corrected), problem.noise_origin
+    whitener, is_given = problem.whitener, origin in ("covariance", "diagonal")
+    sensors = whitener * problem.units
+    white = whitener if origin == "diagonal" else inverse_root(sensors @ sensors.T) @ whitener
+    white, reach = by_reach(white, brain(problem))
+    if not is_given:
+        whitener = white / np.sqrt(1 - _BRAIN_SHARE + _BRAIN_SHARE * reach)[:, None]
+    spectrum = window.spectrum(whitener)
+    if origin == "covariance":
+        colour = white @ unwhitener(problem, whitener)
+        n_independent = max(n_samples * _independent_share(spectrum), 1.0)
+        whitener = shrunk_whitener(colour @ colour.T, n_independent, reach) @ white
+        spectrum = window.spectrum(whitener)
+    elif spectrum.samples:
+        for _ in range(2):
+            covariance, n_independent = window.covariance(whitener, spectrum, white)
+            # A baseline's few samples give only the mixture, or they would whiten themselves.
+            shrunk = np.diag(mixture(covariance.diagonal(), reach) ** -0.5)
+            if window.trials:
+                shrunk = shrunk_whitener(covariance, n_independent, reach)
+            if is_given:  # The variances that were given are the least noise.
+                _, sizes, axes = np.linalg.svd(shrunk)
+                shrunk = np.minimum(sizes, 1)[:, None] * axes
+            whitener = shrunk @ white
+            spectrum = window.spectrum(whitener)
+    level = np.mean(spectrum.variance * spectrum.in_band)
+    loud = loud_channels(by_reach(whitener, brain(problem))[0] / np.sqrt(level), problem.sensor_data)
+    baseline, freqs, before = np.zeros((len(whitener), 0)), np.zeros(0), np.zeros(0)
+    if spectrum.samples and not window.trials:
+        cosines, known, variance = spectrum.samples[0]
+        baseline = np.hstack(list(whitener @ cosines / np.sqrt(variance)))
+        freqs, before = np.tile([known, variance / level], len(cosines))
+    noise = Noise(
+        variance=spectrum.variance / level,
+        in_band=spectrum.in_band,
+        baseline=baseline,
+        baseline_freqs=freqs,
+        baseline_variance=before,
+        trials=tuple(window.trials),
+        loud=sorted({*loud, *window.loud}) * problem.has_channels,
+        is_measured=is_given or bool(spectrum.samples),
+    )
+    whitener = whitener / np.sqrt(level)
+    std = problem.noise_std if is_given else np.linalg.norm(unwhitener(problem, whitener), axis=1)
+    return replace(problem, whitener=whitener, noise_std=std, noise=noise)
+
+
+def _independent_share(spectrum: _Spectrum) -> float:
+    """Return the share of a recording's samples that are independent, after its filters."""
+    variance = spectrum.variance * spectrum.in_band
+    if spectrum.samples:
+        variance = spectrum.samples[0][2]
+    return float(np.mean(variance) ** 2 / np.mean(variance**2))
+
+
+class _Window:
+    """The fitted samples as cosines, and the samples beside them that hold only noise."""
+
+    def __init__(self, problem: Problem, corrected: tuple[float, float] | None) -> None:
+        self.problem, self.corrected, self.parts = problem, corrected, segments(problem)
+        self.cosines = to_cosines(problem.sensor_data, self.parts)
+        self.freqs = [frequencies(part.stop - part.start, problem.sfreq) for part in self.parts]
+        modes = by_reach(problem.whitener, brain(problem))[0]
+        # Channels that are far too loud must not pass for noise in the others.
+        self.loud = loud_channels(modes, problem.sensor_data) * problem.has_channels
+        self.trials = [
+            fft.dct(_without_jitter(own, problem.sensor_data[:, part], problem), norm="ortho")
+            for own, part in zip(problem.trials, self.parts, strict=False)
+        ]
+
+    def spectrum(self, whitener: FloatArray) -> _Spectrum:
+        """Measure the noise's spectrum in the patterns that sources reach."""
+        problem = self.problem
+        whitener, reach = by_reach(whitener, brain(problem))
+        whitener, weights = blind(whitener, self.loud), reach / reach.sum()
+        n_rows, data = 1 / np.sum(weights**2), (whitener @ self.cosines) ** 2
+        least = _LEAST_NOISE * data.mean() + 1e-100
+        half = len(data) // 2
+        samples, variances = [], []
+        for own, freqs in zip(self.trials, self.freqs, strict=False):
+            power = weights @ np.sum((whitener @ own) ** 2, axis=0)
+            variances.append(smoothed(power, n_rows * (len(own) - 1)) + least)
+            samples.append((own * np.sqrt(len(own)), freqs, variances[-1]))
+        shapes = [smoothed(data[half:, p].mean(0), len(data) - half) + least for p in self.parts]
+        if problem.baselines and not samples:
+            size = min(own.shape[1] for _, own in problem.baselines)
+            cosines = fft.dct([own[:, -size:] for _, own in problem.baselines], norm="ortho")
+            before = np.mean((whitener @ cosines) ** 2, axis=0)
+            known = frequencies(size, problem.sfreq)[1:]
+            level = smoothed(weights @ before[:, 1:], n_rows * len(cosines)) + least
+            weak = smoothed(before[half:, 1:].mean(0), (len(data) - half) * len(cosines)) + least
+            samples.append((cosines[..., 1:], known, level))
+            interval = problem.baselines[0][0] + np.array([-0.5, 0.5]) * (size - 1) / problem.sfreq
+            for part, shape in zip(self.parts, shapes, strict=True):
+                times = problem.sample_times[part]
+                variance = with_drift(known, level, shape / weak[0], times, problem.sfreq, interval)
+                variance[0] += len(times) / size * weights @ before[:, 0]  # An offset was left.
+                variances.append(variance)
+        measured = np.mean(samples[0][2]) if samples else 0.0
+        if problem.noise_origin in ("covariance", "diagonal") and measured < 1:
+            given = map(self._given, self.parts, shapes)
+            pairs = zip(variances or [0.0] * len(shapes), given, strict=True)
+            variances = [own + (1 - measured) * missing for own, missing in pairs]
+        variances = variances or shapes
+        bands = [within_band(own, freqs) for own, freqs in zip(variances, self.freqs, strict=True)]
+        variance, in_band = (np.concatenate(own) for own in zip(*bands, strict=True))
+        return _Spectrum(variance, in_band | (data.mean(0) > variance), samples)
+
+    def _given(self, part: slice, shape: FloatArray) -> FloatArray:
+        """Return a spectrum with the window's ``shape`` and a given covariance's level."""
+        problem, times = self.problem, self.problem.sample_times[part]
+        freqs = frequencies(len(times), problem.sfreq)
+        if self.corrected is None:
+            return shape / shape.mean()
+        # A covariance of corrected baselines has nothing that is slower than they are long.
+        is_seen = freqs >= 0.5 / max(np.ptp(self.corrected), 1 / problem.sfreq)
+        if not is_seen.any():
+            return shape / shape.mean()
+        shape = shape / np.mean(shape * is_seen)
+        level = shape[is_seen]
+        return with_drift(freqs[is_seen], level, shape / level[0], times, problem.sfreq, self.corrected)
+
+    def covariance(
+        self, whitener: FloatArray, spectrum: _Spectrum, white: FloatArray
+    ) -> tuple[FloatArray, float]:
+        """Return the noise's covariance in the rows of ``white``, and the samples behind it.
+
+        The frequencies count by how much of a response they have.
+        """
+        whitener, reach = by_reach(whitener, brain(self.problem))
+        colour = white @ unwhitener(self.problem, whitener)
+        whitener = blind(whitener, self.loud)
+        ratio = reach @ (whitener @ self.cosines) ** 2 / reach.sum() / spectrum.variance
+        covariance, sums = np.zeros((len(white), len(white))), np.zeros(3)
+        for (cosines, freqs, level), part, window in zip(
+            spectrum.samples, self.parts, self.freqs, strict=False
+        ):
+            power = gaussian_filter1d(ratio[part], 2.0)
+            weight = np.interp(freqs, window, power**2 / (4 + power**2)) + 1e-12
+            is_used = weight > 0.05 * weight.max()
+            scaled = (whitener @ cosines[..., is_used]) * np.sqrt(weight / level)[is_used]
+            scaled, weight = np.hstack(list(scaled)), weight[is_used]
+            covariance += scaled @ scaled.T
+            n_free = len(cosines) - bool(self.trials)
+            sums += len(cosines) * weight.sum(), n_free * weight.sum(), n_free * np.sum(weight**2)
+        covariance *= np.mean(spectrum.samples[0][2]) / sums[0]
+        return colour @ covariance @ colour.T, sums[1] ** 2 / sums[2]
+
+
+def _without_jitter(trials: FloatArray, average: FloatArray, problem: Problem) -> FloatArray:
+    """Take out of the trials' differences the changes in the response's own size and latency.
+
+    Counted as noise, they would make the whitener suppress the response's own field.
+    """
+    whitener = problem.whitener
+    fields, _, waves = np.linalg.svd(whitener @ average, full_matrices=False)
+    colour = unwhitener(problem, whitener)
+    for field, wave in zip(fields.T[:3], waves[: average.shape[1] // 4], strict=False):
+        basis = np.linalg.qr(np.transpose([wave, np.gradient(wave)]))[0]
+        changes = field @ whitener @ trials @ basis @ basis.T
+        trials = trials - (colour @ field)[:, None] * changes[:, None]
+    return trials
