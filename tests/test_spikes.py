@@ -12,7 +12,6 @@ from pandas.testing import assert_frame_equal
 
 from mne_sparse import fit_seizure, fit_sources, fit_spikes, make_template_forward, read_fit
 from mne_sparse._cli import main
-from mne_sparse._result.spikes import read_spike_fit
 from mne_sparse._solvers.kernels.spike_measures import best_dipoles, half_rise
 from mne_sparse._solvers.kernels.spike_sorting import chance_of_marks, sort_spikes
 
@@ -138,7 +137,7 @@ def test_two_foci_under_one_mark(two_foci, tmp_path):
     saved = read_fit(tmp_path / "a-fit.h5").to_data_frame()
     assert_frame_equal(saved, result.fits["spike 2"].to_data_frame())
     result.save(tmp_path / "a-fit.zip")
-    saved = read_spike_fit(tmp_path / "a-fit.zip", read_fit)
+    saved = read_fit(tmp_path / "a-fit.zip")
     assert_frame_equal(saved.to_data_frame(), table)
     assert_frame_equal(saved.spikes, marks)
     assert len(result.plot(show=False).subfigs) == 2

@@ -14,12 +14,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from mne_sparse import fit_sources, get_template_subjects_dir, make_template_forward
 from mne_sparse._head import fsaverage
-from mne_sparse._head.cache import cached_folder
 from mne_sparse._head.caps import on_scalp, stack, template_sites
 from mne_sparse._head.correction import load_correction
 from mne_sparse._head.electrodes import place_electrodes
 from mne_sparse._head.geometry import project_on_mesh
 from mne_sparse._head.template import is_corrected, is_template_forward, template_notes
+from mne_sparse._utils.cache import cached_folder
 
 CLEAN = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 O2".split()
 OLD = [{"T7": "T3", "T8": "T4", "P7": "T5", "P8": "T6"}.get(name, name) for name in CLEAN]

@@ -10,8 +10,8 @@ import numpy as np
 from mne.transforms import apply_trans
 
 from .._solvers.types import FloatArray
+from .._utils.cache import cached_folder
 from . import fsaverage
-from .cache import cached_folder
 from .channel_names import EAR_SITES, read_names
 from .correction import load_correction
 from .geometry import fit_similarity, fit_sphere, guess_unit, project_on_mesh

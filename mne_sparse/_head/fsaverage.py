@@ -15,7 +15,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from .._solvers.types import FloatArray, IntArray
-from .cache import cached_folder
+from .._utils.cache import cached_folder
 
 HEMIS = ("lh", "rh")
 BUNDLED_ATLASES = ("aparc", "brodmann_mricron")

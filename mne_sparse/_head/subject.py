@@ -9,8 +9,8 @@ import nibabel as nib
 import numpy as np
 from nibabel import freesurfer
 
+from .._utils.cache import cached_folder
 from . import fsaverage
-from .cache import cached_folder
 
 _IDENTITY_XFM = """MNI Transform File
 

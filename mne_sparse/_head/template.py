@@ -15,10 +15,10 @@ from mne.transforms import apply_trans
 from mne.utils import logger
 
 from .._solvers.types import FloatArray
+from .._utils.cache import cached_folder
 from .._utils.notes import Note, Notes
 from . import fsaverage
 from .bipolar import find_chains
-from .cache import cached_folder
 from .caps import on_scalp, stack
 from .correction import load_correction
 from .electrodes import place_electrodes

@@ -1,6 +1,8 @@
 """Reading any kind of result, of any released version."""
 
+import zipfile
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,7 +19,7 @@ from .moments import Moments, unit_vectors
 from .responses import TimeCourses
 from .result import Measure, Result
 from .rhythm import PowerChanges, RhythmFit
-from .spikes import SpikeCourses
+from .spikes import SpikeCourses, read_spike_fit
 
 #: The public class of each kind of measure.
 FITS: dict[type[Measure], Any] = {
@@ -48,6 +50,10 @@ def read_fit(fname: str | PathLike[str]) -> Any:
     >>> mne_sparse.read_fit("subject-fit.h5").to_data_frame().equals(fit.to_data_frame())
     True
     """
+    import h5py
+
+    if zipfile.is_zipfile(path := Path(fname).expanduser()) and not h5py.is_hdf5(path):
+        return read_spike_fit(path, read_fit)
     result = read_result(fname, {measure.KIND: measure for measure in FITS}, _migrate)
     return FITS[type(result.measure)](result)
 

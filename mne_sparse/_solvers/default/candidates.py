@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 
+from ..._utils.compiled import cached_njit
 from ..kernels.background import brain, sharpening, unwhitener
 from ..types import BoolArray, FloatArray, Geometry, IntArray, Sensors
 from .config import Config
@@ -107,7 +107,9 @@ def make_candidates(head: Geometry, observations: Observations, config: Config) 
     places = make_places(
         prior, layout.cell, layout.mirror, layout.strides, config.pair_share, likely.tolist()
     )
-    return Candidates(model, places, layout, turn, unit, eyes, channels, is_silent, head.axes.shape[1])
+    return Candidates(
+        model, places, layout, turn, unit, eyes, channels, is_silent, head.axes.shape[1]
+    )
 
 
 def _allowed(observations: Observations, layout: Layout, widespread: int, n: int) -> BoolArray:
@@ -218,7 +220,7 @@ def _whitened_gain(
     return gain.reshape(len(gain), 3, 2, -1), unit
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@cached_njit(nogil=True, fastmath=True)
 def _sum_discs(
     out: FloatArray,
     gain: FloatArray,

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numba
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from ..._utils.compiled import cached_njit
 from ..types import Cortex, FloatArray, Geometry, IntArray
 from .config import Config
 from .sampler.places import MARGIN
@@ -171,7 +171,7 @@ def _discs(
     return found
 
 
-@numba.njit(cache=True, nogil=True)
+@cached_njit(nogil=True)
 def _spread_discs(
     starts: IntArray, neighbours: IntArray, lengths: FloatArray, apart: float, reach: float
 ) -> tuple[IntArray, IntArray, IntArray, IntArray, FloatArray]:

@@ -1,17 +1,13 @@
 """Running chains, in threads."""
 
-import hashlib
-import logging
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import NamedTuple
 
-import numba
 import numpy as np
-from numba.core import event
 
+from ...._utils.compiled import cached_njit
 from ...types import FloatArray, IntArray
 from .births import birth_or_death
 from .hyperparameters import (
@@ -107,58 +103,32 @@ def _update_sources(
         update_one(model, places, state, work, k, schedule.n_steps, schedule.scale_step)
 
 
-def _compile(sources: str) -> Callable[..., None]:
-    """Return the chain. Numba's cache sees this file and the closure, but not the other files."""
-
-    def chain(
-        model: Model,
-        places: Places,
-        schedule: Schedule,
-        state: State,
-        work: Work,
-        draws: Draws,
-        seed: int,
-    ) -> None:
-        np.random.seed(seed + 0 * len(sources))
-        temperature = 1.0
-        rebuild(model, state, work)
-        for sweep in range(len(schedule.draw)):
-            if schedule.temperature[sweep] != temperature:
-                _cool(model, state, work, np.log(temperature / schedule.temperature[sweep]))
-                temperature = schedule.temperature[sweep]
-            for _ in range(schedule.n_jumps[sweep]):
-                birth_or_death(
-                    model, places, state, work, model.log_odds + schedule.log_odds[sweep]
-                )
-            update_typical(model, state)
-            update_kinds(model, state)
-            update_mean_skull(model, state)
-            update_misfit(model, state)
-            _update_sources(model, places, schedule, state, work, sweep % 2 == 1)
-            if schedule.draw[sweep] >= 0:
-                _keep(model, state, work, draws, schedule.draw[sweep])
-
-    return numba.njit(cache=True, **OPTIONS)(chain)
-
-
-_FILES = sorted(Path(__file__).parent.glob("*.py"))
-_chain = _compile(hashlib.sha256(b"".join(map(Path.read_bytes, _FILES))).hexdigest())
-
-
-class _Announcer(event.Listener):
-    """Says why the first fit takes long. Loading from the cache is no event."""
-
-    def on_start(self, compilation: event.Event) -> None:
-        if compilation.data["dispatcher"] is _chain:
-            logging.getLogger("mne").warning(
-                "Compiling the sampler. This takes up to a minute, once after each installation."
-            )
-
-    def on_end(self, compilation: event.Event) -> None:
-        pass
-
-
-event.register("numba:compile", _Announcer())
+@cached_njit("Compiling the sampler. This takes up to a minute, once.", **OPTIONS)
+def _chain(
+    model: Model,
+    places: Places,
+    schedule: Schedule,
+    state: State,
+    work: Work,
+    draws: Draws,
+    seed: int,
+) -> None:
+    np.random.seed(seed)
+    temperature = 1.0
+    rebuild(model, state, work)
+    for sweep in range(len(schedule.draw)):
+        if schedule.temperature[sweep] != temperature:
+            _cool(model, state, work, np.log(temperature / schedule.temperature[sweep]))
+            temperature = schedule.temperature[sweep]
+        for _ in range(schedule.n_jumps[sweep]):
+            birth_or_death(model, places, state, work, model.log_odds + schedule.log_odds[sweep])
+        update_typical(model, state)
+        update_kinds(model, state)
+        update_mean_skull(model, state)
+        update_misfit(model, state)
+        _update_sources(model, places, schedule, state, work, sweep % 2 == 1)
+        if schedule.draw[sweep] >= 0:
+            _keep(model, state, work, draws, schedule.draw[sweep])
 
 
 def sample(
@@ -186,13 +156,15 @@ def sample(
         waves=np.zeros((*shape, len(model.data)), np.float32),
     )
 
-    def run(i: int) -> None:
+    def arguments(i: int) -> tuple[object, ...]:
         own = Draws(*(array[i] for array in draws))
-        _chain(model, places, schedule, *allocate(model, n_slots, start), own, int(seeds[i]))
+        return model, places, schedule, *allocate(model, n_slots, start), own, int(seeds[i])
+
+    chain = _chain.specialised(*arguments(0))  # Ctrl-C reaches only this thread.
 
     # joblib's workers get their share of the cores through this variable.
     limit = os.environ.get("OMP_NUM_THREADS", "")
     n_threads = min(int(limit) if limit.isdigit() else os.cpu_count() or 1, len(seeds))
     with ThreadPoolExecutor(max(n_threads, 1)) as pool:
-        list(pool.map(run, range(len(seeds))))
+        list(pool.map(lambda i: chain(*arguments(i)), range(len(seeds))))
     return draws
