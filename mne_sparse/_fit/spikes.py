@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -186,15 +187,8 @@ def fit_marks(
 
 def _for_spikes(kind: Kind) -> Method:
     """Return the default method, told what the marks say about whether there is a source at all."""
-    known = {"response_odds": 1.0}  # Someone saw a spike there.
-    if kind.is_visible:  # Sorting has shown them, and aligning invalidates a sign-flip test.
-        known["false_alarms"] = 1.0
-
-    def arguments(response: Response, options: dict[str, Any], notes: Notes) -> dict[str, Any]:
-        own = ROBUST_L0.arguments(response, options, notes)
-        return own | {"config": replace(own["config"], **known)}
-
-    return replace(ROBUST_L0, arguments=arguments)
+    # Sorting has shown visible spikes, and aligning them invalidates a sign-flip test.
+    return replace(ROBUST_L0, solve=partial(ROBUST_L0.solve, is_present=kind.is_visible))
 
 
 def _doubted(solution: Solution, kind: Kind, notes: Notes) -> Solution:

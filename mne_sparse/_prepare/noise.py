@@ -1,4 +1,4 @@
-"""Estimating the noise when no covariance is given.
+"""The covariance of ongoing activity in a narrow band, as before a seizure.
 
 A baseline has too few independent samples for a full covariance, so it is shrunk towards a model:
 sensor noise plus random activity all over the brain. All steps act on projected data, which makes
@@ -81,11 +81,3 @@ class NoiseModel:
                 cov = (1 - weight) * total / n_samples + weight * level * np.diag(std**2)
                 best = (cost.min(), cov)
         return outward @ best[1] @ outward.T
-
-    def from_signal(self, data: FloatArray) -> FloatArray:
-        """Guess the covariance from the half of the spatial patterns that sources hardly reach."""
-        inner, outward = self._inward(data)
-        variances = self._variances(_BRAIN_SHARES[1])
-        power = np.mean(inner**2, axis=1) / variances
-        level = max(power[: len(power) // 2].mean(), 1e-8 * power.mean()) or 1.0
-        return (outward * level * variances) @ outward.T

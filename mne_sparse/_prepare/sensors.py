@@ -82,6 +82,7 @@ class Channels:
             notes.add("The EEG was set to the average reference.")
         std = np.sqrt(np.maximum(np.sum((projector @ cov) * projector, axis=1), 0))
         typical = {kind: np.median(std[np.array(types) == kind]) for kind in set(types)}
+        is_measured = self.head.is_template and self.is_eeg.all()
         return Sensors(
             sensor_gain=self.head.orientation.express(self.gain),
             projector=projector,
@@ -90,5 +91,6 @@ class Channels:
             whitener=whitener,
             is_eeg=self.is_eeg,
             noise_origin=origin,
+            field_error=self.head.field_error(self.names) if is_measured else None,
             ocular=ocular_fields(self.head.channel_locations(self.names), self.is_eeg),
         )

@@ -107,6 +107,9 @@ class Sensors:
         The median ``noise_std`` of each channel's type. None: ``noise_std`` itself.
     ocular : dict of ndarray, shape (n, n_channels)
         The field of each artefact of the eyes, followed by its likely errors.
+    field_error : ndarray, shape (n_channels, n_channels) | None
+        The covariance of the error in a field of unit norm, where it was measured: for the EEG on
+        the template.
     """
 
     sensor_gain: FloatArray
@@ -117,6 +120,7 @@ class Sensors:
     noise_origin: str = "covariance"
     unit: FloatArray | None = None
     ocular: dict[str, FloatArray] = field(default_factory=dict)
+    field_error: FloatArray | None = None
     _lead_field: LeadField | None = field(default=None, repr=False)
 
     @property
@@ -171,6 +175,8 @@ class Noise:
         Channels that are far too loud, of which the noise was not measured.
     is_measured : bool
         False if its level had to be guessed from the fitted samples.
+    has_drift : bool
+        Whether a baseline was subtracted, which leaves drift that no covariance of it shows.
     """
 
     variance: FloatArray
@@ -181,6 +187,7 @@ class Noise:
     trials: tuple[FloatArray, ...] = ()
     loud: list[int] = field(default_factory=list)
     is_measured: bool = True
+    has_drift: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

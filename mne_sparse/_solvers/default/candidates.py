@@ -37,7 +37,7 @@ class Candidates:
 
 
 def make_candidates(head: Geometry, observations: Observations, config: Config) -> Candidates:
-    """Whiten the candidates, in the axes in which a field's error is independent."""
+    """Whiten the candidates, in the axes in which a widespread field's entries are independent."""
     layout, sensors = Layout.of(head, config), observations.sensors
     turn, cortex, error = _axes(observations, config)
     whitener, data = turn @ observations.whitener, turn @ observations.columns
@@ -61,10 +61,10 @@ def make_candidates(head: Geometry, observations: Observations, config: Config) 
     log_strength = (
         2 * (1 - config.depth) * np.log(np.maximum(strengths / np.median(strengths), 1e-3))
     )
+    is_tested = bool(observations.replicates)
+    channel_share = config.channel_share_in_trials if is_tested else config.artefact_share
     channel_prior = np.where(
-        is_silent[channels],
-        config.silent_share,
-        config.artefact_share ** (1 + bool(observations.replicates)) / len(is_silent),
+        is_silent[channels], config.silent_share, channel_share / len(is_silent)
     )
     prior = np.concatenate([layout.prior, eye_prior, [config.widespread_odds], channel_prior])
     widespread, disc_share = n_brain + len(eyes), layout.prior[layout.disc >= 0].sum()
@@ -85,7 +85,7 @@ def make_candidates(head: Geometry, observations: Observations, config: Config) 
         kind_spread=config.kind_spread,
         error=error,
         error_spread=config.error_spread,
-        cortex=cortex + config.widespread_error * error,
+        cortex=cortex + error,
         misfit_spread=config.misfit_spread,
         skull_spread=config.skull_spread,
         n_brain=n_brain,
@@ -116,6 +116,8 @@ def _allowed(observations: Observations, layout: Layout, widespread: int, n: int
     """Return the candidates of each source that must exist, and then those of any other."""
     is_source, n_brain = np.arange(n) == widespread, len(layout.prior)
     is_source[:n_brain] = True
+    if observations.is_absent:
+        return ~is_source[None]
     if not observations.seeds:
         return np.array([is_source] * observations.is_present + [np.ones(n, bool)])
     allowed = np.zeros((len(observations.seeds) + 1, n), bool)
@@ -173,26 +175,31 @@ def running_sums(weights: FloatArray) -> FloatArray:
 def _axes(observations: Observations, config: Config) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Return the whitened cortex's principal axes; its variance along each; and a field's error.
 
-    The error is each sensor's own, plus a field of diffuse cortex.
+    A person's own fields differ from the model's in the way that their background activity does,
+    so that has a share in both. The error is each sensor's own plus a field of diffuse cortex,
+    unless it was measured.
     """
     sensors, whitener = observations.sensors, observations.whitener
     cortex, own = brain(sensors), whitener * sensors.units
-    size = np.mean((sensors.projector @ cortex @ sensors.projector).diagonal() / sensors.units**2)
+    size = np.sum((sensors.projector @ cortex @ sensors.projector).diagonal() / sensors.units**2)
     cortex = whitener @ cortex @ whitener.T
+    size, cortex = size / np.trace(cortex), cortex / np.trace(cortex)
     colour = unwhitener(sensors, whitener) / sensors.units[:, None]
-    background = colour.T @ colour
-    background *= np.trace(cortex) / np.trace(background)
-    cortex = (1 - config.loud_share) * cortex + config.loud_share * background
+    background = config.own_share * colour.T @ colour / np.sum(colour**2)
+    cortex = (1 - config.own_share) * cortex + background
+    error = config.sensor_error**2 * size / own.shape[1] * own @ own.T
+    error += config.brain_error**2 * cortex
+    if sensors.field_error is not None and config.head_error:
+        error = size * own @ sensors.field_error @ own.T + config.brain_error**2 * background
     reached = np.linalg.eigh(cortex)[1][:, ::-1]
     if len(reached) > config.most_rank:  # A bad channel shows most where sources do not reach.
         both = np.hstack([whitener[:, observations.suspects[: config.most_rank // 2]], reached])
         reached = np.linalg.qr(both[:, : config.most_rank])[0]
-    values, vectors = np.linalg.eigh(reached.T @ cortex @ reached / np.trace(cortex))
+    values, vectors = np.linalg.eigh(reached.T @ cortex @ reached)
     # The data give each axis its sign, so the chains do not depend on reference or channel order.
     turn, values = (reached @ vectors).T, np.maximum(values, 0)
     turn *= np.where(np.sum((turn @ observations.columns) ** 3, axis=1) < 0, -1, 1)[:, None]
-    error = config.sensor_error**2 * size * np.sum((turn @ own) ** 2, axis=1) / np.trace(cortex)
-    error += config.brain_error**2 * values + config.white_error**2 / len(values)
+    error = np.maximum(np.sum((turn @ error) * turn, 1), 0) + config.white_error**2 / len(values)
     spare = -len(values) % 16  # Rows of zeros change nothing, and fill the processor's vectors.
     return np.pad(turn, ((0, spare), (0, 0))), np.pad(values, (0, spare)), np.pad(error, (0, spare))
 
@@ -270,7 +277,8 @@ def _eyes(
         names.append(name)
         fields.append(both / (np.linalg.norm(both) or 1))
         # Eyes do not move alike in every trial, so trials with no bursts speak against them.
-        prior.append(config.artefact_share ** (6 if observations.replicates and own is None else 1))
+        is_absent = observations.replicates and own is None
+        prior.append(config.eye_share_in_trials if is_absent else config.artefact_share)
     return names, np.reshape(fields, (-1, 3, len(whitener))), prior
 
 

@@ -32,24 +32,15 @@ class Config:
     #: Geodesic radii of the discs, equally likely; and their centres' spacing, by radius. Budget.
     radii: tuple[float, ...] = (0.008, 0.012, 0.017, 0.023, 0.030, 0.037, 0.045)
     disc_spacing: float = 0.28
-    #: The share of discs, and the spread of its log odds between studies. Measured: epochs.py.
+    #: The share of discs, and the odds of widespread activity against a focal source. Measured:
+    #: epochs.py, ordinary.py. A study's own log odds of either differ by ``kind_spread``.
     disc_share: float = 0.35
+    widespread_odds: float = 0.01
     kind_spread: float = 2.0
-    widespread_odds: float = 0.005
-    widespread_error: float = 1.0
-    error_spread: float = 1.0
-    misfit_spread: float = 0.5
+    #: The share of a widespread field that is shaped like the person's noise. Measured: same.
+    own_share: float = 0.3
+    #: The share of an average's sources that go on through its baseline. Measured: same.
     background_share: float = 0.15
-    loud_share: float = 0.5
-    wide_share: float = 0.03
-    wide_energy: float = 8.0
-    map_cut: float = 0.15
-    map_passes: int = 4
-    map_radius: float = 0.015
-    map_error: float = 1.0
-    drift_band: float = 0.0
-    growth: bool = True
-    response_odds: float = 1.0
     #: Their share in a rhythm, which takes square centimetres of cortex. Measured: rhythms.py.
     rhythm_disc_share: float = 0.7
     #: A disc's moment across its mean normal, by that along it. Measured: epochs.py.
@@ -64,6 +55,9 @@ class Config:
     medial_share: float = 0.05
     #: Of an artefact of the eyes, or of any bad channel, against any source. Assumed.
     artefact_share: float = 0.003
+    #: The same where there are trials, which show a noisy channel and the eyes' bursts. Assumed.
+    channel_share_in_trials: float = 1e-5
+    eye_share_in_trials: float = 1e-15
     #: The same for a channel with under ``silence`` of the usual power. Assumed.
     silent_share: float = 0.1
     silence: float = 0.05
@@ -79,6 +73,8 @@ class Config:
     sensor_error: float = 0.01
     brain_error: float = 0.02
     white_error: float = 0.025
+    #: The spread of the logarithm of a head's own factor on the variance of those. Assumed.
+    error_spread: float = 1.0
     #: The θ of ``sharpening`` for a skull conductivity that is wrong twofold. Measured: arena.py.
     skull_error: float = 0.07
     #: How much of that differs between the sources of one head. Measured: arena.py.
@@ -100,28 +96,26 @@ class Config:
     template_freedom: float = 0.4
 
     # The noise.
-    #: The top of the lowest band in Hz, and a source's variance one octave above its own. Assumed.
-    first_band: float = 8.0
+    #: A source's variance one octave above its own. Assumed.
     roll_off: float = 0.1
-    #: No frequency has less than this share of the noise above ``first_band``. Assumed.
-    noise_floor: float = 0.6
-    #: Fewer trials are taken as an average. Measured: real.py.
-    least_trials: int = 8
+    #: The scale of the log variance by which a column may exceed the measured noise. Measured:
+    #: ordinary.py.
+    misfit_spread: float = 0.1
     #: The level of the sign-flip test. Budget: under 5%, with room for unlike trials.
     false_alarms: float = 0.03
 
     # The sampler. All are budgets.
-    #: Chains that run first, and those that follow unless each confidence is within ``precision``.
+    #: The chains that run first, and the most that run until each confidence is so precise.
     n_chains: int = 6
     most_chains: int = 24
     most_trend: float = 1.0
     precision: float = 0.05
-    #: Those of a fit of which only the fields are used.
-    screening_chains: tuple[int, ...] = (2,)
     #: The share of the sweeps that are dropped, the share of those that cool, and the draws kept.
     burn: float = 0.5
     cooling: float = 0.7
     n_draws: int = 25
+    #: The share of the dropped sweeps that have no widespread activity. Measured: arena.py.
+    focal_share: float = 0.3
     #: While hot: the strongest energy, the added log odds of a source, and the jumps in a sweep.
     hot_energy: float = 300.0
     hot_odds: float = 3.0
@@ -134,8 +128,6 @@ class Config:
     most_rank: int = 80
     #: The size of the cubes between which a source steps.
     cell: float = 0.008
-    #: The quartiles of the chains' fit agree within so many of their own deviations.
-    most_gap: float = 4.0
 
     # From draws to rows. Measured: trust.py, arena.py.
     #: The energy from which a source of a draw is active.
@@ -149,25 +141,20 @@ class Config:
     #: The distance that no overlap in time counts for, and that within which a row gathers.
     time_weight: float = 0.15
     row_reach: float = 0.05
-    #: A row needs this share of the draws, this confidence, and this chance of being a response.
+    #: A focal row needs this share of the draws, and a widespread one this share of the variance.
     least_share: float = 0.4
-    least_confidence: float = 0.25
-    least_response: float = 0.025
+    least_variance: float = 0.03
+    #: The steps that concentrate a widespread row's map. Measured: epochs.py.
+    map_passes: int = 4
     #: If so many draws have any source, the best row is given whatever its confidence.
     evident_share: float = 0.9
-    #: So is a row whose field holds this share of the power on the sensors.
-    obvious_share: float = 0.5
     #: A row is a patch if most draws have more than this radius; it is cut at a share of its peak.
     patch_radius: float = 0.011
     outline: float = 0.15
     #: Discs above this radius must be ruled out for a size of 0; above that, a patch is a region.
     point_radius: float = 0.015
     region_radius: float = 0.025
-    #: A place that leaves so many times less of a row's field shows that the head model is exact.
-    exact_ratio: float = 2.0
-    #: The same for a dipole against a patch, whose mean field is itself inexact.
-    exact_size_ratio: float = 5.0
-    #: A seed's moment has no direction with under this share of its field. Assumed.
+    #: The moments are fitted with this share of the misfit as their ridge. Measured: ordinary.py.
     moment_ridge: float = 0.1
     #: A bad channel's own signal has this share of a usual channel's size. Measured: real.py.
     bad_size: float = 0.7

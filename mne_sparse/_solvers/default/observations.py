@@ -43,6 +43,8 @@ class Observations:
         If any: there is exactly one source in each of these sets of locations.
     is_present : bool
         Whether to take it as given that there is a source, because the caller tests for that.
+    is_absent : bool
+        Whether a test found no response, so that only artefacts are fitted.
     is_measured : bool
         False if the noise's level is a guess, so that no source can be sure.
     """
@@ -62,4 +64,5 @@ class Observations:
     bad_channels: list[int] = field(default_factory=list)
     seeds: list[IntArray] = field(default_factory=list)
     is_present: bool = False
+    is_absent: bool = False
     is_measured: bool = True

@@ -15,6 +15,7 @@ class Parts:
 
     n_chains: int
     n_draws: int  # In all chains.
+    error_factor: float  # The head's own, on the variance of the fields' errors.
     draw: IntArray
     slot: IntArray  # Within its draw. A pair's parts share it.
     candidate: IntArray
@@ -39,7 +40,7 @@ class Parts:
             moments = draws.moments.reshape(*draws.scales.shape, 3)[part]
             waves, profile = draws.waves[source], draws.profile[source]
             weight, is_own = np.ones(len(waves), np.float32), is_background[profile]
-            if is_own.any():
+            if is_own.any() and n_columns < profiles.shape[1]:
                 power = waves[is_own] ** 2 * observations.variances
                 weight[is_own] = _excess(power, profiles[profile[is_own]], n_columns)
             columns.append(
@@ -55,7 +56,9 @@ class Parts:
                 )
             )
             n_chains += len(draws.parts)
-        return cls(n_chains, n_chains * each, *map(np.concatenate, zip(*columns, strict=True)))
+        factor = np.exp(np.concatenate([draws.log_error for draws in batches]).mean())
+        arrays = map(np.concatenate, zip(*columns, strict=True))
+        return cls(n_chains, n_chains * each, factor, *arrays)
 
     @property
     def energies(self) -> FloatArray:

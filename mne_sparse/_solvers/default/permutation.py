@@ -1,6 +1,7 @@
 """Whether there is a response at all. Real noise is brain activity too, and looks like sources."""
 
 import numpy as np
+from scipy.linalg import orth
 
 from ..kernels.background import inverse_root, unwhitener
 from ..types import FloatArray
@@ -18,21 +19,19 @@ def can_flip(observations: Observations, config: Config) -> bool:
     return bool(sum(map(len, observations.replicates)) > 2 - np.log2(config.false_alarms))
 
 
-def sign_flip_test(
-    observations: Observations,
-    whitener: FloatArray,
-    config: Config,
-    rng: np.random.Generator,
-) -> bool:
+def sign_flip_test(observations: Observations, config: Config, rng: np.random.Generator) -> bool:
     """Tell whether the replicates' sum stands out from their sums with random signs.
 
     One statistic is the largest power of a dipole in any profile, after whitening. That suppresses
     a widespread response, which looks like the loudest noise, so the other is the largest power in
-    the strongest patterns of the sensors. ``whitener`` (rank, rank) takes out the bad channels.
+    the strongest patterns of the sensors. Suspect channels and the eyes are left out.
     Both whitening and patterns come from the plain second moment, which no sign changes, and each
     coefficient is scaled to one size, so that a few loud trials do not decide.
     """
-    sensors = observations.sensors
+    sensors, channels = observations.sensors, observations.suspects + observations.bad_channels
+    artefacts = np.column_stack([sensors.projector[:, channels], *observations.eyes.values()])
+    basis = orth(observations.whitener @ artefacts)
+    whitener = np.eye(len(basis)) - basis @ basis.T
     replicates = [whitener.astype(np.float32) @ own for own in observations.replicates]
     flat = np.hstack([np.hstack(list(own)) for own in replicates])
     second = (flat @ flat.T).astype(float) / observations.columns.shape[1]
@@ -55,7 +54,9 @@ def sign_flip_test(
     def statistics(signs: list[FloatArray]) -> list[float]:
         found = []
         for scaled, bases in views:
-            data = np.hstack([np.tensordot(s, own, 1) for s, own in zip(signs, scaled, strict=True)])
+            data = np.hstack(
+                [np.tensordot(s, own, 1) for s, own in zip(signs, scaled, strict=True)]
+            )
             power = profiles @ np.sum((data.T @ bases) ** 2, axis=0)
             ratio = np.maximum(np.max(power, axis=1) / len(bases), 1)
             found.append(np.max(len(bases) * sizes / 2 * (ratio - 1 - np.log(ratio)) + log_prior))

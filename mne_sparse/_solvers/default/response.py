@@ -48,7 +48,7 @@ def observe_response(
         is_measured=noise.is_measured,
         **given,
     )
-    if given or can_flip(observations, config):
+    if any(given.values()) or can_flip(observations, config):
         return observations, transform
     variances = tiling.by_column(noise.variance)
     if replicates:
@@ -59,7 +59,7 @@ def observe_response(
         is_kept = octaves <= tiling.cells[0].max()
         columns, octaves = noise.baseline[:, is_kept], octaves[is_kept]
         others = noise.baseline_variance[is_kept]
-    if len(octaves):
+    if len(octaves) or noise.has_drift:
         observations = replace(
             _with_background(observations, tiling, columns, octaves, config),
             variances=np.r_[variances, others],
@@ -81,7 +81,7 @@ def _transform(
             top = octave
     tiling = tiling.up_to(top + 1)
     growth = np.ones(tiling.cells.shape[1])
-    if noise.trials and config.growth:  # After a baseline correction, drift makes late columns noisier.
+    if noise.trials:  # After a baseline correction, drift makes late columns noisier.
         columns = (
             tiling.of(part).columns(whitener @ own / np.sqrt(noise.variance[part]))
             for own, part in zip(noise.trials, parts, strict=True)

@@ -28,8 +28,8 @@ class Row:
 
 
 @dataclass(frozen=True)
-class Focal:
-    """The parts that are a response from one place: where they lie, and when they are active."""
+class _Focal:
+    """The parts that have a place: where they lie, and when they are active."""
 
     index: IntArray  # Among all parts.
     draw: IntArray
@@ -44,7 +44,7 @@ class Focal:
         candidates: Candidates,
         parts: Parts,
         least: float,
-    ) -> "Focal":
+    ) -> "_Focal":
         """Select those that add at least the energy ``least``, or that must exist."""
         is_active = (parts.energies >= least) | (parts.slot < len(candidates.model.allowed) - 1)
         is_focal = parts.candidate < len(candidates.layout.prior)
@@ -55,7 +55,7 @@ class Focal:
         return cls(index, parts.draw[index], points, envelopes)
 
 
-def gather(focal: Focal, n_draws: int, config: Config) -> list[IntArray]:
+def _gather(focal: _Focal, n_draws: int, config: Config) -> list[IntArray]:
     """Group the parts into rows, with at most one of a draw in each; the densest first."""
     points, envelopes, draw, groups = focal.points, focal.envelopes, focal.draw, list[IntArray]()
     if not len(points):
@@ -100,16 +100,17 @@ def _median(points: FloatArray, centre: FloatArray) -> FloatArray:
 
 
 def focal_rows(
-    head: Geometry,
-    candidates: Candidates,
-    parts: Parts,
-    focal: Focal,
-    groups: list[IntArray],
-    error: FloatArray,
-    config: Config,
+    head: Geometry, observations: Observations, candidates: Candidates, parts: Parts, config: Config
 ) -> list[Row]:
-    """Summarise each group of focal parts. ``error`` (r,) is the variance of a field's error."""
-    layout, rows = candidates.layout, list[Row]()
+    """Return a row for each mode of the focal parts, or for each seed."""
+    focal = _Focal.of(head, observations, candidates, parts, config.least_visible)
+    groups = [np.flatnonzero(parts.slot[focal.index] == k) for k in range(len(observations.seeds))]
+    groups = groups or _gather(focal, parts.n_draws, config)
+    layout, error, rows = (
+        candidates.layout,
+        parts.error_factor * candidates.model.error,
+        list[Row](),
+    )
     for group in groups:
         own = focal.index[group]
         chosen = parts.candidate[own]

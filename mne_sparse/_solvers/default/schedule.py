@@ -38,6 +38,7 @@ def make_schedule(top: float, config: Config) -> Schedule:
         log_odds=config.hot_odds * np.minimum(3 * heat, 1),
         draw=draw,
         n_jumps=np.where(heat > 0, config.hot_jumps, config.n_jumps),
+        n_focal=int(config.focal_share * n_burn),
         n_steps=config.n_steps,
         scale_step=config.scale_step,
     )
@@ -53,6 +54,8 @@ def split_rhat(traces: FloatArray) -> float:
     return float(np.sqrt((half - 1) / half + between / within)) if within else 1.0
 
 
-def trend(traces: FloatArray) -> float:
+def has_settled(traces: FloatArray, config) -> float:
     half = traces.shape[1] // 2
-    return float((traces[:, :half].mean() - traces[:, -half:].mean()) / (traces[:, -half:].std() + 1e-9))
+    return float(
+        (traces[:, :half].mean() - traces[:, -half:].mean()) / (traces[:, -half:].std() + 1e-9)
+    )

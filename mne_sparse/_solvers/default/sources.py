@@ -47,7 +47,7 @@ class Sources:
     weights: FloatArray
     artefacts: list[str]
     bad_channels: IntArray
-    converged: bool
+    converged: bool = True
     settings: dict[str, Any] = field(default_factory=dict)
 
     def filters(self, whitener: FloatArray | None = None) -> FloatArray:

@@ -1,8 +1,8 @@
 """From a row's draws to its probability map and its error radius."""
 
 import numpy as np
-from scipy.special import chndtr
 from scipy.spatial.distance import cdist
+from scipy.special import chndtr
 
 from ..types import FloatArray, IntArray
 from .config import Config

@@ -27,26 +27,28 @@ def with_remainder(
     """
     is_rest = parts.candidate < len(candidates.layout.prior)
     is_rest |= parts.candidate == candidates.model.widespread
-    signal = parts.signal(np.flatnonzero(is_rest))
+    brain = np.flatnonzero(is_rest)
+    signal = parts.signal(brain)
     total = np.sum((on_sensors.T @ signal) ** 2)
     for row in focal:
         is_rest[row.parts] = False
-    rest = np.flatnonzero(is_rest)
     rows = _fit_moments(head, candidates, focal, signal, on_sensors, config)
     for row in rows:
         signal -= np.outer(_field(candidates, row), row.wave)
     _, sizes, waves = np.linalg.svd(on_sensors.T @ signal, full_matrices=False)
-    for wave in waves[sizes**2 > config.wide_share * total]:
+    for wave in waves[sizes**2 > config.least_variance * total]:
         size = np.linalg.norm(field := signal @ wave)
-        if size**2 >= config.wide_energy:
+        if size**2 >= config.least_visible:
             members, moments = _map(head, candidates, field / size, config)
             peak = int(members[np.linalg.norm(moments, axis=1).argmax()])
             source = Source(peak, members, kind="widespread", confidence=0.0, confidence_error=0.0)
-            rows.append(Row(source, moments, rest[:0], field / size, size * wave))
+            rows.append(Row(source, moments, brain[:0], field / size, size * wave))
     weights = np.ones(len(rows))
-    for k, (row, shared) in enumerate(zip(rows, _amplitudes(parts, rest, rows), strict=True)):
-        own = np.r_[row.parts, rest]
-        amplitudes = np.r_[_amplitudes(parts, row.parts, [row])[0], shared]
+    for k, amplitudes in enumerate(_amplitudes(parts, brain, rows)):
+        own = brain
+        if k < len(focal):
+            is_own = is_rest[brain] | np.isin(brain, focal[k].parts)
+            own, amplitudes = brain[is_own], amplitudes[is_own]
         each = np.bincount(parts.draw[own], amplitudes, parts.n_draws)
         is_there = each > 0.25 * np.sum(each**2) / np.sum(np.abs(each))
         weights[k] = is_there.mean() * np.average(parts.weight[own], weights=amplitudes**2)
@@ -85,7 +87,9 @@ def _fit_moments(
     free, waves = np.array(fields) @ on_sensors, np.array([row.wave for row in rows])[owner]
     left = on_sensors.T @ signal
     system = (free @ free.T) * (waves @ waves.T)
-    system += (config.moment_ridge * np.sum(left**2) + 1e-12 * np.trace(system)) * np.eye(len(owner))
+    system += (config.moment_ridge * np.sum(left**2) + 1e-12 * np.trace(system)) * np.eye(
+        len(owner)
+    )
     steps = np.linalg.solve(system, np.sum((free @ left) * waves, axis=1))
     moments = [row.moments for row in rows]
     for k, step, change in zip(owner, steps, changes, strict=True):
@@ -110,7 +114,7 @@ def _map(
     prior and take a few of MacKay's steps, which leave out what the field does not call for.
     """
     layout, model = candidates.layout, candidates.model
-    chosen = np.flatnonzero(layout.radius >= min(config.map_radius, layout.radius.max()))
+    chosen = np.flatnonzero(layout.radius >= min(config.point_radius, layout.radius.max()))
     fields = model.free[chosen] @ model.gain[model.location[chosen], :, 0]
     fields += model.along[chosen, :, None] * model.discs[model.disc[chosen].clip(0), None, 0]
     norms = np.linalg.norm(fields, axis=(1, 2)) + 1e-30
@@ -122,7 +126,7 @@ def _map(
         chosen, fields, norms, variances = (x[is_kept] for x in (chosen, fields, norms, variances))
         flat = fields.reshape(-1, len(field))
         scaled = flat * np.repeat(variances, 3)[:, None].astype(np.float32)
-        precision = np.linalg.inv(scaled.T @ flat + np.diag(config.map_error * error + 1e-12))
+        precision = np.linalg.inv(scaled.T @ flat + np.diag(error + 1e-12))
         matches = fields @ (precision @ field)
         standard = variances[:, None] * matches
         room = np.sum((flat @ precision.astype(np.float32)) * flat, axis=1).reshape(-1, 3).sum(1)
@@ -138,9 +142,11 @@ def _map(
         density = np.sum(standard * layout.along[chosen], axis=1) @ discs
         across = np.einsum("no,noi->ni", free, axes[layout.location[chosen]])
         across = discs.T @ (across / discs.sum(1)[:, None])
-        moments[: len(axes)] += density[:, None] * layout.flux + np.einsum("noi,ni->no", axes, across)
+        moments[: len(axes)] += density[:, None] * layout.flux + np.einsum(
+            "noi,ni->no", axes, across
+        )
     sizes = np.linalg.norm(moments, axis=1)
-    members = np.flatnonzero(sizes > config.map_cut * sizes.max())
+    members = np.flatnonzero(sizes > config.outline * sizes.max())
     # What the weak locations gave is made up by the smallest change in the others.
     gain, sizes = candidates.gain(members) / candidates.unit, sizes[members, None]
     if head.orient_scale is not None:

@@ -4,9 +4,9 @@ import numpy as np
 
 from ..types import FloatArray
 
-# The samples, for each row, that the model of the covariance is worth.
-_PRIOR_SAMPLES = 5.0
-SPIKE = 1e9
+# The samples, for each row, that the model of the covariance is worth. A real response resembles
+# the noise's loudest patterns more than a head model does, so whitening fully would suppress it.
+_PRIOR_SAMPLES = 15.0
 
 
 def by_reach(whitener: FloatArray, brain: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -34,19 +34,12 @@ def mixture(power: FloatArray, reach: FloatArray) -> FloatArray:
 def shrunk_whitener(covariance: FloatArray, n_samples: float, reach: FloatArray) -> FloatArray:
     """Return the whitener of a sample covariance, whose rows have equal sensor noise.
 
-    Its eigenvalues against the :func:`mixture` are pulled towards 1. Those that sampling cannot
-    explain, beyond the edge of the Marchenko-Pastur law, are pulled no further than the edge is.
+    It is shrunk towards the :func:`mixture`, the more so the fewer independent samples it has.
     """
-    rank = len(reach)
-    shrinkage = _PRIOR_SAMPLES * rank / (_PRIOR_SAMPLES * rank + n_samples)
-    edge, usual = (1 + np.sqrt(rank / n_samples)) ** 2, covariance
-    for _ in range(2):  # The second mixture is fitted without the loudest patterns.
-        scale = np.sqrt(mixture(usual.diagonal(), reach))
-        values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-        patterns = scale[:, None] * vectors
-        usual = (patterns * np.clip(values, 0, max(edge, _PRIOR_SAMPLES))) @ patterns.T
-    values = np.maximum(values, 0) - shrinkage * (np.clip(values, 0, edge * SPIKE) - 1)
-    return (vectors / np.sqrt(values)).T / scale
+    shrinkage = 1 / (1 + n_samples / (_PRIOR_SAMPLES * len(reach)))
+    scale = np.sqrt(mixture(covariance.diagonal(), reach))
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    return (vectors / np.sqrt((1 - shrinkage) * np.maximum(values, 0) + shrinkage)).T / scale
 
 
 def loud_channels(whitener: FloatArray, data: FloatArray) -> list[int]:

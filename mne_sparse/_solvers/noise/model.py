@@ -13,13 +13,15 @@ from scipy.ndimage import gaussian_filter1d
 from ..kernels.background import brain, inverse_root, unwhitener
 from ..kernels.temporal import segments, to_cosines
 from ..types import BoolArray, FloatArray, Noise, Problem
-from .covariance import blind, by_reach, loud_channels, mixture, shrunk_whitener
+from .covariance import blind, by_reach, loud_channels, shrunk_whitener
 from .spectrum import frequencies, smoothed, with_drift, within_band
 
 # The brain's share of the noise's variance where nothing says otherwise.
 _BRAIN_SHARE = 0.8
 # Noise more than 80 dB below the data is lost in the rounding of a lead field.
 _LEAST_NOISE = 1e-8
+# Cosines of noise (n, n_channels, n_freqs), their frequencies, and their variance when whitened.
+_Samples = tuple[FloatArray, FloatArray, FloatArray]
 
 
 @dataclass(frozen=True)
@@ -28,8 +30,7 @@ class _Spectrum:
 
     variance: FloatArray  # (n_times,)
     in_band: BoolArray  # (n_times,)
-    # For each condition: those cosines (n, n_channels, n_freqs), their frequencies and variances.
-    samples: list[tuple[FloatArray, FloatArray, FloatArray]]
+    samples: list[_Samples]  # For each condition with trials, or for all baselines.
 
 
 def with_noise(
@@ -57,16 +58,15 @@ def with_noise(
         for _ in range(2):
             covariance, n_independent = window.covariance(whitener, spectrum, white)
             # A baseline's few samples give only the mixture, or they would whiten themselves.
-            shrunk = np.diag(mixture(covariance.diagonal(), reach) ** -0.5)
-            if window.trials:
-                shrunk = shrunk_whitener(covariance, n_independent, reach)
+            shrunk = shrunk_whitener(covariance, n_independent * bool(window.trials), reach)
             if is_given:  # The variances that were given are the least noise.
                 _, sizes, axes = np.linalg.svd(shrunk)
                 shrunk = np.minimum(sizes, 1)[:, None] * axes
             whitener = shrunk @ white
             spectrum = window.spectrum(whitener)
     level = np.mean(spectrum.variance * spectrum.in_band)
-    loud = loud_channels(by_reach(whitener, brain(problem))[0] / np.sqrt(level), problem.sensor_data)
+    modes = by_reach(whitener / np.sqrt(level), brain(problem))[0]
+    loud = loud_channels(modes, problem.sensor_data)
     baseline, freqs, before = np.zeros((len(whitener), 0)), np.zeros(0), np.zeros(0)
     if spectrum.samples and not window.trials:
         cosines, known, variance = spectrum.samples[0]
@@ -80,6 +80,7 @@ def with_noise(
         baseline_variance=before,
         trials=tuple(window.trials),
         loud=sorted({*loud, *window.loud}) * problem.has_channels,
+        has_drift=corrected is not None,
         is_measured=is_given or bool(spectrum.samples),
     )
     whitener = whitener / np.sqrt(level)
@@ -115,40 +116,47 @@ class _Window:
         problem = self.problem
         whitener, reach = by_reach(whitener, brain(problem))
         whitener, weights = blind(whitener, self.loud), reach / reach.sum()
-        n_rows, data = 1 / np.sum(weights**2), (whitener @ self.cosines) ** 2
+        data, half = (whitener @ self.cosines) ** 2, len(whitener) // 2
         least = _LEAST_NOISE * data.mean() + 1e-100
-        half = len(data) // 2
-        samples, variances = [], []
+        # A response reaches the weakest modes least, so they give the shape of its noise.
+        shapes = [smoothed(data[half:, p].mean(0), len(data) - half) + least for p in self.parts]
+        samples, variances = list[_Samples](), list[FloatArray]()
         for own, freqs in zip(self.trials, self.freqs, strict=False):
             power = weights @ np.sum((whitener @ own) ** 2, axis=0)
-            variances.append(smoothed(power, n_rows * (len(own) - 1)) + least)
+            variances.append(smoothed(power, (len(own) - 1) / np.sum(weights**2)) + least)
             samples.append((own * np.sqrt(len(own)), freqs, variances[-1]))
-        shapes = [smoothed(data[half:, p].mean(0), len(data) - half) + least for p in self.parts]
         if problem.baselines and not samples:
-            size = min(own.shape[1] for _, own in problem.baselines)
-            cosines = fft.dct([own[:, -size:] for _, own in problem.baselines], norm="ortho")
-            before = np.mean((whitener @ cosines) ** 2, axis=0)
-            known = frequencies(size, problem.sfreq)[1:]
-            level = smoothed(weights @ before[:, 1:], n_rows * len(cosines)) + least
-            weak = smoothed(before[half:, 1:].mean(0), (len(data) - half) * len(cosines)) + least
-            samples.append((cosines[..., 1:], known, level))
-            interval = problem.baselines[0][0] + np.array([-0.5, 0.5]) * (size - 1) / problem.sfreq
-            for part, shape in zip(self.parts, shapes, strict=True):
-                times = problem.sample_times[part]
-                variance = with_drift(known, level, shape / weak[0], times, problem.sfreq, interval)
-                variance[0] += len(times) / size * weights @ before[:, 0]  # An offset was left.
-                variances.append(variance)
-        measured = np.mean(samples[0][2]) if samples else 0.0
+            samples, variances = self._of_baselines(whitener, weights, shapes, least)
+        measured = float(np.mean(samples[0][2])) if samples else 0.0
         if problem.noise_origin in ("covariance", "diagonal") and measured < 1:
-            given = map(self._given, self.parts, shapes)
-            pairs = zip(variances or [0.0] * len(shapes), given, strict=True)
+            given = map(self._of_covariance, self.parts, shapes)
+            pairs = zip(variances or np.zeros(len(shapes)), given, strict=True)
             variances = [own + (1 - measured) * missing for own, missing in pairs]
-        variances = variances or shapes
-        bands = [within_band(own, freqs) for own, freqs in zip(variances, self.freqs, strict=True)]
+        bands = map(within_band, variances or shapes, self.freqs)
         variance, in_band = (np.concatenate(own) for own in zip(*bands, strict=True))
         return _Spectrum(variance, in_band | (data.mean(0) > variance), samples)
 
-    def _given(self, part: slice, shape: FloatArray) -> FloatArray:
+    def _of_baselines(
+        self, whitener: FloatArray, weights: FloatArray, shapes: list[FloatArray], least: float
+    ) -> tuple[list[_Samples], list[FloatArray]]:
+        """Return the baselines' cosines, and the spectrum that they give each condition."""
+        problem, half, variances = self.problem, len(whitener) // 2, []
+        size = min(own.shape[1] for _, own in problem.baselines)
+        cosines = fft.dct([own[:, -size:] for _, own in problem.baselines], norm="ortho")
+        power = np.mean((whitener @ cosines) ** 2, axis=0)
+        known = frequencies(size, problem.sfreq)[1:]
+        level = smoothed(weights @ power[:, 1:], len(cosines) / np.sum(weights**2)) + least
+        weak = smoothed(power[half:, 1:].mean(0), len(cosines) * (len(power) - half)) + least
+        middle, reach = problem.baselines[0][0], (size - 1) / problem.sfreq / 2
+        interval = middle - reach, middle + reach
+        for part, shape in zip(self.parts, shapes, strict=True):
+            times = problem.sample_times[part]
+            variance = with_drift(known, level, shape / weak[0], times, problem.sfreq, interval)
+            variance[0] += len(times) / size * weights @ power[:, 0]  # Any offset that was left.
+            variances.append(variance)
+        return [(cosines[..., 1:], known, level)], variances
+
+    def _of_covariance(self, part: slice, shape: FloatArray) -> FloatArray:
         """Return a spectrum with the window's ``shape`` and a given covariance's level."""
         problem, times = self.problem, self.problem.sample_times[part]
         freqs = frequencies(len(times), problem.sfreq)
@@ -159,8 +167,8 @@ class _Window:
         if not is_seen.any():
             return shape / shape.mean()
         shape = shape / np.mean(shape * is_seen)
-        level = shape[is_seen]
-        return with_drift(freqs[is_seen], level, shape / level[0], times, problem.sfreq, self.corrected)
+        known, level = freqs[is_seen], shape[is_seen]
+        return with_drift(known, level, shape / level[0], times, problem.sfreq, self.corrected)
 
     def covariance(
         self, whitener: FloatArray, spectrum: _Spectrum, white: FloatArray

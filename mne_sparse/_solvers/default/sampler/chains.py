@@ -22,6 +22,10 @@ from .state import OPTIONS, Model, Places, State, Work, allocate, compiled
 from .updates import update_all, update_one
 from .waveforms import rebuild
 
+# One widespread field can take the place of several focal sources, and no move splits it again.
+# So a chain has none while it cools.
+_NEVER = -1e9
+
 
 class Schedule(NamedTuple):
     """What each sweep does. A sweep updates every source, and tries some births and deaths."""
@@ -30,6 +34,7 @@ class Schedule(NamedTuple):
     log_odds: FloatArray  # Added to the prior's: 0 wherever draws are kept.
     draw: IntArray  # Which draw the sweep gives, or -1.
     n_jumps: IntArray  # The births and deaths that it tries.
+    n_focal: int  # The first sweeps, which have no widespread activity.
     n_steps: int  # Of a source's place, in each update.
     scale_step: float  # The spread of the proposals for its log scale.
 
@@ -123,7 +128,10 @@ def _chain(
         for _ in range(schedule.n_jumps[sweep]):
             birth_or_death(model, places, state, work, model.log_odds + schedule.log_odds[sweep])
         update_typical(model, state)
-        update_kinds(model, state)
+        if sweep < schedule.n_focal:
+            state.log_kind[2] = _NEVER
+        else:
+            update_kinds(model, state)
         update_mean_skull(model, state)
         update_misfit(model, state)
         _update_sources(model, places, schedule, state, work, sweep % 2 == 1)

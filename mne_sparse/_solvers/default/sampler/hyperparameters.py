@@ -71,7 +71,7 @@ def update_misfit(model: Model, state: State) -> None:
         squares, before = misfit_of(state, j), max(state.misfit[j], 0.0)
         for _ in range(_MISFIT_STEPS):
             old = state.misfit[j]
-            new = old + model.misfit_spread * (2 * np.random.random() - 1)
+            new = old + np.random.random() - 0.5
             ratio = (abs(old) - abs(new)) / model.misfit_spread
             old, log_variance = max(old, 0.0), max(new, 0.0)
             if log_variance != old:
