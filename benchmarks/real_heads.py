@@ -1,9 +1,10 @@
 """The template against five-tissue heads that its correction has not seen.
 
-    python benchmarks/real_heads.py [one erp ch19 digitised tilted group] [-n 4]
+    python benchmarks/real_heads.py [one erp ch19 digitised tilted group names] [-n 4]
 
 This is ``heads.py`` of a folder ``shared/arena`` beside the repository, which explains the scores.
 The correction is derived from half of its heads and tried on the others, and then the reverse.
+"names" says how often the labels of the first row hold the one source of "one".
 """
 
 import argparse
@@ -13,8 +14,12 @@ import warnings
 from pathlib import Path
 
 import mne
+import numpy as np
+import pandas as pd
 
+import mne_sparse
 from mne_sparse._head import caps, correction, registration
+from mne_sparse._result.names import label_ranks
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
@@ -46,6 +51,24 @@ def leave_out(folder):
     heads.cases = cases
 
 
+def score_names(n):
+    rows = []
+    for epochs, (truth,) in heads.cases("one", n):
+        fit = mne_sparse.fit_sources(epochs, tmin=0)
+        result, name = fit._result, fit.to_data_frame()["name"][0]
+        distances = np.linalg.norm(result.anatomy.mni - truth, axis=1)
+        true = np.where(result.anatomy.lobe_index >= 0, distances, np.inf).argmin()
+        found, row = result.sources[0].location, {}
+        ranks = zip(("zone", "group", "lobe", "lobes"), label_ranks(result.anatomy), strict=True)
+        for rank, labels in ranks:
+            row[f"same {rank}"] = any(own[true] and own[found] for own in labels.values())
+            row[f"named by {rank}"] = name in labels
+            if name in labels:
+                row["name is right"] = row[f"right if named by {rank}"] = labels[name][true]
+        rows.append(row)
+    return pd.DataFrame(rows).astype(float).mean().to_dict()
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scenarios", nargs="*", default=list(heads.SCENARIOS))
@@ -57,8 +80,10 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         leave_out(args.keep or Path(folder))
         for name in args.scenarios:
-            scores = heads.score(name, n=args.n).items()
-            print(f"{name}: " + "; ".join(f"{key} {x:.2f}" for key, x in scores), flush=True)
+            scores = score_names(args.n) if name == "names" else heads.score(name, n=args.n)
+            print(
+                f"{name}: " + "; ".join(f"{key} {x:.2f}" for key, x in scores.items()), flush=True
+            )
 
 
 if __name__ == "__main__":

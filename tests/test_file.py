@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import h5py
+import nibabel as nib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -110,6 +111,13 @@ def test_version_4_opens_whole():
     assert old.to_data_frame()["confidence_error"].isna().all()
     assert_frame_equal(table.drop(columns=added), old.to_data_frame().drop(columns=added))
     assert_array_equal(new.stc.data, old.stc.data)
+
+
+def test_the_templates_volume_names_its_space(tmp_path):
+    mne_sparse.read_fit(VERSION_1).to_nifti(tmp_path / "a.nii")
+    header = nib.load(tmp_path / "a.nii").header
+    assert header.get_value_label("sform_code") == "template"
+    assert b"MNI305" in header["descrip"].item()
 
 
 def test_a_changed_number_is_noticed(tmp_path):

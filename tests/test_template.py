@@ -11,6 +11,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial import KDTree
 
 from mne_sparse import fit_sources, get_template_subjects_dir, make_template_forward
 from mne_sparse._head import fsaverage
@@ -19,7 +20,10 @@ from mne_sparse._head.caps import on_scalp, stack, template_sites
 from mne_sparse._head.correction import load_correction
 from mne_sparse._head.electrodes import place_electrodes
 from mne_sparse._head.geometry import project_on_mesh
+from mne_sparse._head.head import Head
+from mne_sparse._head.meg import MEG_DISPLACEMENT
 from mne_sparse._head.template import is_corrected, is_template_forward, template_notes
+from mne_sparse._utils.notes import Notes
 
 CLEAN = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 O2".split()
 OLD = [{"T7": "T3", "T8": "T4", "P7": "T5", "P8": "T6"}.get(name, name) for name in CLEAN]
@@ -109,6 +113,30 @@ def test_mark_and_gain_survive_mne(forward, tmp_path):
     for other in (read, fixed, pickle.loads(pickle.dumps(forward))):
         assert is_template_forward(other)
         assert template_notes(other) == template_notes(forward) != []
+
+
+def test_meg_on_the_template_finds_the_hand_area(shared, tmp_path):
+    evoked, _, cov = shared.somatosensory_case()
+    make_template_forward(evoked.info, spacing="ico3").save(tmp_path / "a-fwd.fif")
+    forward = mne.read_forward_solution(tmp_path / "a-fwd.fif")
+    fit = fit_sources(evoked, forward, cov, tmin=0.03, tmax=0.046)
+    best = fit.to_data_frame().sort_values("moment_nam", key=abs).iloc[-1]
+    assert best["zone"] in ("postcentral-lh", "precentral-lh")
+    assert fit.settings["template"] and "the fiducials alone" in " ".join(fit.assumptions)
+    assert Head.build(forward, Notes(quiet=True)).displacement == MEG_DISPLACEMENT
+
+
+def test_meg_on_the_template_agrees_with_the_persons_own_head(shared):
+    evoked, own, _ = shared.sample_case("Right visual", "meg")
+    forward = make_template_forward(evoked.pick("mag").info, spacing="ico3")
+    mni = 1e3 * mne.transforms.apply_trans(fsaverage.head_to_mri(), forward["source_rr"])
+    distances, nearest = KDTree(shared.sample_to_mni(own["source_rr"])).query(mni)
+    ours, theirs = (
+        x["sol"]["data"].reshape(evoked.info["nchan"], -1, 3)
+        for x in (forward, own.pick_channels(forward.ch_names))
+    )
+    ours, theirs = ours[:, distances < 4], theirs[:, nearest[distances < 4]]
+    assert np.corrcoef(ours.ravel(), theirs.ravel())[0, 1] > 0.9
 
 
 def test_other_forwards_are_not_the_template(sphere_forward):
@@ -246,7 +274,7 @@ def _bipolar_by_mne():
         (lambda: named(with_cap("biosemi256").ch_names), "numbers its electrodes"),
         (lambda: named(f"EEG {i:03}" for i in range(30)), "no position"),
         (lambda: named(CLEAN, "csd"), "CSD"),
-        (lambda: named(CLEAN, "mag"), "only MEG"),
+        (lambda: named(CLEAN, "mag"), "needs the digitised head"),
         (lambda: named(CLEAN, "misc"), "no good EEG"),
         (lambda: digitised(change=lambda xyz: xyz * [-1, 1, 1]), "contradict"),
         (lambda: digitised(change=lambda xyz: np.roll(xyz, 5, axis=0)), "contradict"),
@@ -312,12 +340,20 @@ def test_a_measured_shift_is_kept():
     assert offsets.argmax() == CLEAN.index("Cz") and 16 < offsets.max() < 25
 
 
+def test_ear_points_that_are_touched_low_move_the_cap_little():
+    marks = dict(zip(("lpa", "nasion", "rpa"), fsaverage.fiducials().copy(), strict=True))
+    marks["lpa"][2] = marks["rpa"][2] = marks["lpa"][2] - 0.02
+    positions = {name: template_sites()[name] for name in CLEAN}
+    info = named(CLEAN).set_montage(mne.channels.make_dig_montage(positions, **marks))
+    assert mm_from_sites(info).max() < 3
+
+
 def test_real_digitised_positions(shared):
     """They land near where the subject's own MRI puts them, and the MEG is left out."""
     info = mne.io.read_info(shared.HERE / "sample" / "test-ave.fif.gz")
     own = np.array([info["chs"][i]["loc"][:3] for i in mne.pick_types(info, eeg=True, exclude=[])])
     errors = np.linalg.norm(placed(info) - on_scalp(shared.sample_to_mni(own) / 1e3), axis=1)
-    assert np.median(errors) < 0.015
+    assert np.median(errors) < 0.0125  # 14 mm if the ear points are trusted
     with pytest.warns(RuntimeWarning, match="MEG channels were left out"):
         assert make_template_forward(info)["nchan"] == 60
 

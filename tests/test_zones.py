@@ -185,6 +185,19 @@ def test_label_volume(tmp_path, space):
         map_zones(nib.Nifti1Image(values / 2, image.affine), places, None)
 
 
+def test_the_space_in_a_volumes_header_is_believed():
+    """The zones meet at z = 56 mm, which in Talairach space is over 60 mm of MNI's."""
+    values = np.ones((91, 109, 91), np.int16)
+    values[:, :, 64:] = 2
+    image = nib.Nifti1Image(values, nib.affines.from_matvec(2 * np.eye(3), [-90, -126, -71]))
+    for frame, zone in dict(aligned="zones.2", mni="zones.2", talairach="zones.1").items():
+        image.set_sform(image.affine, frame)
+        assert names_at(image, points([(30, 0, 58)])) == [zone]
+    image.set_sform(image.affine, "scanner")
+    with pytest.raises(ValueError, match="not on the MRI of 'fsaverage'"):
+        names_at(image, points([(30, 0, 58)]))
+
+
 def test_source_spaces_find_their_way_back_to_the_mri(forward, sphere_info):
     for model in (forward, make_template_forward(sphere_info, spacing=20)):
         expected = Space.from_forward(model).mri_positions

@@ -18,7 +18,7 @@ from .geometry import fit_similarity, fit_sphere, guess_unit, project_on_mesh
 
 Positions = dict[str, FloatArray]
 _SAME_POSITION = 0.001  # metres; electrode files round their numbers
-_ENOUGH_FOR_A_SHAPE = 16
+ENOUGH_FOR_A_SHAPE = 16
 # Of the head's radius. Measured nets lie 0.1 from their layout, and other layouts over 0.3.
 _SAME_LAYOUT = 0.2
 _CHILD_RADIUS = 0.078  # metres: a circumference of 49 cm, that of a child of two or three
@@ -114,7 +114,7 @@ def on_scalp(points: FloatArray) -> FloatArray:
 
 def matching_layout(positions: Positions) -> tuple[str, dict[str, str]] | None:
     """Return the numbered cap of MNE's that these positions measure, and their names in it."""
-    if len(positions) < _ENOUGH_FOR_A_SHAPE:
+    if len(positions) < ENOUGH_FOR_A_SHAPE:
         return None
     fits = []
     for cap in numbered_caps():
@@ -156,7 +156,7 @@ def contradiction(points: FloatArray, axes: FloatArray) -> str:
     centre, radius = fit_sphere(points)
     unit = (points - centre) @ axes.T / radius
     unit = unit[np.abs(np.linalg.norm(unit, axis=1) - 1) < 0.3]
-    if len(unit) < _ENOUGH_FOR_A_SHAPE:
+    if len(unit) < ENOUGH_FOR_A_SHAPE:
         return "the cap would be upside down" if unit[:, 2].sum() < -0.2 * len(unit) else ""
     # The neck and face have no electrodes, so their mean lies towards the top of the head.
     mean = unit.mean(axis=0)
@@ -178,5 +178,5 @@ def child_circumference(points: FloatArray) -> float | None:
     """Return the circumference of the head in metres, if it is that of a small child."""
     radius = fit_sphere(points)[1]
     radius *= guess_unit(radius)[1]
-    is_small = len(points) >= _ENOUGH_FOR_A_SHAPE and radius < _CHILD_RADIUS
+    is_small = len(points) >= ENOUGH_FOR_A_SHAPE and radius < _CHILD_RADIUS
     return 2 * np.pi * radius if is_small else None

@@ -60,7 +60,7 @@ def place_electrodes(info: mne.Info) -> Placement:
     _refuse_repeated_sites({name: sites[name] for name in good if name in sites})
 
     if len(trusted) >= MIN_POSITIONS:
-        _place_by_position(placement, given, trusted, sites, _fiducials(info))
+        _place_by_position(placement, given, trusted, sites, measured_fiducials(info))
     by_name = {name: site for name, site in sites.items() if name not in placement.positions}
     _place_by_name(placement, by_name)
 
@@ -83,15 +83,10 @@ def _scalp_channels(info: mne.Info, placement: Placement) -> tuple[dict[str, dic
             "The data are current source density (CSD), which no head model predicts. Use the EEG "
             "as it was before compute_current_source_density."
         )
-    if has_meg and not eeg:
-        raise ValueError(
-            "The template head is for EEG, and the data have only MEG channels. Give a forward "
-            "made with mne.make_forward_solution."
-        )
     if has_meg:
         placement.warn(
-            "The MEG channels were left out: the template head is for EEG. To use them, give a "
-            "forward of your own."
+            "The MEG channels were left out: the template takes EEG or MEG, not both. To use them, "
+            "pick the MEG alone, or give a forward of your own."
         )
 
     names = read_names(list(eeg))
@@ -100,7 +95,7 @@ def _scalp_channels(info: mne.Info, placement: Placement) -> tuple[dict[str, dic
     good = [name for name in eeg if name not in info["bads"]]
     if not good:
         raise ValueError(
-            "The data have no good EEG channel, and the template head is for EEG. Check "
+            "The data have no good EEG channel and no MEG, so the template has no sensor. Check "
             "info['bads'], and mark the electrodes as 'eeg' with set_channel_types."
         )
     bipolar = [
@@ -154,7 +149,7 @@ def _refuse_repeated_sites(sites: dict[str, str]) -> None:
             )
 
 
-def _fiducials(info: mne.Info) -> FloatArray | None:
+def measured_fiducials(info: mne.Info) -> FloatArray | None:
     """Return the left ear, nasion and right ear if they were measured."""
     found = {
         p["ident"]: p["r"] for p in info["dig"] or [] if p["kind"] == FIFF.FIFFV_POINT_CARDINAL

@@ -17,6 +17,7 @@ from .anatomy import Anatomy, lobe_index, scanner_transform
 from .correction import load_correction
 from .cortex import make_cortex
 from .label_volumes import is_label_volume
+from .meg import MEG_DISPLACEMENT, is_meg_only
 from .mni import mni_positions
 from .orientation import Orientation
 from .space import Space
@@ -109,6 +110,8 @@ class Head:
         """
         if not self.is_template:
             return 0.0, 0.0
+        if is_meg_only(self.forward["info"]):
+            return MEG_DISPLACEMENT
         correction = load_correction()
         if is_corrected(self.forward):
             shared, own = correction.displacement

@@ -21,7 +21,10 @@ from .subject import subject_folder
 _SUFFIX = re.compile(r"\.(nii|nii\.gz|mgz|mgh)$", re.IGNORECASE)
 _INTO_GREY_MATTER = 0.0015  # metres; cortical sources lie on its inner boundary
 _MNI_BOX = np.array([[-88, -124, -71], [88, 88, 102]])  # mm, within 14 of the usual MNI grids
-_SCANNER, _MNI_CODES = 1, (3, 4, 5)  # of a NIfTI header's transform
+_SCANNER, _TALAIRACH, _MNI_CODES = 1, 3, (4, 5)  # of a NIfTI header's transform
+# Matthew Brett's maps from MNI to Talairach space, above and below the anterior commissure.
+_TO_TALAIRACH_ABOVE = np.array([[0.99, 0, 0], [0, 0.9688, 0.046], [0, -0.0485, 0.9189]])
+_TO_TALAIRACH_BELOW = np.array([[0.99, 0, 0], [0, 0.9688, 0.042], [0, -0.0485, 0.839]])
 
 
 def is_label_volume(zones: object) -> bool:
@@ -82,11 +85,19 @@ def _world_positions(
     space = replace(space, positions=space.positions + step)
     is_mgz = isinstance(image, nib.MGHImage)
     code = 0 if is_mgz else int(image.header["sform_code"] or image.header["qform_code"])
-    in_mni = not is_mgz and (code in _MNI_CODES or _has_mni_grid(image))
+    # The grid speaks only where the header names no space.
+    in_mni = code in (_TALAIRACH, *_MNI_CODES) or (
+        not is_mgz and code != _SCANNER and _has_mni_grid(image)
+    )
     if in_mni or is_fsaverage(space.subject) or not space.subject:
         positions, notes = mni_positions(space, subjects_dir)
         if notes:
             raise ValueError(f"The label volume {name} cannot be used. {notes[0]}")
+        if code == _TALAIRACH:
+            above, below = positions @ _TO_TALAIRACH_ABOVE.T, positions @ _TO_TALAIRACH_BELOW.T
+            return np.where(positions[:, 2:] >= 0, above, below), True
+        if in_mni and b"MNI305" in image.header["descrip"].item():
+            return positions, True
         if in_mni:
             return apply_trans(MNI305_TO_MNI152, positions), True
         if (is_mgz or code == _SCANNER) and not _centred_at(image, np.zeros(3)):

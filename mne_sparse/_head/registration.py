@@ -30,7 +30,14 @@ from .geometry import (
 
 MIN_POSITIONS = 6
 _MAX_MEDIAN_OFFSET = 0.022  # metres between electrodes and the sites that they are named after
-_SCALP_ERROR, _LANDMARK_ERROR, _STRETCH = 0.003, 0.006, 0.1  # expected sizes, to weigh the fit
+# Expected errors, which weigh the fit: in metres, and in the logarithm of a stretch.
+_SCALP_ERROR, _LANDMARK_ERROR, _STRETCH = 0.003, 0.006, 0.1
+# Labs touch the ear at different heights. Rows are left ear, nasion and right ear.
+_FIDUCIAL_ERROR = _LANDMARK_ERROR * np.array([[1, 1, 3.5], [1, 1, 1], [1, 1, 3.5]])
+# The axes follow those ear points, and nothing says where on the head a numbered cap must sit.
+_ROUGH_ERROR = 3.5 * _LANDMARK_ERROR
+# Heads differ less in their proportions than in size: by this much in ten segmented ones.
+_PROPORTION_ERROR = 0.025
 _STEP = 1.5e-8  # of a difference quotient
 
 
@@ -63,11 +70,11 @@ def register(
     named = sorted(set(positions) & set(sites))
     anchors = stack(positions, named)
     targets = stack(template_sites(), [sites[name] for name in named])
-    by_names, tolerance = "the 10-05 names", _MAX_MEDIAN_OFFSET
+    by_names, tolerance, name_error = "the 10-05 names", _MAX_MEDIAN_OFFSET, _LANDMARK_ERROR
     if len(named) < MIN_POSITIONS and not is_standard and (layout := matching_layout(positions)):
         cap, same = layout
         named, by_names = sorted(same), f"the layout of {cap}"
-        tolerance *= 2  # Nothing says where on the head a numbered cap must sit.
+        tolerance, name_error = 2 * tolerance, _ROUGH_ERROR
         anchors = stack(positions, named)
         on_cap = stack(standard_cap(cap)[0], [same[name] for name in named])
         targets = on_scalp(apply_trans(register_standard_cap(cap)[0], on_cap))
@@ -81,20 +88,25 @@ def register(
             f"The electrode positions contradict the channel names: they are mirrored. {remedy}"
         )
 
-    guides = []
+    guides: list[tuple[str, FloatArray, FloatArray, FloatArray | float]] = []
     if fiducials is not None and not is_spherical(points) and _same_head(points, fiducials):
-        guides.append(("the fiducials", fiducials, fsaverage.fiducials()))
+        guides.append(("the fiducials", fiducials, fsaverage.fiducials(), _FIDUCIAL_ERROR))
     if len(named) >= MIN_POSITIONS:
-        guides.append((by_names, anchors, targets))
+        guides.append((by_names, anchors, targets, name_error))
     elif is_spherical(points):
-        guides.append(("taking the sphere's equator as the Fpz-T7-Oz line", *_by_equator(points)))
+        guide = "taking the sphere's equator as the Fpz-T7-Oz line"
+        guides.append((guide, *_by_equator(points), _LANDMARK_ERROR))
     else:
-        guides.append(("taking the axes as right, front and up", *_by_axes(points)))
+        guides.append(("taking the axes as right, front and up", *_by_axes(points), _ROUGH_ERROR))
     if len(named) < MIN_POSITIONS and not is_standard:
         _check_shape(points, fiducials if guides[0][0] == "the fiducials" else None)
 
-    for guide, landmarks, template_landmarks in guides:
-        affine = _fit(points, landmarks, template_landmarks)
+    is_measured = not is_standard and not is_spherical(points)
+    for guide, landmarks, template_landmarks, error in guides:
+        errors = np.broadcast_to(error if is_measured else _LANDMARK_ERROR, landmarks.shape)
+        # Rough landmarks leave the stretch open, which a real head's proportions then settle.
+        keep_shape = bool(errors.max() > _LANDMARK_ERROR)
+        affine = _fit(keep_shape, points, landmarks, template_landmarks, errors)
         offsets = np.linalg.norm(apply_trans(affine, anchors) - targets, axis=1)
         if len(named) < MIN_POSITIONS or np.median(offsets) <= tolerance:
             return affine, guide
@@ -147,16 +159,17 @@ def _by_axes(points: FloatArray) -> tuple[FloatArray, FloatArray]:
     return centre + radius * axes, template_centre + template_radius * turned
 
 
-def _fit(points: FloatArray, landmarks: FloatArray, targets: FloatArray) -> FloatArray:
-    """Bring points to the scalp and landmarks to their targets; stray points count for little."""
-    return _fit_once(
-        *(rows.astype(float).tobytes() for rows in (points, landmarks, targets))
-    ).copy()
+def _fit(keep_shape: bool, *arrays: FloatArray) -> FloatArray:
+    """Bring points to the scalp and landmarks to their targets; stray points count for little.
+
+    The arrays are the points, the landmarks, their targets and their expected errors.
+    """
+    return _fit_once(keep_shape, *(rows.astype(float).tobytes() for rows in arrays)).copy()
 
 
 @lru_cache(maxsize=64)
-def _fit_once(*rows: bytes) -> FloatArray:
-    points, landmarks, targets = (np.frombuffer(own).reshape(-1, 3) for own in rows)
+def _fit_once(keep_shape: bool, *rows: bytes) -> FloatArray:
+    points, landmarks, targets, errors = (np.frombuffer(own).reshape(-1, 3) for own in rows)
     start = fit_similarity(landmarks, targets)
     points, landmarks = apply_trans(start, points), apply_trans(start, landmarks)
     # However many there are of each, the scalp counts as 30 points and the landmarks as 6.
@@ -165,13 +178,13 @@ def _fit_once(*rows: bytes) -> FloatArray:
 
     def residuals(parameters: FloatArray, nearest: Callable[..., FloatArray]) -> FloatArray:
         affine = stretch_and_move(parameters)
-        moved = apply_trans(affine, points)
+        moved, stretch = apply_trans(affine, points), parameters[3:6]
         return np.concatenate(
             [
                 scalp_weight * _tempered((moved - nearest(moved)) / _SCALP_ERROR),
-                landmark_weight
-                * _tempered((apply_trans(affine, landmarks) - targets) / _LANDMARK_ERROR),
-                parameters[3:6] / _STRETCH,
+                landmark_weight * _tempered((apply_trans(affine, landmarks) - targets) / errors),
+                stretch / _STRETCH,
+                keep_shape * (stretch - stretch.mean()) / _PROPORTION_ERROR,
             ]
         )
 

@@ -1,4 +1,4 @@
-"""An EEG forward model on fsaverage, for recordings without an MRI."""
+"""An EEG or MEG forward model on fsaverage, for recordings without an MRI."""
 
 import hashlib
 import json
@@ -23,11 +23,12 @@ from .caps import on_scalp, stack
 from .correction import load_correction
 from .electrodes import place_electrodes
 from .geometry import project_on_mesh
+from .meg import is_meg_only, meg_lead_field
 from .subject import stamp, subject_folder, template_cortex_dir, template_subjects_dir
 
 _SURFACE_SPACINGS = ("ico3", "ico4", "ico5")
 _MARK = "mne_sparse template: "
-_CORRECTED = "The template's lead field was corrected to the mean of segmented real heads."
+CORRECTED = "The template's lead field was corrected to the mean of segmented real heads."
 
 
 def get_template_subjects_dir() -> Path:
@@ -62,12 +63,13 @@ def make_template_forward(
     subjects_dir: str | Path | None = None,
     verbose: bool | str | int | None = None,
 ) -> mne.Forward:
-    """Make an EEG forward model on the fsaverage template, with no download.
+    """Make an EEG or MEG forward model on the fsaverage template, with no download.
 
-    Its lead field is that of MNE's boundary element model, corrected to the mean of real heads.
+    The EEG lead field is that of MNE's boundary element model, corrected to the mean of real heads.
     Electrodes are placed by their measured positions, in any unit, or else by their 10-05 names.
     Channels that are not EEG or cannot be placed are left out and logged. The first call builds
-    the head model; later calls read it from the cache. See :ref:`template` for the rules.
+    the head model; later calls read it from the cache. For a recording with MEG and no EEG, the
+    template is scaled to the digitised head. See :ref:`template` for the rules.
 
     Parameters
     ----------
@@ -86,8 +88,8 @@ def make_template_forward(
     Returns
     -------
     forward : mne.Forward
-        Free orientation, in V/(A·m), with the channel names of ``info``; for bipolar channels,
-        with their electrodes. Its head frame is the template's.
+        Free orientation, in the sensors' units per A·m, with the channel names of ``info``; for
+        bipolar channels, with their electrodes. Its head frame is the template's.
 
     See Also
     --------
@@ -107,12 +109,14 @@ def make_template_forward(
     spacing = _check_spacing(spacing)
     with mne.use_log_level(verbose):
         own_bem = _own_bem(subjects_dir)
+        if is_meg_only(info):
+            return _meg_forward(info, _read_sources(_sources_folder(spacing, own_bem)))
         chains = find_chains(info)
         placement = place_electrodes(chains.info if chains else info)
         notes = Notes(quiet=verbose is not None and logger.level > logging.WARNING)
         notes.tell(*placement.notes)
         if own_bem is None:
-            placement.add(_CORRECTED)
+            placement.add(CORRECTED)
 
         names = list(placement.positions)
         points = stack(placement.positions, names)
@@ -133,6 +137,13 @@ def make_template_forward(
     return _with_channels(sources, _electrode_info(names, points), gain, placement.notes)
 
 
+def _meg_forward(info: mne.Info, sources: mne.Forward) -> mne.Forward:
+    with mne.use_log_level("warning"):
+        sensors, gain, note = meg_lead_field(info, sources["source_rr"])
+    logger.info(note)
+    return _with_channels(sources, sensors, gain, [Note(note)])
+
+
 def is_template_forward(forward: mne.Forward) -> bool:
     """Tell whether a forward, or the one it was copied or saved from, is the template's."""
     return str(forward["info"].get("mri_file")).startswith(_MARK)
@@ -140,11 +151,11 @@ def is_template_forward(forward: mne.Forward) -> bool:
 
 def is_corrected(forward: mne.Forward) -> bool:
     """Tell whether a forward's lead field has the correction for real heads."""
-    return any(note.text == _CORRECTED for note in template_notes(forward))
+    return any(note.text == CORRECTED for note in template_notes(forward))
 
 
 def template_notes(forward: mne.Forward) -> list[Note]:
-    """Return the notes on how a template forward's electrodes were placed; none for others."""
+    """Return the notes on how a template forward was made; none for others."""
     if not is_template_forward(forward):
         return []
     stored = json.loads(forward["info"]["mri_file"].removeprefix(_MARK))
@@ -259,6 +270,8 @@ def _with_channels(
     shared = [part.get("interpolator") for part in sources["src"]]
     forward = deepcopy(sources, {id(matrix): matrix for matrix in shared if matrix is not None})
     channels = {key: info[key] for key in ("chs", "ch_names", "nchan")}
+    if "eeg" not in info.get_channel_types():
+        channels |= {key: info[key] for key in ("dev_head_t", "comps", "bads")}
     # The name of the MRI file is free text that MNE keeps through every copy, pick and save.
     forward["info"] = mne.Info(
         dict(forward["info"], **channels, mri_file=_MARK + json.dumps([*map(astuple, notes)]))

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from .._head.template import CORRECTED
+
 # A work is how the text cites it, and the rest of its reference.
 _MNE = (
     "Gramfort et al., 2013",
@@ -129,7 +131,9 @@ def methods_text(fit: Any, what: str = "", more: Sequence[Sentence] = ()) -> tup
         what = f"Sources were localised from {start:.0f} to {end:.0f} ms"
     head = "a given forward model"
     if settings["template"]:
-        head = f"a three-layer boundary element model of the fsaverage template{cite(_FSAVERAGE)}"
+        head = f"a model of the fsaverage template{cite(_FSAVERAGE)}"
+    if any(line.endswith(CORRECTED) for line in fit.assumptions):
+        head += " (three boundary element layers, corrected to the mean of segmented real heads)"
     algorithm = settings.get("algorithm")
     sentences = [
         f"{what} with the {method} method{cite(_METHODS.get(method))} of mne-sparse "

@@ -51,8 +51,13 @@ def source_names(anatomy: Anatomy, sources: tuple[Source, ...]) -> list[str]:
     That is a zone, else a group of zones, else a lobe. Failing those, it is the most probable two
     lobes.
     """
-    ranks = [dict(labels(anatomy)) for labels in (_zones, _groups, _lobes, _two_lobes)]
+    ranks = label_ranks(anatomy)
     return [_name(ranks, source) or f"source {row}" for row, source in enumerate(sources)]
+
+
+def label_ranks(anatomy: Anatomy) -> list[dict[str, BoolArray]]:
+    """Return the locations of each zone, group of zones, lobe, and pair of lobes."""
+    return [dict(labels(anatomy)) for labels in (_zones, _groups, _lobes, _two_lobes)]
 
 
 def _name(ranks: list[dict[str, BoolArray]], source: Source) -> str:

@@ -50,7 +50,8 @@ def write_nifti(
     image.set_sform(affine, frame)
     image.set_qform(affine, frame)
     image.header.set_xyzt_units("mm")
-    image.header["descrip"] = "mne-sparse: relative source probability. Research use only."
+    where = " in MNI305" * (frame == "template")  # NIfTI's code "mni" stands for MNI152.
+    image.header["descrip"] = f"mne-sparse: relative source probability{where}. Research use only."
     with replacing(path) as partial:
         image.to_filename(partial)
 
@@ -69,13 +70,14 @@ def _relative(source: Source, n_locations: int) -> FloatArray:
 def _grid(result: Result[Any]) -> tuple[tuple[int, ...], FloatArray, FloatArray, str]:
     """Return the shape, the maps from voxels to surface RAS and to the world, and that world."""
     anatomy, shape = result.anatomy, (256, 256, 256)
+    if is_fsaverage(anatomy.space.subject):
+        return shape, _CONFORMED, _CONFORMED, "template"
     if anatomy.mri_scanner is None:
-        if not is_fsaverage(anatomy.space.subject):
-            Notes().warn(
-                "The subject's MRI is unknown, so the volume is in the source space's own frame "
-                "and will not line up with a scan. Fit with a subjects_dir that holds "
-                f"{anatomy.space.subject or '<subject>'}/mri/T1.mgz."
-            )
+        Notes().warn(
+            "The subject's MRI is unknown, so the volume is in the source space's own frame "
+            "and will not line up with a scan. Fit with a subjects_dir that holds "
+            f"{anatomy.space.subject or '<subject>'}/mri/T1.mgz."
+        )
         return shape, _CONFORMED, _CONFORMED, "aligned"
     to_surface = _CONFORMED
     try:
