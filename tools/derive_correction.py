@@ -42,6 +42,10 @@ MEASURED_SITES = {
 # Those means and MNE's sites are two estimates of where a cap sits. Real auditory responses, and
 # the cap of MNE's sample subject, speak against going all the way.
 SHIFT = 0.5
+# The heads end at the neck, and their fields on the lower scalp lift real temporal spikes out of
+# the lobe. So the correction fades out between these heights of a direction: the 10-20 system's
+# lowest ring, and the ear canals.
+FULL_FROM, NONE_BELOW = -0.05, -0.45
 # How one person's cap differs: its pitch, roll and yaw in degrees; then in metres a smooth
 # displacement, over so many radians, and each electrode's own.
 TURN, SMOOTH_ERROR, SMOOTH_WIDTH, OWN_ERROR = (4, 1.5, 2), 0.0035, 0.65, 0.0015
@@ -137,8 +141,11 @@ def fit_map(heads, cortex):
         inputs, errors = (scores @ moments)[..., 0], fields - (gain @ moments)[..., 0]
         penalty = RIDGE * len(inputs) * np.eye(N_PATTERNS)
         patterns = np.linalg.solve(inputs.T @ inputs + penalty, inputs.T @ errors).T
+    patterns -= patterns[directions[:, 2] > FULL_FROM].mean(axis=0)
+    patterns *= np.interp(directions[:, 2:], (NONE_BELOW, FULL_FROM), (0, 1))
     # The fields' shapes say nothing of their size, so the cortex keeps the model's.
-    scale = np.linalg.norm(everywhere) / np.linalg.norm(everywhere + patterns @ main @ everywhere)
+    corrected = centred(everywhere + patterns @ main @ everywhere)
+    scale = np.linalg.norm(everywhere) / np.linalg.norm(corrected)
     return scale, on_vertices(directions, patterns), main @ weights
 
 
