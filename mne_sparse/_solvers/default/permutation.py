@@ -71,7 +71,7 @@ def sign_flip_test(observations: Observations, config: Config, rng: np.random.Ge
         found.append(statistics(signs))
         if len(found) % _BATCH == 0:
             values = np.array(found)
-            # Each set of signs counts by its better rank among all, so neither statistic's scale matters.
+            # A set of signs counts by its better rank, so neither statistic's scale matters.
             ranks = np.sum(values[:, None] <= values, axis=1).min(1)
             if ranks[0] > level * (_N_FLIPS + 1):
                 return False
