@@ -115,6 +115,16 @@ def test_mark_and_gain_survive_mne(forward, tmp_path):
         assert template_notes(other) == template_notes(forward) != []
 
 
+def test_a_forward_that_mne_made_on_fsaverage_is_a_template(forward, bem, simulate):
+    foreign = made_by_mne(placed(named(CLEAN)), bem)
+    evoked, cov, _ = simulate(named(foreign.ch_names), foreign, [100])
+    fit = fit_sources(evoked, foreign, cov, subjects_dir=get_template_subjects_dir())
+    assert fit.settings["template"] and fit.to_data_frame()["scanner_x"].isna().all()
+    ours, theirs = (Head.build(own, Notes(quiet=True)) for own in (forward, foreign))
+    assert np.all(np.greater(theirs.displacement, ours.displacement))
+    assert_allclose(theirs.field_error(foreign.ch_names), ours.field_error(CLEAN), atol=1e-7)
+
+
 def test_meg_on_the_template_finds_the_hand_area(shared, tmp_path):
     evoked, _, cov = shared.somatosensory_case()
     make_template_forward(evoked.info, spacing="ico3").save(tmp_path / "a-fwd.fif")

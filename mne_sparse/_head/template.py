@@ -145,8 +145,8 @@ def _meg_forward(info: mne.Info, sources: mne.Forward) -> mne.Forward:
 
 
 def is_template_forward(forward: mne.Forward) -> bool:
-    """Tell whether a forward, or the one it was copied or saved from, is the template's."""
-    return str(forward["info"].get("mri_file")).startswith(_MARK)
+    """Tell whether a forward is on fsaverage, whoever made it: that is nobody's own head."""
+    return fsaverage.is_fsaverage(forward["src"][0].get("subject_his_id"))
 
 
 def is_corrected(forward: mne.Forward) -> bool:
@@ -158,6 +158,8 @@ def template_notes(forward: mne.Forward) -> list[Note]:
     """Return the notes on how a template forward was made; none for others."""
     if not is_template_forward(forward):
         return []
+    if not str(forward["info"].get("mri_file")).startswith(_MARK):
+        return [Note("The forward is on fsaverage, so it was taken for a template, uncorrected.")]
     stored = json.loads(forward["info"]["mri_file"].removeprefix(_MARK))
     # The first release stored the sentences alone.
     return [Note(n) if isinstance(n, str) else Note(n[0], n[1], tuple(n[2])) for n in stored]
