@@ -87,7 +87,10 @@ def source_space(spacing):
 @_on_disk
 def _forward(names, points, spacing, skull):
     info = electrode_info(names, points)
-    return mne.make_forward_solution(info, "fsaverage", source_space(spacing), _bem(skull))
+    forward = mne.make_forward_solution(info, "fsaverage", source_space(spacing), _bem(skull))
+    for part in forward["src"]:  # It stands for the person's own head, and so is no template.
+        part["subject_his_id"] = "fsaverage5"
+    return forward
 
 
 def _picks(names, points, n_channels):

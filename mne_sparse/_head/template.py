@@ -145,8 +145,8 @@ def _meg_forward(info: mne.Info, sources: mne.Forward) -> mne.Forward:
 
 
 def is_template_forward(forward: mne.Forward) -> bool:
-    """Tell whether a forward is on fsaverage, whoever made it: that is nobody's own head."""
-    return fsaverage.is_fsaverage(forward["src"][0].get("subject_his_id"))
+    """Tell whether a forward is on the subject "fsaverage", whoever made it."""
+    return forward["src"][0].get("subject_his_id") == "fsaverage"
 
 
 def is_corrected(forward: mne.Forward) -> bool:

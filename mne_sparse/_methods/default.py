@@ -3,6 +3,7 @@
 from typing import Any
 
 import mne
+import numpy as np
 
 from .._head.head import Head
 from .._prepare.conditions import Recording
@@ -25,7 +26,7 @@ def make_config(head: Head, options: Options) -> constants.Config:
     """Return the default method's numbers for a head, with the user's options among them."""
     names = ("alpha", "head_error", "use_normals", "extent", "max_iter")
     return constants.CONFIG.on_head(
-        head.is_template, **{k: options[k] for k in names if k in options}
+        float(np.hypot(*head.displacement)), **{k: options[k] for k in names if k in options}
     )
 
 

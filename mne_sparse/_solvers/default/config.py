@@ -83,8 +83,11 @@ class Config:
     band_loading: float = 0.05
 
     # On a template. The values between follow ``head_error``. Measured: template.py, trust.py.
-    #: Per axis, by which the template displaces a real head's sources.
+    #: The share of a template's displacement that the fields' error does not already give.
+    displacement_share: float = 0.8
+    #: The ``head_error`` from which they hold in full, and that up to which normals are used.
     template_error: float = 0.005
+    normals_error: float = 0.003
     template_sensor_error: float = 0.07
     template_brain_error: float = 0.15
     template_band_loading: float = 0.2
@@ -175,7 +178,7 @@ class Config:
 
     def on_head(
         self,
-        is_template: bool,
+        displacement: float,
         *,
         alpha: float | str = "auto",
         head_error: float | str = "auto",
@@ -185,7 +188,9 @@ class Config:
     ) -> "Config":
         """Take in the user's options. A head that displaces sources also errs in their fields."""
         if isinstance(head_error, str):
-            head_error = self.template_error if is_template else 0.0
+            head_error = self.displacement_share * displacement
+        if isinstance(use_normals, str):
+            use_normals = head_error < self.normals_error
         share = min(head_error / self.template_error, 1.0)
 
         def between(own: float, template: float) -> float:
@@ -195,7 +200,7 @@ class Config:
             self,
             alpha=1.0 if isinstance(alpha, str) else alpha,
             head_error=head_error,
-            use_normals=share < 0.25 if isinstance(use_normals, str) else bool(use_normals),
+            use_normals=bool(use_normals),
             extent=extent,
             max_iter=max_iter,
             sensor_error=between(self.sensor_error, self.template_sensor_error),
