@@ -2,24 +2,13 @@
 
 import importlib
 import os
-import platform
 import sys
-import tempfile
-from importlib.metadata import version
 from pathlib import Path
 from types import SimpleNamespace
 
 for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(_name, "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Rounding sends a chain another way, so a seeded test must fix the instructions too: AVX2.
-if (platform.system(), platform.machine()) == ("Linux", "x86_64"):
-    _is_old = version("numpy").startswith(("2.2.", "2.3."))
-    _features = "SSSE3 SSE41 POPCNT SSE42 AVX F16C FMA3 AVX2" if _is_old else "X86_V3"
-    os.environ.setdefault("NPY_ENABLE_CPU_FEATURES", _features)
-    os.environ.setdefault("OPENBLAS_CORETYPE", "Haswell")
-    os.environ.setdefault("NUMBA_CPU_NAME", "x86-64-v3")
-    os.environ.setdefault("NUMBA_CPU_FEATURES", "")
 
 import mne  # noqa: E402
 import numpy as np  # noqa: E402
@@ -27,15 +16,14 @@ import pytest  # noqa: E402
 from scipy import signal  # noqa: E402
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+#: Of the simulated cases; neither tuned on nor reported.
+FIRST_SEED = 5000
 
 
 def pytest_configure(config):
-    """Keep the template out of the user's cache; parallel workers inherit the folder."""
+    """Keep the template and the compiled code out of the user's cache, but from run to run."""
     mne.set_log_level("WARNING")
-    if "MNE_SPARSE_CACHE" not in os.environ:
-        folder = tempfile.TemporaryDirectory(prefix="mne-sparse-tests-")
-        config.add_cleanup(folder.cleanup)
-        os.environ["MNE_SPARSE_CACHE"] = folder.name
+    os.environ.setdefault("MNE_SPARSE_CACHE", str(config.rootpath / ".pytest_cache" / "mne-sparse"))
 
 
 def _shared_module(folder, name):
@@ -61,7 +49,7 @@ def arena():
         if isinstance(scenario, str) and scenario not in cases.SCENARIOS:
             pytest.skip("needs ../shared")
         own = cases.SCENARIOS.get(scenario, scenario)
-        return cases.make_case(own, cases.FIRST_SEED + seed, heads.World())
+        return cases.make_case(own, FIRST_SEED + seed, heads.World())
 
     def score(case, stc):
         return cases.score(case, *cases.points_of(stc, case.forward))

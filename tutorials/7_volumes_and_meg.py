@@ -41,7 +41,7 @@ fig = mne_sparse.plot_sources(fit.stc, grid, surface="mri")
 # %%
 # MEG in a sphere
 # ---------------
-# The template is for EEG, so MEG needs a forward of your own. With no MRI, a sphere will do.
+# With a digitised head, the template serves MEG too. Without one, a sphere will do.
 
 meg = mne.channels.read_meg_canonical_info("neuromag")
 meg["dev_head_t"] = mne.transforms.Transform("meg", "head")

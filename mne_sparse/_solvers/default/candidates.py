@@ -31,6 +31,10 @@ class Candidates:
     is_silent: BoolArray  # (n_channels,)
     n_orient: int
 
+    def is_brain(self, candidates: IntArray) -> BoolArray:
+        """Tell which of some candidates are focal sources or widespread activity."""
+        return (candidates < len(self.layout.prior)) | (candidates == self.model.widespread)
+
     def gain(self, locations: IntArray) -> FloatArray:
         """Return the whitened fields of unit moments at some locations, shape (n, n_orient, r)."""
         return self.model.gain[locations, : self.n_orient, 0] * np.float32(self.unit)
@@ -177,7 +181,7 @@ def _axes(observations: Observations, config: Config) -> tuple[FloatArray, Float
 
     A person's own fields differ from the model's in the way that their background activity does,
     so that has a share in both. The error is each sensor's own plus a field of diffuse cortex,
-    unless it was measured.
+    plus any that was measured.
     """
     sensors, whitener = observations.sensors, observations.whitener
     cortex, own = brain(sensors), whitener * sensors.units
@@ -190,7 +194,7 @@ def _axes(observations: Observations, config: Config) -> tuple[FloatArray, Float
     error = config.sensor_error**2 * size / own.shape[1] * own @ own.T
     error += config.brain_error**2 * cortex
     if sensors.field_error is not None and config.head_error:
-        error = size * own @ sensors.field_error @ own.T + config.brain_error**2 * background
+        error += size * own @ sensors.field_error @ own.T
     reached = np.linalg.eigh(cortex)[1][:, ::-1]
     if len(reached) > config.most_rank:  # A bad channel shows most where sources do not reach.
         both = np.hstack([whitener[:, observations.suspects[: config.most_rank // 2]], reached])

@@ -40,7 +40,11 @@ class Config:
     #: The share of a widespread field that is shaped like the person's noise. Measured: same.
     own_share: float = 0.3
     #: The share of an average's sources that go on through its baseline. Measured: same.
-    background_share: float = 0.15
+    background_share: float = 0.12
+    #: The energy at which all that an average holds is as likely noise as a response. The same.
+    burst_energy: float = 300.0
+    #: Half of its responses have this share of their energy in background activity. Assumed.
+    ongoing_share: float = 0.25
     #: Their share in a rhythm, which takes square centimetres of cortex. Measured: rhythms.py.
     rhythm_disc_share: float = 0.7
     #: A disc's moment across its mean normal, by that along it. Measured: epochs.py.
@@ -109,9 +113,8 @@ class Config:
 
     # The sampler. All are budgets.
     #: The chains that run first, and the most that run until each confidence is so precise.
-    n_chains: int = 6
-    most_chains: int = 24
-    most_trend: float = 1.0
+    n_chains: int = 8
+    most_chains: int = 128
     precision: float = 0.05
     #: The share of the sweeps that are dropped, the share of those that cool, and the draws kept.
     burn: float = 0.5
@@ -125,7 +128,7 @@ class Config:
     hot_jumps: int = 3
     #: In a sweep: births or deaths, steps in a source's place, and the step in its log scale.
     n_jumps: int = 1
-    n_steps: int = 20
+    n_steps: int = 10
     scale_step: float = 0.25
     most_sources: int = 24
     most_rank: int = 80

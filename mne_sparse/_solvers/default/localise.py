@@ -49,8 +49,7 @@ def localise(head: Geometry, observations: Observations, config: Config, rng: An
         "rhat": split_rhat(deviance),
         "log_odds": (np.sum(found.waves[: len(found.sources)] ** 2, axis=1) / 2).tolist(),
     }
-    settings["trend"] = has_settled(deviance, config)
-    converged = worst <= config.precision and settings["trend"] < 1
+    converged = worst <= config.precision and has_settled(deviance)
     return replace(found, converged=converged, settings=settings)
 
 

@@ -11,7 +11,7 @@ from ..kernels.background import brain
 from ..kernels.temporal import segments, to_cosines
 from ..noise.covariance import blind, by_reach
 from ..noise.spectrum import SLOW
-from ..types import FloatArray, Geometry, IntArray, Problem, Solution
+from ..types import FloatArray, Geometry, IntArray, Noise, Problem, Solution
 from .config import Config
 from .courses import time_courses
 from .eyes import eyes_in_trials
@@ -55,9 +55,9 @@ def observe_response(
         columns, origin = _contrasts(replicates)
         octaves, others = tiling.cells[0][origin].astype(int), variances[origin]
     else:
-        octaves = np.ceil(np.log2(np.maximum(noise.baseline_freqs / SLOW, 1))).astype(int)
-        is_kept = octaves <= tiling.cells[0].max()
-        columns, octaves = noise.baseline[:, is_kept], octaves[is_kept]
+        is_kept = _baseline_octaves(noise) <= tiling.cells[0].max()
+        octaves = _baseline_octaves(noise)[is_kept]
+        columns = noise.baseline[:, is_kept] / np.sqrt(_baseline_growth(noise, octaves))
         others = noise.baseline_variance[is_kept]
     if len(octaves) or noise.has_drift:
         observations = replace(
@@ -80,7 +80,7 @@ def _transform(
         if octave > top and np.linalg.norm(data, 2) > 1.1 * np.sqrt(data.shape).sum():
             top = octave
     tiling = tiling.up_to(top + 1)
-    growth = np.ones(tiling.cells.shape[1])
+    growth = _baseline_growth(noise, tiling.cells[0].astype(int))
     if noise.trials:  # After a baseline correction, drift makes late columns noisier.
         columns = (
             tiling.of(part).columns(whitener @ own / np.sqrt(noise.variance[part]))
@@ -88,6 +88,18 @@ def _transform(
         )
         growth = np.concatenate([np.sum(own**2, axis=0).mean(0) for own in columns]).clip(1)
     return Transform(tiling, noise.variance, growth)
+
+
+def _baseline_octaves(noise: Noise) -> IntArray:
+    return np.ceil(np.log2(np.maximum(noise.baseline_freqs / SLOW, 1))).astype(int)
+
+
+def _baseline_growth(noise: Noise, octaves: IntArray) -> FloatArray:
+    """Return the baseline's variance in some octaves, if over 1: muscle is spread unlike drift."""
+    own, n = _baseline_octaves(noise), octaves.max(initial=0) + 1
+    power = np.bincount(own, np.sum(noise.baseline**2, axis=0), n)
+    counts = len(noise.baseline) * np.bincount(own, minlength=n)
+    return np.maximum(power / np.maximum(counts, 1), 1)[octaves]
 
 
 def _contrasts(replicates: list[FloatArray]) -> tuple[FloatArray, IntArray]:
@@ -114,12 +126,15 @@ def _with_background(
     """
     background, share = tiling.background(octaves), config.background_share
     response = np.pad(observations.profiles, ((0, 0), (0, len(octaves))), constant_values=1e-9)
+    # The cortex that responds may have background activity too.
+    ongoing = background[tiling.shapes[2].astype(int)]
+    mixed = response + config.ongoing_share * (ongoing - response)
     prior = np.full(len(background), share / len(background))
     return replace(
         observations,
         columns=np.hstack([observations.columns, columns]),
-        profiles=np.vstack([response, background]),
-        prior=np.r_[(1 - share) * observations.prior, prior],
+        profiles=np.vstack([response, mixed, background]),
+        prior=np.r_[np.tile((1 - share) / 2 * observations.prior, 2), prior],
         n_backgrounds=len(background),
     )
 

@@ -111,6 +111,7 @@ def focal_rows(
         parts.error_factor * candidates.model.error,
         list[Row](),
     )
+    responds = _responds(observations, candidates, parts, config)
     for group in groups:
         own = focal.index[group]
         chosen = parts.candidate[own]
@@ -137,7 +138,9 @@ def focal_rows(
         is_active = focal.envelopes @ envelope > config.least_overlap * np.linalg.norm(envelope)
         is_active &= parts.is_response[focal.index]
         distances = np.linalg.norm(focal.points[is_active] - head.positions[at], axis=1)
-        share, doubt = confidence(distances, focal.draw[is_active], parts, config)
+        share, doubt = confidence(
+            distances, focal.draw[is_active], responds, parts.n_chains, config
+        )
         outline = float(np.sqrt(np.mean(radii**2)))
         probability, radius = spread(
             head.positions, layout.location[chosen], at, layout.spacing, outline, config
@@ -147,6 +150,20 @@ def focal_rows(
         )
         rows.append(Row(source, moments, own, field, size * wave))
     return rows
+
+
+def _responds(
+    observations: Observations, candidates: Candidates, parts: Parts, config: Config
+) -> FloatArray:
+    """Return each draw's probability of holding a response at all.
+
+    Without a sign-flip test, the weak bursts that real noise has pass for one.
+    """
+    if not observations.n_backgrounds:
+        return np.ones(parts.n_draws)
+    energies = parts.energies * (parts.is_response & candidates.is_brain(parts.candidate))
+    odds = (np.bincount(parts.draw, energies, parts.n_draws) / config.burst_energy) ** 3
+    return odds / (1 + odds)
 
 
 def _medoid(positions: FloatArray, choices: IntArray, points: FloatArray, taken: list[int]) -> int:

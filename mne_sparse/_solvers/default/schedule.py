@@ -8,6 +8,9 @@ from .config import Config
 from .observations import Observations
 from .sampler.chains import Draws, Schedule, sample
 
+# In each half of a chain.
+_LEAST_DRAWS = 4
+
 
 def run_chains(
     observations: Observations,
@@ -54,8 +57,11 @@ def split_rhat(traces: FloatArray) -> float:
     return float(np.sqrt((half - 1) / half + between / within)) if within else 1.0
 
 
-def has_settled(traces: FloatArray, config) -> float:
+def has_settled(traces: FloatArray) -> bool:
+    """Tell whether traces (n_chains, n_draws) have stopped falling or rising.
+
+    Their halves must differ by less than one standard deviation, which takes some draws to see.
+    """
     half = traces.shape[1] // 2
-    return float(
-        (traces[:, :half].mean() - traces[:, -half:].mean()) / (traces[:, -half:].std() + 1e-9)
-    )
+    early, late = traces[:, :half], traces[:, half:]
+    return half >= _LEAST_DRAWS and bool(abs(early.mean() - late.mean()) <= late.std())

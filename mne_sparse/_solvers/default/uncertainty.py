@@ -6,26 +6,26 @@ from scipy.special import chndtr
 
 from ..types import FloatArray, IntArray
 from .config import Config
-from .parts import Parts
 
 # The 95% radius of a Gaussian in three dimensions, in standard deviations.
 _GAUSSIAN_RADIUS = 2.8
 
 
 def confidence(
-    distances: FloatArray, draw: IntArray, parts: Parts, config: Config
+    distances: FloatArray, draw: IntArray, responds: FloatArray, n_chains: int, config: Config
 ) -> tuple[float, float]:
     """Return the probability of a source near a row, and its Monte Carlo error.
 
     Some parts lie at ``distances`` from the row in the head model, which displaces each by a
-    Gaussian error. Chains are independent, so their spread gives the error of their mean.
+    Gaussian error. ``responds`` is each draw's probability of holding a response at all. Chains
+    are independent, so their spread gives the error of their mean.
     """
-    nearest = np.full(parts.n_draws, 1.0)
+    nearest = np.ones(len(responds))
     np.minimum.at(nearest, draw, distances)
     variance = config.own_head_error**2 + config.head_error**2
     is_near = chndtr(config.near**2 / variance, 3, nearest**2 / variance)
-    chains = is_near.reshape(parts.n_chains, -1).mean(1)
-    return float(chains.mean()), float(chains.std() / np.sqrt(max(parts.n_chains - 1, 1)))
+    chains = (responds * is_near).reshape(n_chains, -1).mean(1)
+    return float(chains.mean()), float(chains.std() / np.sqrt(max(n_chains - 1, 1)))
 
 
 def spread(

@@ -25,8 +25,7 @@ def with_remainder(
     it has. The rest is split into its principal components, since sums of widespread fields are
     widespread too. ``on_sensors`` (r, n_channels) turns a field into the sensors' units.
     """
-    is_rest = parts.candidate < len(candidates.layout.prior)
-    is_rest |= parts.candidate == candidates.model.widespread
+    is_rest = candidates.is_brain(parts.candidate)
     brain = np.flatnonzero(is_rest)
     signal = parts.signal(brain)
     total = np.sum((on_sensors.T @ signal) ** 2)

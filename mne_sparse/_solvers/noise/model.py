@@ -127,6 +127,9 @@ class _Window:
             samples.append((own * np.sqrt(len(own)), freqs, variances[-1]))
         if problem.baselines and not samples:
             samples, variances = self._of_baselines(whitener, weights, shapes, least)
+            # A baseline can hold more than noise, and noise cannot exceed all that was recorded.
+            totals = (smoothed(weights @ data[:, p], 1 / np.sum(weights**2)) for p in self.parts)
+            variances = [np.minimum(*pair) + least for pair in zip(variances, totals, strict=True)]
         measured = float(np.mean(samples[0][2])) if samples else 0.0
         if problem.noise_origin in ("covariance", "diagonal") and measured < 1:
             given = map(self._of_covariance, self.parts, shapes)

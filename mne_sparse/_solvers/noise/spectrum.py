@@ -8,7 +8,7 @@ from ..types import BoolArray, FloatArray
 #: Hertz. Spectra are steep below it, and about level from there to the low-pass filter.
 SLOW = 8.0
 # Below a baseline's frequencies, power goes on as f^-slope at most, down to this frequency.
-_DRIFT_SLOPE, _LOWEST = 0.8, 0.4
+_DRIFT_SLOPE, _LOWEST = 0.5, 0.4
 # No cosine is trusted to be quieter than this share of the usual level. Real noise has no common
 # spectrum: where most patterns are quiet, a few (muscle) are not.
 _QUIETEST = 0.6

@@ -58,7 +58,7 @@ class Model(NamedTuple):
     kind_shares: FloatArray  # (3,): the prior of all dipoles, all discs, and widespread activity
     kind_spread: float  # The standard deviation of what a study adds to their log odds.
     error: FloatArray  # (r,): the variance of e, before the head's own factor
-    error_spread: float  # The standard deviation of that factor's logarithm.
+    error_spread: float  # The standard deviation of its logarithm below 0; a third of it above.
     cortex: FloatArray  # (r,): the variance of a widespread field
     misfit_spread: float  # log σ² is the positive part of a Laplace variable of this scale.
     skull_spread: float  # Of the skull over one source, about the head's.

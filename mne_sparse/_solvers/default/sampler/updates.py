@@ -281,7 +281,7 @@ def _update_error(model: Model, state: State, values: FloatArray, misfits: Float
     """
     new, current = state.log_error[0], -np.inf
     for _ in range(_ERROR_STEPS + 1):
-        factor, score = np.exp(new), -((new / model.error_spread) ** 2)
+        factor, score = np.exp(new), -((max(3 * new, -new) / model.error_spread) ** 2)
         for c in range(len(misfits)):
             product = 1.0
             for i in range(len(model.error)):
