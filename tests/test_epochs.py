@@ -65,10 +65,7 @@ def test_sources_come_and_go(head, cascade):
 def test_sources_are_silent_far_from_their_peaks(cascade):
     table = cascade[2].to_data_frame().sort_values("peak_time")
     peaks, widths = np.array([0.1, 0.3, 0.55]), np.array([0.015, 0.03, 0.06])
-    excess = np.max(np.maximum(peaks - table.onset, table.offset - peaks) - 4 * widths)
-    if 0.03 <= excess < 0.08:
-        pytest.xfail("The first source is active until the second begins.")
-    assert excess < 0.03
+    assert np.max(np.maximum(peaks - table.onset, table.offset - peaks) - 4 * widths) < 0.03
 
 
 def test_explained_is_plain_sensor_variance(cascade):

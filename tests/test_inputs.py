@@ -27,17 +27,16 @@ def vector(evoked, forward, cov, **options):
     return mne_sparse.robust_l0(evoked, forward, cov, tmin=0.02, pick_ori="vector", **options)
 
 
-def assert_same(stc, other, tol=1e-2, xfail_onset=False):
-    """The same places; and the same moments, but for the chains' Monte Carlo error."""
+def assert_same(stc, other, tol=1e-2):
+    """The same places and moments, but for the chains' Monte Carlo error.
+
+    That can move a source's onset or offset by one sample.
+    """
     assert len(stc.vertices[0]) == len(LOCATIONS)
     assert_array_equal(stc.vertices[0], other.vertices[0])
-    atol = tol * np.abs(stc.data).max()
-    if xfail_onset:
-        differs = np.abs(stc.data - other.data).max(1) > atol
-        both_on = stc.data.any(1) & other.data.any(1)
-        if differs.sum(1).max() == 1 and not differs[both_on].any():
-            pytest.xfail("An onset or an offset moves by one sample (doc/limits.rst).")
-    assert_allclose(stc.data, other.data, atol=atol)
+    differs = np.abs(stc.data - other.data).max(1) > tol * np.abs(stc.data).max()
+    both_on = stc.data.any(1) & other.data.any(1)
+    assert not differs[both_on].any() and differs.sum(1).max() <= 1
 
 
 def with_matrix(cov, matrix):
@@ -69,7 +68,7 @@ def test_channel_order_changes_nothing(case):
         mne.pick_channels_forward(forward, order[1], ordered=True),
         mne.pick_channels_cov(cov, order[2], ordered=True),
     )
-    assert_same(vector(evoked, forward, cov), vector(*shuffled), xfail_onset=True)
+    assert_same(vector(evoked, forward, cov), vector(*shuffled), 1e-6)
 
 
 @pytest.mark.parametrize("factor", [2, 4])
@@ -86,8 +85,6 @@ def test_oversampling_adds_no_evidence(case, factor):
     assert_allclose(plain[both], dense[both], atol=0.4e-9)
     gain = np.divide(*(fit.settings["chosen"]["log_odds"] for fit in fits[::-1]))
     assert gain.max() < 1.15
-    if factor == 4 and 0.7 < gain.min() < 0.85:
-        pytest.xfail("Four times the rate loses a sixth of the evidence.")
     assert gain.min() > 0.85
 
 
@@ -104,7 +101,7 @@ def test_the_forwards_axes_change_nothing(case):
     turned, rotation = forward.copy(), mne.transforms.rotation3d(0.3, 1.0, -0.6)
     turned["sol"]["data"] = (forward["sol"]["data"].reshape(64, -1, 3) @ rotation.T).reshape(64, -1)
     turned["source_nn"] = np.tile(rotation, (forward["nsource"], 1))
-    assert_same(vector(*case), vector(evoked, turned, cov), xfail_onset=True)
+    assert_same(vector(*case), vector(evoked, turned, cov))
 
 
 @pytest.mark.parametrize("holder", range(3))
@@ -158,7 +155,8 @@ def test_nave_divides_the_covariance(case):
 
 def test_meg_and_eeg_are_whitened_together(shared):
     evoked, forward, cov = shared.sample_case("Left visual", "both")
-    whitener = read_response(Head.build(forward, Notes()), [evoked], cov, Notes()).problem.whitener
+    head = Head.build(forward, Notes())
+    whitener = read_response(head, [evoked], cov, Notes(), as_given=True).problem.whitener
     values = np.linalg.eigvalsh(whitener @ cov.data @ whitener.T / evoked.nave)
     assert len(values) == len(evoked.ch_names) - 4
     assert_allclose(values, 1, atol=1e-6)

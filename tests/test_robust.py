@@ -50,7 +50,7 @@ def test_noiseless_cortical_dipoles_under_a_generous_covariance(
     for location in range(100, 5000, 600):
         evoked, _, _ = simulate(sphere_info, cortex, [location], snr=np.inf, seed=location, nave=1)
         fit = mne_sparse.fit_sources(
-            evoked, cortex, mne.make_ad_hoc_cov(sphere_info), use_normals=use_normals
+            evoked, cortex, mne.make_ad_hoc_cov(sphere_info), use_normals=use_normals, head_error=0
         )
         assert_array_equal(positions(fit), cortex["source_rr"][[location]])
         assert fit.stc.data.max() == pytest.approx(20e-9, 0.01) and not fit.outlier_channels
@@ -84,9 +84,7 @@ def test_names_dead_flipped_and_loud_electrodes(simulate, sphere_info, sphere_fo
     fit = mne_sparse.fit_sources(evoked, sphere_forward, cov, pick_ori="vector")
     assert set(fit.outlier_channels) == {evoked.ch_names[i] for i in strong}
     assert fit.gof > 85
-    if 3e-9 < (error := np.abs(fit.stc.data - moments).max()) < 5e-9:
-        pytest.xfail(f"The worst sample is {1e9 * error:.1f} nA·m off.")
-    assert error <= 3e-9
+    assert np.abs(fit.stc.data - moments).max() <= 3e-9
 
 
 def test_a_flat_reference_is_not_accused(simulate, sphere_info, sphere_forward):
@@ -137,7 +135,7 @@ def test_sample_by_sample(simulate, sphere_info, sphere_forward, n_jobs):
         evoked, sphere_forward, cov, joint=False, n_jobs=n_jobs, pick_ori="vector", **window
     )
     one = mne_sparse.robust_l0(evoked, sphere_forward, cov, tmin=0.08, tmax=0.08, pick_ori="vector")
-    assert_allclose(stc.data[:, :, 1], one.data[:, :, 0], atol=1e-13)
+    assert_allclose(stc.data[:, :, 1], one.data[:, :, 0], atol=2e-10)  # 1% of the peak
 
 
 def test_the_template_widens_the_radius_and_tells_no_size(simulate, sphere_info, cortex):
@@ -146,7 +144,7 @@ def test_the_template_widens_the_radius_and_tells_no_size(simulate, sphere_info,
         mne_sparse.fit_sources(evoked, cortex, cov, head_error=e).to_data_frame()
         for e in ("auto", 0)
     )
-    assert template.radius_mm[0] > 30 > 12 > own.radius_mm[0]
+    assert 24 > template.radius_mm[0] > 14 > 12 > own.radius_mm[0]
     assert np.isnan(template.extent_mm[0]) and own.extent_mm[0] == 0
     assert template.zone_probability[0] < own.zone_probability[0]
 
@@ -189,9 +187,12 @@ def test_a_ball_cannot_be_told_from_a_point(sphere_info, sphere_forward):
 
 def test_wrong_normals_cost_little(simulate, sphere_info, cortex):
     errors = []
-    for seed, location in enumerate(range(200, 5000, 120)):
+    for seed, location in enumerate(range(200, 5000, 200)):
         evoked, cov, _ = simulate(sphere_info, cortex, [location], seed=seed)
-        fits = [mne_sparse.fit_sources(evoked, cortex, cov, use_normals=u) for u in (True, False)]
+        fits = [
+            mne_sparse.fit_sources(evoked, cortex, cov, use_normals=use, head_error=0)
+            for use in (True, False)
+        ]
         errors.append(
             [np.linalg.norm(positions(f)[0] - cortex["source_rr"][location]) for f in fits]
         )

@@ -43,7 +43,7 @@ def localise_map(
         second_moment=np.outer(field, field),
         is_present=True,
     )
-    config = replace(config, most_sources=1, extent=False)
+    config = replace(config, most_sources=1, extent=False).focal()
     found = localise(head, observations, config, rng)
     found = found.only(np.unique([0, max(found.sources[0].pair, 0)]))
 

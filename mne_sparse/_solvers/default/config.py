@@ -6,6 +6,8 @@ belief, and a *budget* trades accuracy for time. ``benchmarks/mechanisms.py`` sw
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 
 @dataclass(frozen=True)
 class Config:
@@ -124,7 +126,7 @@ class Config:
     focal_share: float = 0.3
     #: While hot: the strongest energy, the added log odds of a source, and the jumps in a sweep.
     hot_energy: float = 300.0
-    hot_odds: float = 3.0
+    hot_odds: float = 1.0
     hot_jumps: int = 3
     #: In a sweep: births or deaths, steps in a source's place, and the step in its log scale.
     n_jumps: int = 1
@@ -170,6 +172,8 @@ class Config:
     outline_error: float = 0.15
 
     # Time courses. Measured: epochs.py.
+    #: A burst of activity reaches this squared z-score somewhere.
+    burst_score: float = 12.0
     #: A source is active above this squared z-score, but not below this share of its peak's.
     active_score: float = 4.0
     ringing: float = 2e-3
@@ -178,6 +182,10 @@ class Config:
     active_envelope: float = 0.04
     #: What a source's variance is multiplied by while it is active, and outside that time.
     course_slack: tuple[float, float] = (4.0, 0.08)
+
+    def focal(self) -> "Config":
+        """Leave out widespread activity, for a caller that wants dipoles."""
+        return replace(self, widespread_odds=1e-300, least_variance=np.inf)
 
     def on_head(
         self,

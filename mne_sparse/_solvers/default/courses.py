@@ -1,7 +1,7 @@
 """Time courses that are quiet where a source cannot be told from silence."""
 
 import numpy as np
-from scipy import fft, sparse
+from scipy import fft, ndimage, sparse
 
 from ..kernels.temporal import to_cosines
 from ..types import FloatArray, IntArray
@@ -59,7 +59,9 @@ def time_courses(
     # The squared z-score of each source in each sample, with the others allowed for.
     squares = amplitudes**2 / (doubt * known)
     score = blurred(squares)
-    is_active = (score > config.active_score) & (pooled @ squares > config.active_score)
+    bursts = ndimage.label(score > config.active_score, [[0, 1, 0]] * 3)[0]
+    is_active = np.isin(bursts, bursts[score > config.burst_score])
+    is_active &= pooled @ squares > config.active_score
     is_active &= (score > config.ringing * score.max(0)) & (envelope > config.ringing)
     is_active |= (envelope > config.active_envelope) & (score.max(0) < config.weak_score)
     is_active[(score * envelope).argmax(0), np.arange(len(top))] = True

@@ -23,21 +23,26 @@ from .widespread import with_remainder
 def localise(head: Geometry, observations: Observations, config: Config, rng: Any = 0) -> Sources:
     """Test for a response, sample the posterior over sets of sources, and return its modes."""
     rng = np.random.default_rng(rng)
-    if observations.seeds:
-        config = replace(config, pair_share=0.0)
-    elif not observations.is_present and can_flip(observations, config):
+    if not observations.is_present and not observations.seeds and can_flip(observations, config):
         responds = sign_flip_test(observations, config, rng)
-        observations = replace(observations, is_present=responds, is_absent=not responds)
-    candidates = make_candidates(head, observations, config)
-    batches, n_more = list[Draws](), config.n_chains
+        is_present = responds and config.alpha <= 1  # Above that, the user wants fewer sources.
+        observations = replace(observations, is_present=is_present, is_absent=not responds)
+    # The draws of a search with no seeds say whether there is a source at a seed.
+    free = replace(observations, seeds=[])
+    candidates = everywhere = make_candidates(head, free, config)
+    seeded, batches, n_more = None, list[Draws](), config.n_chains
+    if observations.seeds:
+        candidates = make_candidates(head, observations, replace(config, pair_share=0.0))
+        seeded = Parts.of([run_chains(observations, candidates, n_more, config, rng)], observations)
     while n_more > 0:
-        batches.append(run_chains(observations, candidates, n_more, config, rng))
-        parts = Parts.of(batches, observations)
-        rows = focal_rows(head, observations, candidates, parts, config)
+        batches.append(run_chains(free, everywhere, n_more, config, rng))
+        parts = Parts.of(batches, free)
+        rows = focal_rows(head, observations, candidates, parts, seeded, config)
         worst = max((row.source.confidence_error for row in rows), default=0.0)
-        needed = int(np.ceil(1.2 * parts.n_chains * (worst / config.precision) ** 2))
+        needed = int(np.ceil(1.1 * parts.n_chains * (worst / config.precision) ** 2))
         n_more = (min(needed, config.most_chains) - parts.n_chains) * (worst > config.precision)
-    found = _summarise(head, observations, candidates, parts, rows, config)
+    summarised = config.focal() if seeded else config
+    found = _summarise(head, observations, candidates, seeded or parts, rows, summarised)
     deviance = np.concatenate([draws.deviance for draws in batches])
     settings = {
         "head_error": config.head_error,

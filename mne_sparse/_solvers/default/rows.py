@@ -44,9 +44,10 @@ class _Focal:
         candidates: Candidates,
         parts: Parts,
         least: float,
+        n_fixed: int,
     ) -> "_Focal":
-        """Select those that add at least the energy ``least``, or that must exist."""
-        is_active = (parts.energies >= least) | (parts.slot < len(candidates.model.allowed) - 1)
+        """Select those that add at least the energy ``least``, and the first that must exist."""
+        is_active = (parts.energies >= least) | (parts.slot < n_fixed)
         is_focal = parts.candidate < len(candidates.layout.prior)
         index = np.flatnonzero(is_focal & is_active)
         points = head.positions[candidates.layout.location[parts.candidate[index]]]
@@ -100,18 +101,26 @@ def _median(points: FloatArray, centre: FloatArray) -> FloatArray:
 
 
 def focal_rows(
-    head: Geometry, observations: Observations, candidates: Candidates, parts: Parts, config: Config
+    head: Geometry,
+    observations: Observations,
+    candidates: Candidates,
+    searched: Parts,
+    seeded: Parts | None,
+    config: Config,
 ) -> list[Row]:
-    """Return a row for each mode of the focal parts, or for each seed."""
-    focal = _Focal.of(head, observations, candidates, parts, config.least_visible)
+    """Return a row for each mode of the focal parts of a free search, or else for each seed.
+
+    The ``seeded`` parts are drawn under a prior with one source in each seed, in its first slots.
+    """
+    parts, layout, rows = seeded or searched, candidates.layout, list[Row]()
+    n_fixed, least = int(observations.is_present), config.least_visible
+    focal = found = _Focal.of(head, observations, candidates, searched, least, n_fixed)
+    if seeded:
+        focal = _Focal.of(head, observations, candidates, seeded, least, len(observations.seeds))
     groups = [np.flatnonzero(parts.slot[focal.index] == k) for k in range(len(observations.seeds))]
     groups = groups or _gather(focal, parts.n_draws, config)
-    layout, error, rows = (
-        candidates.layout,
-        parts.error_factor * candidates.model.error,
-        list[Row](),
-    )
-    responds = _responds(observations, candidates, parts, config)
+    error = parts.error_factor * candidates.model.error
+    responds = _responds(observations, candidates, searched, config)
     for group in groups:
         own = focal.index[group]
         chosen = parts.candidate[own]
@@ -135,12 +144,11 @@ def focal_rows(
             is_told = config.use_normals and layout.discs.shape[0]
             extent = 0.0 if is_told and np.mean(radii > config.point_radius) < 0.1 else np.nan
         envelope = focal.envelopes[group].mean(0)
-        is_active = focal.envelopes @ envelope > config.least_overlap * np.linalg.norm(envelope)
-        is_active &= parts.is_response[focal.index]
-        distances = np.linalg.norm(focal.points[is_active] - head.positions[at], axis=1)
-        share, doubt = confidence(
-            distances, focal.draw[is_active], responds, parts.n_chains, config
-        )
+        is_active = found.envelopes @ envelope > config.least_overlap * np.linalg.norm(envelope)
+        is_active &= searched.is_response[found.index]
+        distances = np.linalg.norm(found.points[is_active] - head.positions[at], axis=1)
+        draws = found.draw[is_active]
+        share, doubt = confidence(distances, draws, responds, searched.n_chains, config)
         outline = float(np.sqrt(np.mean(radii**2)))
         probability, radius = spread(
             head.positions, layout.location[chosen], at, layout.spacing, outline, config

@@ -23,7 +23,8 @@ def confidence(
     nearest = np.ones(len(responds))
     np.minimum.at(nearest, draw, distances)
     variance = config.own_head_error**2 + config.head_error**2
-    is_near = chndtr(config.near**2 / variance, 3, nearest**2 / variance)
+    shifts = np.minimum(nearest, config.near + 10 * np.sqrt(variance)) ** 2 / variance
+    is_near = chndtr(config.near**2 / variance, 3, shifts)
     chains = (responds * is_near).reshape(n_chains, -1).mean(1)
     return float(chains.mean()), float(chains.std() / np.sqrt(max(n_chains - 1, 1)))
 

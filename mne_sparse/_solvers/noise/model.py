@@ -66,11 +66,11 @@ def with_noise(
             spectrum = window.spectrum(whitener)
     level = np.mean(spectrum.variance * spectrum.in_band)
     modes = by_reach(whitener / np.sqrt(level), brain(problem))[0]
-    loud = loud_channels(modes, problem.sensor_data)
+    loud = sorted({*loud_channels(modes, problem.sensor_data), *window.loud}) * problem.has_channels
     baseline, freqs, before = np.zeros((len(whitener), 0)), np.zeros(0), np.zeros(0)
     if spectrum.samples and not window.trials:
         cosines, known, variance = spectrum.samples[0]
-        baseline = np.hstack(list(whitener @ cosines / np.sqrt(variance)))
+        baseline = np.hstack(list(blind(whitener, loud) @ cosines / np.sqrt(variance)))
         freqs, before = np.tile([known, variance / level], len(cosines))
     noise = Noise(
         variance=spectrum.variance / level,
@@ -79,12 +79,16 @@ def with_noise(
         baseline_freqs=freqs,
         baseline_variance=before,
         trials=tuple(window.trials),
-        loud=sorted({*loud, *window.loud}) * problem.has_channels,
+        loud=loud,
         has_drift=corrected is not None,
         is_measured=is_given or bool(spectrum.samples),
     )
-    whitener = whitener / np.sqrt(level)
-    std = problem.noise_std if is_given else np.linalg.norm(unwhitener(problem, whitener), axis=1)
+    whitener, std = whitener / np.sqrt(level), problem.noise_std
+    if not is_given:
+        samples = [np.hstack(own) * np.sqrt(len(own)) for own in problem.trials]
+        samples = samples or [own for _, own in problem.baselines]
+        guess = unwhitener(problem, whitener) * np.sqrt(len(whitener))
+        std = np.sqrt(np.mean((problem.projector @ np.hstack(samples or [guess])) ** 2, axis=1))
     return replace(problem, whitener=whitener, noise_std=std, noise=noise)
 
 

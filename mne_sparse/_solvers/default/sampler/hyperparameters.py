@@ -72,7 +72,7 @@ def update_misfit(model: Model, state: State) -> None:
         for _ in range(_MISFIT_STEPS):
             old = state.misfit[j]
             new = old + np.random.random() - 0.5
-            ratio = (abs(old) - abs(new)) / model.misfit_spread
+            ratio = 3 * np.log((model.misfit_spread + abs(old)) / (model.misfit_spread + abs(new)))
             old, log_variance = max(old, 0.0), max(new, 0.0)
             if log_variance != old:
                 ratio += squares / 2 * (np.exp(before - old) - np.exp(before - log_variance))

@@ -58,9 +58,9 @@ class Model(NamedTuple):
     kind_shares: FloatArray  # (3,): the prior of all dipoles, all discs, and widespread activity
     kind_spread: float  # The standard deviation of what a study adds to their log odds.
     error: FloatArray  # (r,): the variance of e, before the head's own factor
-    error_spread: float  # The standard deviation of its logarithm below 0; a third of it above.
+    error_spread: float  # Of its logarithm: Gaussian below 0, and narrow with a long tail above.
     cortex: FloatArray  # (r,): the variance of a widespread field
-    misfit_spread: float  # log σ² is the positive part of a Laplace variable of this scale.
+    misfit_spread: float  # log σ² is the positive part of u, whose density is (this + |u|)⁻³.
     skull_spread: float  # Of the skull over one source, about the head's.
     n_brain: int  # The candidates from this one on are not in the source space.
     widespread: int  # The candidates after this one are single channels, which have no error.

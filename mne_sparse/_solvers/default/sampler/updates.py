@@ -32,6 +32,8 @@ from .waveforms import condition, evidence, insert, match_data, probe, rebuild, 
 _TIMING_STEPS = 6
 # The places that are tried for a widespread field, and the steps in the head's error.
 _TRIES, _ERROR_STEPS = 32, 3
+# The least log factor on that error. Below it, the steps in a source's skull are too coarse.
+_EXACT = -4.0
 
 
 @compiled
@@ -281,7 +283,8 @@ def _update_error(model: Model, state: State, values: FloatArray, misfits: Float
     """
     new, current = state.log_error[0], -np.inf
     for _ in range(_ERROR_STEPS + 1):
-        factor, score = np.exp(new), -((max(3 * new, -new) / model.error_spread) ** 2)
+        factor, excess = np.exp(new), new / model.error_spread
+        score = -6 * np.log1p(2 * excess**2) if excess > 0 else -(excess**2)
         for c in range(len(misfits)):
             product = 1.0
             for i in range(len(model.error)):
@@ -290,7 +293,7 @@ def _update_error(model: Model, state: State, values: FloatArray, misfits: Float
                 product *= growth
                 if i % 16 == 15 or i == len(model.error) - 1:
                     score, product = score - np.log(product), 1.0
-        if accepts(score / 2 - current):
+        if new > _EXACT and accepts(score / 2 - current):
             state.log_error[0], current = new, score / 2
         new = state.log_error[0] + min(0.6, model.error_spread) * np.random.standard_normal()
     for i in range(len(model.error)):
