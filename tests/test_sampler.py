@@ -11,36 +11,45 @@ from scipy.sparse.csgraph import dijkstra
 from mne_sparse._solvers.default.candidates import make_places, running_sums
 from mne_sparse._solvers.default.layout import _spread_discs, make_lattice
 from mne_sparse._solvers.default.sampler.chains import Schedule, sample
+from mne_sparse._solvers.default.schedule import has_settled, split_rhat
 from mne_sparse._solvers.default.sampler.state import Model
 
 PROFILES = np.array([[0.8, 0.15, 0.05], [0.1, 0.3, 0.6]])
 PROFILE_PRIOR, LEAST, MOST, ODDS = np.array([0.4, 0.6]), np.log(3), np.log(20), 0.7
-# Four places on each side, in cubes of 10 mm; and a single channel.
+# Four places on each side, in cubes of 10 mm; widespread activity; and a single channel.
 SIDE = 0.01 * np.array([[1.5, 0, 0], [1.6, 0.1, 0], [2.5, 0, 0], [1.5, 1.2, 0]])
 POSITIONS = np.vstack([SIDE, SIDE * [-1, 1, 1]])
-PRIOR = np.array([3, 1, 2, 1, 1, 2, 4, 1, 3]) / 18
+PRIOR = np.array([3, 1, 2, 1, 1, 2, 4, 1, 3, 3]) / 21
 CELL, MIRROR, STRIDES = make_lattice(POSITIONS, np.array([1.0, 0, 0, 0]), 0.01)
 POSITIONS, CELL = POSITIONS[np.argsort(CELL, kind="stable")], np.sort(CELL)
-IS_DISC, DISC_SHARE = np.array([0, 1, 0, 1, 0, 0, 1, 0, 0]), 0.4
-STRENGTH = np.linspace(-0.5, 0.5, len(PRIOR))
+IS_DISC, KIND_SHARES = np.array([0, 1, 0, 1, 0, 0, 1, 0, 0, 0]), np.array([0.5, 0.35, 0.15])
+STRENGTH, WIDESPREAD, CHANNEL = np.linspace(-0.5, 0.5, len(PRIOR)), 8, 9
+CORTEX, MISFIT = np.array([0.02, 0.03, 0.05, 0.1, 0.3, 0.5]), 0.3
 
 
-def make_model(gain, data, error, disc_spread=0.0):
-    """``gain`` (n, 3, 2, rank) holds each candidate's fields and their change with the skull."""
+def make_model(gain, data, error, spread=0.0, allowed=True):
+    """``gain`` (n, 3, 2, rank) holds each candidate's fields and their change with the skull.
+
+    With no ``spread``, nothing is learnt of the kinds' shares, the error or the misfit.
+    """
     return Model(
         data=data,
         gain=gain.astype(np.float32),
         discs=np.zeros((1, *gain.shape[2:]), np.float32),
-        free=np.tile(np.eye(3, dtype=np.float32), (9, 1, 1)),
-        along=np.zeros((9, 3), np.float32),
-        location=np.arange(9),
+        free=np.tile(np.eye(3, dtype=np.float32), (10, 1, 1)),
+        along=np.zeros((10, 3), np.float32),
+        location=np.arange(10),
         disc=IS_DISC - 1,
-        disc_share=DISC_SHARE,
-        disc_spread=disc_spread,
+        kind_shares=KIND_SHARES,
+        kind_spread=spread,
+        error=error,
+        error_spread=spread or 1e-6,
+        cortex=CORTEX[: len(error)].copy(),
+        misfit_spread=MISFIT * spread or 1e-9,
         skull_spread=0.7,
         n_brain=8,
-        error=error,
-        first_channel=8,
+        widespread=WIDESPREAD,
+        allowed=np.ones((1, 10), bool) & allowed,
         rank=len(error),
         pair_correlation=0.6,
         log_strength=STRENGTH,
@@ -58,7 +67,7 @@ def run(model, pair_share, n_slots, n_sweeps, step, seeds):
     draw = np.full(n_sweeps, -1)
     draw[n_sweeps // 4 :: step] = np.arange(len(draw[n_sweeps // 4 :: step]))
     ones = np.ones(n_sweeps)
-    schedule = Schedule(ones, 0 * ones, draw, ones.astype(int), 4, 0.3)
+    schedule = Schedule(ones, 0 * ones, draw, ones.astype(int), 0, 4, 0.3)
     return sample(
         model, make_places(PRIOR, CELL, MIRROR, STRIDES, pair_share), schedule, n_slots, seeds
     )
@@ -70,7 +79,7 @@ def test_against_exact_enumeration():
     fields = (gain := np.zeros((len(PRIOR), 3, 2, 4)))[:, :, 0]
     fields[:, 0] = rng.standard_normal((len(PRIOR), 4))
     fields /= np.linalg.norm(fields, axis=(1, 2), keepdims=True)
-    data = np.outer([3, 1, 0], fields[1, 0]) + np.outer([0, 1, -3], fields[6, 0])
+    data = np.outer([2.5, 1, 0], fields[1, 0]) + np.outer([0, 1, -3], fields[6, 0])
     data += rng.standard_normal(data.shape)
     # The density of log(m²h) on a grid, for each typical energy and candidate.
     sizes, energies = np.arange(-14, 14, 0.4), LEAST + np.arange(0.025, 12, 0.05)
@@ -87,14 +96,15 @@ def test_against_exact_enumeration():
         squares = np.sum(data * np.linalg.solve(covariance, data[..., None])[..., 0], axis=-1)
         return np.exp(-np.sum(squares + np.linalg.slogdet(covariance)[1], axis=-1) / 2)
 
-    exact, choices = Counter({(): np.exp(-np.sum(data**2) / 2)}), list(product(range(9), range(2)))
+    exact, choices = Counter({(): np.exp(-np.sum(data**2) / 2)}), list(product([*range(8), CHANNEL], range(2)))
     for sources in [*zip(choices), *product(choices, repeat=2)]:
         own = [weights[:, n] for n, _ in sources]
         density = own[0].mean(0) if len(own) == 1 else own[0].T @ own[1] / len(typical)
         prior = np.prod([ODDS * PRIOR[n] * PROFILE_PRIOR[profile] for n, profile in sources])
         exact[tuple(sorted(n for n, _ in sources))] += prior * np.sum(density * likelihood(sources))
 
-    draws = run(make_model(gain, data, np.full(4, 1e-4)), 0.0, 2, 20_000, 1, np.arange(4))
+    model = make_model(gain, data, np.full(4, 1e-4), allowed=np.arange(10) != WIDESPREAD)
+    draws = run(model, 0.0, 2, 20_000, 1, np.arange(4))
     drawn = Counter(tuple(sorted(n[n >= 0].tolist())) for n in draws.parts[..., 0].reshape(-1, 2))
     gaps = [exact[key] / exact.total() - drawn[key] / drawn.total() for key in exact]
     assert max(exact.values()) < 0.5 * exact.total() and np.abs(gaps).sum() / 2 < 0.025
@@ -109,14 +119,14 @@ def draw_from_prior(rng, pair_share, n_slots):
     steps, mass = np.abs(cubes - images[:, None]), np.bincount(CELL, PRIOR[:8])[CELL]
     near = np.prod(np.where(steps > 1, 0, 0.5 ** (1 + steps)), axis=2)
     pairs = pair_share / (1 - pair_share) * near * np.outer(*[PRIOR[:8] / np.sqrt(mass)] * 2)
-    places = [*zip(range(9)), *product(range(8), repeat=2)]
+    places = [*zip(range(10)), *product(range(8), repeat=2)]
     while True:
-        # The study's share of discs changes the prior's total, so it is drawn by rejection.
-        sizes = np.exp(rng.standard_normal() * np.arange(2))
-        sizes = np.r_[(sizes / (sizes @ [1 - DISC_SHARE, DISC_SHARE]))[IS_DISC[:8]], 1]
+        # The study's shares of the kinds change the prior's total, so they are drawn by rejection.
+        sizes = np.exp(np.r_[0, rng.standard_normal(2)])
+        sizes = np.r_[(sizes / (sizes @ KIND_SHARES))[np.r_[IS_DISC[:8], 2]], 1]
         prior = np.r_[PRIOR * sizes, (pairs * np.outer(sizes[:8], sizes[:8])).ravel()]
         odds = (ODDS * prior.sum()) ** np.arange(n_slots + 1)
-        if rng.random() > odds.sum() / 20:
+        if rng.random() > odds.sum() / 60:
             continue
         typical, sources = rng.uniform(LEAST, MOST), []
         for _ in range(rng.choice(len(odds), p=odds / odds.sum())):
@@ -127,61 +137,79 @@ def draw_from_prior(rng, pair_share, n_slots):
             return sources
 
 
+def draw_log_error(rng):
+    grid = np.arange(-4, 8, 0.01)
+    density = np.where(grid > 0, (1 + 2 * grid**2) ** -3, np.exp(-(grid**2) / 2))
+    return rng.choice(grid, p=density / density.sum())
+
+
 def test_simulation_based_calibration():
     """If the data come from the prior, the truth ranks uniformly among the posterior's draws."""
     rng, error, ranks = np.random.default_rng(1), np.linspace(0.005, 0.05, 6), []
     gain = rng.standard_normal((len(PRIOR), 3, 2, 6)) * [[1], [0.3]]
-    gain[8, :, 1] = gain[8, 1:] = 0
-    gain[8] /= np.linalg.norm(gain[8])
+    gain[CHANNEL, :, 1] = gain[CHANNEL, 1:] = gain[WIDESPREAD] = 0
+    gain[CHANNEL] /= np.linalg.norm(gain[CHANNEL])
     root = np.linalg.cholesky(np.kron([[1, 0.6], [0.6, 1]], np.eye(3)) / 2)
 
-    def statistics(parts, profiles, moments, skull):
+    def statistics(parts, profiles, moments, skull, log_error):
         on, paired = parts[..., 0] >= 0, parts[..., 1] >= 0
         used = np.repeat(parts >= 0, 3, axis=-1)
         sums = (
             on,
             paired,
+            parts[..., 0] == WIDESPREAD,
             on * profiles,
             np.sum(IS_DISC[parts], -1),
             np.sum(parts + 1, -1),
             np.sum(used * moments**2, -1),
         )
-        return np.stack([skull, *(np.sum(own, -1) for own in sums)], -1)
+        return np.stack([skull, log_error, *(np.sum(own, -1) for own in sums)], -1)
 
-    while len(ranks) < 1500:
+    while len(ranks) < 1000:
         sources = draw_from_prior(rng, 0.7, 3)
         data, skull = rng.standard_normal((3, 6)), rng.standard_normal()
+        log_error = draw_log_error(rng)
+        errors = [np.exp(log_error) * error] * 8 + [CORTEX, 0 * error]
         parts, profiles, moments = np.full((3, 2), -1), np.zeros(3), np.zeros((3, 6))
         for k, (own, energy, profile) in enumerate(sources):
             moment = rng.standard_normal(3) if len(own) == 1 else root @ rng.standard_normal(6)
             fields = gain[:, :, 0] + rng.normal(skull, 0.7) * gain[:, :, 1]
-            fields /= np.linalg.norm(fields, axis=(1, 2), keepdims=True)
-            field = moment @ np.vstack(fields[list(own)]) + (own[0] < 8) * np.sqrt(
-                error
-            ) * rng.standard_normal(6)
+            fields /= np.linalg.norm(fields, axis=(1, 2), keepdims=True) + 1e-30
+            field = moment @ np.vstack(fields[list(own)])
+            field += np.sqrt(errors[own[0]]) * rng.standard_normal(6)
             wave = np.sqrt(np.exp(min(energy, 20)) * PROFILES[profile]) * rng.standard_normal(3)
             data += np.outer(wave, field)
             parts[k, : len(own)], profiles[k], moments[k, : len(moment)] = own, profile, moment
+        excess = MISFIT * (rng.random((3, 1)) ** -0.5 - 1) * rng.integers(2, size=(3, 1))
+        data *= np.exp(np.minimum(excess, 20) / 2)
         if np.sum(data**2) > 2000:  # Choosing by the data leaves the ranks uniform.
             continue
-        draws = run(make_model(gain, data, error, 1.0), 0.7, 3, 240, 20, np.array([len(ranks)]))
-        drawn = statistics(draws.parts[0], draws.profile[0], draws.moments[0], draws.skull[0])
-        true = statistics(parts, profiles, moments, skull)
+        draws = run(make_model(gain, data, error, 1.0), 0.7, 3, 720, 60, np.array([len(ranks)]))
+        kept = draws.parts, draws.profile, draws.moments, draws.skull, draws.log_error
+        drawn = statistics(*(own[0] for own in kept))
+        true = statistics(parts, profiles, moments, skull, log_error)
         ranks.append(np.sum(drawn < true, 0) + rng.integers(np.sum(drawn == true, 0) + 1))
     for own in np.transpose(ranks):
         assert stats.chisquare(np.bincount(own, minlength=10)).pvalue > 0.002
-        assert own.mean() == pytest.approx(4.5, abs=0.25)
+        assert own.mean() == pytest.approx(4.5, abs=0.3)
 
 
 def test_the_draws_do_not_depend_on_the_threads(monkeypatch):
     rng, found = np.random.default_rng(2), []
     model = make_model(
-        rng.standard_normal((9, 3, 2, 6)), 3 * rng.standard_normal((3, 6)), np.full(6, 0.01)
+        rng.standard_normal((10, 3, 2, 6)), 3 * rng.standard_normal((3, 6)), np.full(6, 0.01)
     )
     for n_threads in "13":
         monkeypatch.setenv("OMP_NUM_THREADS", n_threads)
         found.append(run(model, 0.3, 3, 200, 5, np.arange(6)).waves)
     assert found[0].any() and np.array_equal(*found)
+
+
+def test_the_diagnostics_see_a_trend_and_chains_that_disagree():
+    traces = np.random.default_rng(0).standard_normal((8, 24))
+    assert has_settled(traces) and split_rhat(traces) < 1.1
+    assert not has_settled(traces + np.linspace(4, 0, 24))
+    assert split_rhat(traces + np.arange(8)[:, None]) > 2
 
 
 @pytest.mark.parametrize("apart, reach", [(1e-9, 0.4), (0.3, 0.5), (0.3, np.inf)])

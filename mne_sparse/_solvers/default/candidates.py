@@ -74,9 +74,7 @@ def make_candidates(head: Geometry, observations: Observations, config: Config) 
     widespread, disc_share = n_brain + len(eyes), layout.prior[layout.disc >= 0].sum()
     is_source = (np.arange(len(prior)) < n_brain) | (np.arange(len(prior)) == widespread)
     shares = observations.prior[:, None] * observations.profiles
-    loud = np.linalg.qr(whitener[:, observations.suspects])[0]
-    rest = data - loud @ (loud.T @ data)
-    top = np.linalg.eigvalsh(rest @ rest.T)[-1]
+    data, top = _limit_channels(data, whitener[:, observations.suspects], config)
     model = Model(
         data=np.ascontiguousarray(data.T),
         gain=gain,
@@ -100,7 +98,7 @@ def make_candidates(head: Geometry, observations: Observations, config: Config) 
         log_strength=np.r_[log_strength[layout.location], np.zeros(n_other)],
         energy_width=config.energy_width * np.where(is_source, 1.0, 2.0),
         least_energy=float(np.log(config.least_energy)),
-        most_energy=float(np.log(max(top, 10 * config.least_energy))),
+        most_energy=float(np.log(top)),
         profiles=np.ascontiguousarray(observations.profiles),
         columns_of=running_sums(observations.profiles),
         profiles_of=running_sums(shares.T),
@@ -114,6 +112,20 @@ def make_candidates(head: Geometry, observations: Observations, config: Config) 
     return Candidates(
         model, places, layout, turn, unit, eyes, channels, is_silent, head.axes.shape[1]
     )
+
+
+def _limit_channels(
+    data: FloatArray, channels: FloatArray, config: Config
+) -> tuple[FloatArray, float]:
+    """Return the data, and the strongest energy that they have apart from some channels (r, k).
+
+    Those are turned down to a hundred times that, as more would exceed single precision.
+    """
+    channels = channels / (np.linalg.norm(channels, axis=0) + 1e-300)
+    signals = np.linalg.lstsq(channels, data, rcond=1e-6)[0]
+    top = max(np.linalg.norm(data - channels @ signals, 2) ** 2, 10 * config.least_energy)
+    kept = np.sqrt(100 * top / np.maximum(np.sum(signals**2, axis=1), 100 * top))
+    return data - (channels * (1 - kept)) @ signals, float(top)
 
 
 def _allowed(observations: Observations, layout: Layout, widespread: int, n: int) -> BoolArray:

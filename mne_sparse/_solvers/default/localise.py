@@ -71,7 +71,9 @@ def _summarise(
     on_sensors = candidates.turn @ unwhitener(sensors, observations.whitener).T / sensors.units
     artefacts = Artefacts.of(observations, candidates, parts)
     rows, weights = with_remainder(head, candidates, parts, focal, on_sensors, config)
-    if not observations.seeds:
+    if observations.seeds:
+        weights = np.ones(len(rows))
+    else:
         sizes = [np.linalg.norm(row.field @ on_sensors) * np.linalg.norm(row.wave) for row in rows]
         order = np.lexsort([np.negative(sizes), [row.source.confidence < SURE for row in rows]])
         rows, weights = [rows[i] for i in order], weights[order]

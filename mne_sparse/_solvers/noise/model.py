@@ -18,8 +18,8 @@ from .spectrum import frequencies, smoothed, with_drift, within_band
 
 # The brain's share of the noise's variance where nothing says otherwise.
 _BRAIN_SHARE = 0.8
-# Noise more than 80 dB below the data is lost in the rounding of a lead field.
-_LEAST_NOISE = 1e-8
+# Noise more than 60 dB below the data is lost in the rounding of single precision.
+_LEAST_NOISE = 1e-6
 # Cosines of noise (n, n_channels, n_freqs), their frequencies, and their variance when whitened.
 _Samples = tuple[FloatArray, FloatArray, FloatArray]
 
@@ -141,6 +141,7 @@ class _Window:
             variances = [own + (1 - measured) * missing for own, missing in pairs]
         bands = map(within_band, variances or shapes, self.freqs)
         variance, in_band = (np.concatenate(own) for own in zip(*bands, strict=True))
+        variance = np.maximum(variance, least)
         return _Spectrum(variance, in_band | (data.mean(0) > variance), samples)
 
     def _of_baselines(
