@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
 from mne_sparse._solvers import lpiss, smoothed_l0, three_sco, zone_sbl
-from mne_sparse._solvers.lapps.published import Admm
+from mne_sparse._solvers.lapps import Admm
 
 
 @pytest.fixture

@@ -26,9 +26,8 @@ def case(sphere_forward, sphere_info):
     [
         *((name, {}) for name in PUBLISHED),
         ("lpiss", {"p": 0.5}),
-        ("lpiss", {"init": "loreta"}),
         ("smoothed_l0", {"order": 4}),
-        ("lapps", {"p": 0.7, "epsilon": 0.3}),
+        ("lapps", {"epsilon": 0.3}),
         ("lapps", {"alpha": "aic"}),
         ("three_sco", {"alpha": "bic", "n_particles": 8, "patience": 2}),
     ],
@@ -107,20 +106,13 @@ def test_lapps_names_outliers_that_mislead_the_lasso(sphere_forward, sphere_info
     assert not metrics.earth_movers_distance(truth, plain, sphere_forward) < 20
 
 
-def test_lapps_by_admm_finds_a_source_and_the_outliers(sphere_forward, sphere_info):
-    truth = simulate_sources(sphere_forward, [[-0.04, 0, 0.08]])
-    evoked, cov, faulty = simulate_evoked(truth, sphere_forward, sphere_info, snr=20, n_outliers=2)
-    fit = mne_sparse.fit_sources(evoked, sphere_forward, cov, method="lapps", solver="admm")
-    assert fit.converged and fit.outlier_channels == faulty
-    assert metrics.localization_error(truth, fit.stc, sphere_forward) == 0
-
-
 def test_lapps_eta_is_the_penalty_that_it_reports(case, sphere_forward):
     def chosen(**options):
         fit = mne_sparse.fit_sources(case[1], sphere_forward, case[2], method="lapps", **options)
         return fit.settings["chosen"]
 
-    assert chosen(eta=2 * chosen()["eta"])["alpha"] == pytest.approx(2)
+    assert chosen(alpha=2)["eta"] == pytest.approx(2 * chosen()["eta"])
+    assert chosen(eta=3.0)["eta"] == 3
 
 
 @pytest.mark.parametrize(
@@ -140,7 +132,7 @@ def test_too_few_iterations_warn(case, sphere_forward, method):
         ("smoothed_l0", {"order": 0}, "order must be"),
         ("smoothed_l0", {"cutoff": 1}, "cutoff must be"),
         ("lapps", {"eta": 3, "alpha": 2}, "only one"),
-        ("lapps", {"solver": "admm", "p": 0.3}, "needs p=0.5"),
+        ("lapps", {"p": 0.3}, "p must be 0.5"),
         ("three_sco", {"inertia": 0.9}, "inertia must be a pair"),
         ("three_sco", {"activation": 1}, "activation must be"),
         ("loreta", {"alpha": "aic"}, "lcurve"),

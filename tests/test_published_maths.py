@@ -8,21 +8,20 @@ from itertools import combinations, pairwise
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation
 
 from mne_sparse._methods.run import PROBLEM_OPTIONS, RUN_OPTIONS
 from mne_sparse._methods.table import METHODS
-from mne_sparse._solvers import lpiss, smoothed_l0, three_sco
+from mne_sparse._solvers import lpiss
 from mne_sparse._solvers.baselines import focuss_step
 from mne_sparse._solvers.kernels import smoothness
 from mne_sparse._solvers.kernels.compressed import CompressedProblem, signal_components
-from mne_sparse._solvers.kernels.dictionary import Dictionary, block_norms, correlate, with_channels
-from mne_sparse._solvers.kernels.group_lasso import BlockFit, fixed_point, group_lasso
+from mne_sparse._solvers.kernels.dictionary import Dictionary, block_norms, correlate
+from mne_sparse._solvers.kernels.group_lasso import group_lasso
+from mne_sparse._solvers.kernels.search import refine, relocate
 from mne_sparse._solvers.kernels.smoothness import factorise
 from mne_sparse._solvers.kernels.subsets import Subsets
 from mne_sparse._solvers.kernels.thresholds import butterworth, half_threshold, lp_penalty
-from mne_sparse._solvers.lapps.refined import Objective, admm
 from mne_sparse._solvers.types import Problem
 
 NOT_FOR_SOLVERS = {*PROBLEM_OPTIONS, *RUN_OPTIONS, "subjects_dir"}
@@ -60,10 +59,8 @@ def make_problem(seed=0, n_orient=1, n_times=1, shape=(24, 40), size=40.0, sourc
     )
 
 
-def lapps_objective(problem, knee=1.5, penalty=6.0):
-    sources = Dictionary.from_problem(problem)
-    atoms = with_channels(sources, problem.whitener).atoms
-    return Objective(atoms, problem.data, sources.n_locations, knee, penalty, 0.5)
+def compress(problem):
+    return CompressedProblem.prepare(problem, Dictionary.from_problem(problem))
 
 
 def test_blocks_are_orthonormal_and_map_back_to_the_gain():
@@ -93,7 +90,8 @@ def test_group_lasso_meets_the_optimality_conditions(n_orient, n_times, size):
     problem = make_problem(1, n_orient, n_times, size=size)
     atoms, penalty = Dictionary.from_problem(problem).atoms, np.linspace(1, 3, 40)
     fit = group_lasso(atoms, problem.data, penalty)
-    products = correlate(atoms, fit.residual(atoms, problem.data)).T
+    fitted = np.einsum("ran,nat->rt", atoms[:, :, fit.support], fit.coefs)
+    products = correlate(atoms, problem.data - fitted).T
     assert fit.converged and len(fit.support) > 1
     assert (block_norms(products) <= 1.001 * penalty).all()
     expected = (penalty[fit.support] / fit.norms)[:, None, None] * fit.coefs
@@ -130,58 +128,51 @@ def test_components_keep_the_signal_and_unit_noise():
 
 def test_noise_level_follows_a_covariance_that_is_too_small():
     problem = make_problem(shape=(100, 60))
-    assert CompressedProblem.prepare(problem).noise < 1.4
+    assert compress(problem).noise < 1.4
     wrong = replace(problem, whitener=10 * problem.whitener)
-    assert CompressedProblem.prepare(wrong).noise == pytest.approx(100, rel=0.4)
+    assert compress(wrong).noise == pytest.approx(100, rel=0.4)
     assert_array_equal(solve("lpiss", wrong).active, solve("lpiss", problem).active)
 
 
-def test_lpiss_with_flat_weights_is_the_lasso():
-    problem = make_problem()
-    atoms = Dictionary.from_problem(problem).atoms
-    flat = BlockFit(np.arange(40), np.ones((40, 1, 1)))
-    stepped = lpiss.reweighted_lasso(atoms, problem.data, flat, 2.0, 1.0)
-    assert stepped.is_close(group_lasso(atoms, problem.data, 2.0), 1e-5)
+@pytest.mark.parametrize("seed", range(3))
+def test_sources_that_are_too_many_to_fit_are_not_taken_for_noise(seed):
+    problem = make_problem(seed, shape=(40, 200), size=8.0, sources=range(0, 200, 7))
+    assert np.mean(problem.data**2) > 10
+    assert compress(problem).noise < 1 + 0.09 * np.mean(problem.data**2)
+    for name in SOLVERS:
+        solution = solve(name, problem)
+        fitted = problem.gain[:, problem.columns(solution.active)] @ solution.moments[:, 0]
+        assert np.sum((problem.data - fitted) ** 2) < 0.8 * np.sum(problem.data**2), name
 
 
-@pytest.mark.parametrize("p", [1.0, 0.5])
-@pytest.mark.parametrize("size", [3.9, 4.1, 10.0])
-def test_lpiss_on_a_lone_source_has_a_closed_form(p, size):
-    """The fixed point of x = z - 4 / x exists from z = 4 on."""
-    atoms, data = np.ones((1, 1, 1)), np.full((1, 1), size)
-    start = BlockFit(np.arange(1), data[None])
-    fit = fixed_point(lambda x: lpiss.reweighted_lasso(atoms, data, x, 4 / p, p), start, 500, 1e-9)
-    expected = [(size + np.sqrt(size**2 - 16)) / 2] if size > 4 else []
-    assert_allclose(fit.norms, expected, rtol=1e-4)
-
-
-def test_lpiss_objective_does_not_rise_on_a_support():
-    problem = make_problem(3, 3, 2, sources=(3, 4, 17))
-    dictionary = Dictionary.from_problem(problem)
-    fits = [Subsets(dictionary, problem.data).fit((3, 4, 17))]
-    for _ in range(5):
-        fits.append(lpiss.reweighted_lasso(dictionary.atoms, problem.data, fits[-1], 8.0, 1.0))
-    values = [lpiss.log_objective(dictionary.atoms, problem.data, fit, 8.0) for fit in fits]
-    assert len(fits[-1].support) == 3 and values[-1] < values[0]
-    assert all(b <= a + 1e-9 for a, b in pairwise(values))
-
-
-@pytest.mark.parametrize("order", [1, 2, 5])
-def test_smoothed_l0_gradient_and_descent(order):
-    problem = make_problem(4, 3, 2)
-    objective = smoothed_l0.SquaredObjective(
-        Dictionary.from_problem(problem).atoms, problem.data, 20, order
+@pytest.mark.parametrize("seed", range(3))
+def test_the_refit_keeps_a_response_that_lies_in_the_loudest_noise(seed):
+    """Only the quiet channels have wrong fields, and whitening would let them set the moment."""
+    problem = make_problem(seed, shape=(24, 1), sources=(0,))
+    std = np.where(np.arange(24) < 12, 1.0, 0.01)
+    field = np.where(np.arange(24) < 12, 1.0, 0.2)
+    wrong = field * np.where(np.arange(24) < 12, 1.0, np.tile([-1, 1, 1], 8))
+    noise = std * np.random.default_rng(seed).standard_normal(24)
+    problem = replace(
+        problem,
+        sensor_gain=wrong[:, None],
+        sensor_data=(20 * field + noise)[:, None],
+        whitener=np.diag(1 / std),
+        noise_std=std,
+        unit=np.ones(24),
     )
-    fit = BlockFit(np.array([3, 8, 17]), np.random.default_rng(0).standard_normal((3, 3, 2)))
-    numeric = [
-        objective.value(replace(fit, coefs=fit.coefs + d), 2.5)
-        - objective.value(replace(fit, coefs=fit.coefs - d), 2.5)
-        for d in 1e-5 * np.eye(18).reshape(18, 3, 3, 2)
-    ]
-    assert_allclose(objective.derivatives(fit, 2.5)[0].ravel(), np.array(numeric) / 2e-5, atol=1e-5)
-    values = [objective.value(objective.minimise(fit, 2.5, n, 0), 2.5) for n in range(6)]
-    assert all(b <= a for a, b in pairwise(values))
-    assert np.abs(objective.derivatives(objective.minimise(fit, 2.5, 999, 0), 2.5)[0]).max() < 1e-3
+    assert np.linalg.lstsq(problem.gain, problem.data)[0].item() < 8
+    assert refine(problem, [], alpha=1, depth=1).moments.item() == pytest.approx(20, rel=0.1)
+
+
+def test_the_search_starts_from_the_papers_answer_and_only_descends():
+    problem = make_problem(n_orient=3, size=200.0)
+    task, first = compress(problem), solve("lpiss", problem, variant="published")
+    costs = solve("lpiss", problem, tol=1e-4, inner_tol=1e-6).settings["search_cost"]
+    start = [source.location for source in first.sources][: task.subsets.max_size]
+    assert costs[0] == pytest.approx(task.subsets.cost(tuple(sorted(start)), task.price))
+    support, costs = relocate(task.subsets, (5, 9, 30), task.price)
+    assert support == (3, 17) and all(b < a for a, b in pairwise(costs))
 
 
 def test_butterworth_counts_entries_above_the_cutoff():
@@ -192,8 +183,9 @@ def test_butterworth_counts_entries_above_the_cutoff():
 def test_smoothed_l0_ignores_sources_below_its_cutoff():
     problem = make_problem(sources=(3,), size=1000.0)
     problem.sensor_data[:, 0] += 70 * problem.sensor_gain[:, 20]
-    assert_array_equal(solve("smoothed_l0", problem).active, [3, 20])
-    assert_array_equal(solve("smoothed_l0", problem, cutoff=0.3).active, [3])
+    options = dict(variant="published", penalty=20.0)
+    assert_array_equal(solve("smoothed_l0", problem, **options).active, [3, 20])
+    assert_array_equal(solve("smoothed_l0", problem, cutoff=0.3, **options).active, [3])
 
 
 @pytest.mark.parametrize("weight", [0.3, 2.0])
@@ -205,70 +197,27 @@ def test_half_threshold_is_the_proximal_map(weight):
     assert_allclose(shrunk, best[:, None, None] * direction, atol=2e-4)
 
 
-@pytest.mark.parametrize("knee", [1.5, 0.01])
-def test_lapps_loss_is_hubers_and_tends_to_the_l1_norm(knee):
-    problem = make_problem()
-    objective = lapps_objective(problem, knee)
-    fit = objective.step(BlockFit(np.zeros(0, int), np.zeros((0, 1, 1))))
-    sizes = np.abs(problem.data)
-    huber = np.where(sizes < knee, sizes**2 / 2, knee * (sizes - knee / 2)).sum()
-    assert objective.loss(fit) == pytest.approx(huber)
-    assert objective.loss(fit) / knee == pytest.approx(sizes.sum(), abs=12 * knee + 1e-6)
-
-
 def test_lapps_penalty_puts_the_threshold_where_the_price_says():
     penalty = lp_penalty(price=25.0, p=0.5, knee=100.0, n_columns=1)
     shrunk = half_threshold(np.array([4.95, 5.05])[:, None, None], penalty)
     assert shrunk[0] == 0 and shrunk[1] > 0
 
 
-def test_lapps_solvers_descend_to_the_same_minimum():
-    problem = make_problem(5)
-    problem.sensor_data[7] += 100
-    objective = lapps_objective(problem)
-    fits = [objective.convex_fit(2.0)]
-    for _ in range(15):
-        fits.append(objective.step(fits[-1]))
-    values = [objective.value(fit) for fit in fits]
-    assert all(b <= a + 1e-6 for a, b in pairwise(values))
-    by_admm = admm(objective, fits[0], 5000, 1e-7)
-    assert by_admm.converged and objective.value(by_admm) == pytest.approx(values[-1], rel=1e-5)
-
-    def direct(x):
-        sizes = np.abs(problem.data[:, 0] - objective.atoms[:, 0, [3, 17]] @ x)
-        loss = np.where(sizes < 1.5, sizes**2 / 2, 1.5 * (sizes - 0.75)).sum()
-        return loss + 6 * np.sqrt(np.abs(x)).sum()
-
-    start = np.linalg.lstsq(objective.atoms[:, 0, [3, 17]], problem.data[:, 0])[0]
-    assert values[-1] == pytest.approx(minimize(direct, start, method="Nelder-Mead").fun, rel=1e-5)
-
-
 @pytest.mark.parametrize("seed", range(6))
 def test_three_sco_equals_exhaustive_search(seed):
     problem = make_problem(seed, shape=(12, 18), size=15.0, sources=(3, 4, 11))
-    solution, task = solve("three_sco", problem), CompressedProblem.prepare(problem)
+    solution, task = solve("three_sco", problem), compress(problem)
     supports = [s for size in range(5) for s in combinations(range(18), size)]
     best = min(supports, key=lambda s: task.subsets.cost(s, task.price))
     assert tuple(solution.active) == best
 
 
-def test_swarm_codes_stay_in_range_and_follow_the_best():
-    task = CompressedProblem.prepare(make_problem())
-    swarm = three_sco.DescendingSwarm(task.subsets, task.price, 10, 0.8, np.random.default_rng(0))
-    swarm.evaluate()
-    best = swarm.best_codes[swarm.fitness.argmin()].copy()
-    before = np.abs(swarm.codes - best).mean()
-    swarm.move(0.5)
-    assert np.abs(swarm.codes - best).mean() < 0.7 * before
-    assert swarm.codes.min() >= 0 and swarm.codes.max() <= 1
-    assert_array_equal(np.flatnonzero(best >= 0.8), [3, 17])
-
-
 def test_three_sco_noise_factor_drops_weak_sources():
     problem = make_problem(sources=(3,), size=200.0)
     problem.sensor_data[:, 0] += 20 * problem.sensor_gain[:, 20]
-    assert_array_equal(solve("three_sco", problem).active, [3, 20])
-    assert_array_equal(solve("three_sco", problem, noise_factor=0.3).active, [3])
+    options = dict(variant="published", n_particles=60, penalty=0.01)
+    assert_array_equal(solve("three_sco", problem, noise_factor=0.03, **options).active, [3, 20])
+    assert_array_equal(solve("three_sco", problem, noise_factor=0.3, **options).active, [3])
 
 
 def test_focuss_step_without_ridge_is_the_weighted_pseudo_inverse():
@@ -354,7 +303,7 @@ def test_published_variants_ignore_units_and_survive_silence(solver, n_times):
 
 @pytest.mark.parametrize("name", [*SOLVERS[:4], "zone_sbl"])
 def test_a_published_variant_runs_no_refinement(name):
-    """Only a refined variant searches subsets, prunes or refits."""
+    """Both variants run the paper's solver, and only a refined one searches subsets or refits."""
 
     def refinements(variant):
         called = set()
@@ -365,9 +314,9 @@ def test_a_published_variant_runs_no_refinement(name):
         finally:
             sys.setprofile(None)
         called = {code.co_name for code in called if "_solvers" in code.co_filename}
-        assert f"solve_{variant}" in called
-        search = {"relocate", "descend", "first_pass", "gains", "backward_elimination"}
-        return called & (search | {"prune", "refit"})
+        assert "solve_published" in called
+        search = {"relocate", "descend", "gains", "backward_elimination"}
+        return called & (search | {"block_inverse"})
 
     assert refinements("refined") and not refinements("published")
 

@@ -103,11 +103,6 @@ def test_every_output_says_what_ran(case, method, variant, tmp_path):
     assert_allclose(fit.apply(case[0]).data, fit.stc.data, atol=1e-14)
 
 
-def test_without_swaps_no_search_is_claimed(case):
-    fit = mne_sparse.fit_sources(*case, method="lpiss", swaps=False)
-    assert "search" not in fit.settings["algorithm"] and fit.settings["chosen"]["n_iter"] == 1
-
-
 def test_published_sample_by_sample_equals_single_calls(case):
     options = dict(method="lapps", variant="published", tmax=6 / 250, pick_ori="vector", full=True)
     each = mne_sparse.fit_sources(*case, tmin=5 / 250, joint=False, **options)
@@ -153,15 +148,12 @@ def test_published_lapps_ignores_outliers_and_the_reference(cortex, sphere_info)
     "method, options, message",
     [
         ("lpiss", {"variant": "paper"}, "variant must be 'refined' or 'published'"),
-        ("lpiss", {"variant": "published", "swaps": True}, 'use variant="refined"'),
-        ("lpiss", {"penalty": 2.0}, 'use variant="published"'),
         ("smoothed_l0", {"variant": "published", "penalty": 2.0, "alpha": 2}, "only one"),
-        ("lapps", {"variant": "published", "p": 0.3}, "needs p=0.5"),
         ("lapps", {"variant": "published", "steps": (2, 1)}, "steps must be a pair"),
         ("zone_sbl", {"variant": "published", "basis": "svd"}, "does not apply"),
     ],
 )
-def test_options_of_the_other_variant_are_refused(case, method, options, message):
+def test_options_that_do_not_fit_the_variant_are_refused(case, method, options, message):
     with pytest.raises(ValueError, match=message):
         getattr(mne_sparse, method)(*case, **options)
 

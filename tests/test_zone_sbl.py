@@ -1,15 +1,11 @@
 """Sparse Bayesian learning over zones."""
 
-from itertools import pairwise
-
 import mne
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.stats import multivariate_normal
 
 import mne_sparse
-from mne_sparse._solvers.zone_sbl import Model, learn_zones, prune
 from mne_sparse.simulation import simulate_evoked, simulate_sources
 
 
@@ -35,31 +31,6 @@ def activate(forward, names, direction=None):
         amplitude=1e-9,
         orientations=direction,
     )
-
-
-def make_model():
-    rng = np.random.default_rng(0)
-    fields = rng.standard_normal((20, 3, 12)) / np.sqrt(60)
-    data = 30 * fields[:, :, 4] @ rng.standard_normal((3, 5)) + rng.standard_normal((20, 5))
-    return Model(fields, data, np.arange(12), np.full(12, 5.0), 1.5)
-
-
-def test_cost_is_the_gaussian_likelihood():
-    model = make_model()
-    flat = model.fields.reshape(20, -1)
-    density = multivariate_normal(cov=1.5 * np.eye(20) + 5 * flat @ flat.T).logpdf(model.data.T)
-    assert model.cost == pytest.approx(-2 * density.sum() - 100 * np.log(2 * np.pi))
-
-
-def test_updates_descend_to_a_stationary_point():
-    models = [make_model()]
-    for _ in range(30):
-        models.append(models[-1].update())
-    assert all(b.cost <= a.cost + 1e-6 for a, b in pairwise(models))
-    best = prune(learn_zones(models[-1], 999, 1e-9), 10.0, 999, 1e-9)
-    assert best.converged and list(best.zones) == [4]
-    for factor in (0.98, 1.02):
-        assert best.with_variances(factor * best.variances, best.noise).cost > best.cost
 
 
 @pytest.mark.parametrize("loose", ["auto", 0.2, 0])

@@ -1,6 +1,6 @@
 """Solvers, scores and summaries that the experiments share."""
 
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import mne
@@ -12,7 +12,7 @@ from scipy.spatial import ConvexHull
 import mne_sparse
 from mne_sparse import metrics
 from mne_sparse._methods.run import PROBLEM_OPTIONS, RUN_OPTIONS, Method, estimate
-from mne_sparse._solvers.kernels.search import solve_search
+from mne_sparse._solvers.kernels.search import refine
 from mne_sparse._solvers.types import Problem
 from mne_sparse.simulation import simulate_evoked, simulate_sources
 
@@ -32,7 +32,8 @@ LINEAR = {"MN": ("MNE", None), "WMNE": ("MNE", 0.8), "sLORETA": ("sLORETA", None
 
 def subset_search(evoked, forward, noise_cov, **options):
     """Run what "refined" adds, without any paper's method."""
-    search = Method("subset_search", solve_search, PROBLEM_OPTIONS | RUN_OPTIONS)
+    from_nothing = partial(refine, start=[], alpha="auto", depth=1.0)
+    search = Method("subset_search", from_nothing, PROBLEM_OPTIONS | RUN_OPTIONS)
     return estimate(search, evoked, forward, noise_cov, **options)
 
 

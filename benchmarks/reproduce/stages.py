@@ -9,11 +9,6 @@ import pandas as pd
 from .bench import EMPTY_MM, POINT_METHODS, SEARCH, SHARED, function_of, mean
 
 SCENARIOS = ("two", "four", "instant")
-WITHOUT_SEARCH = {
-    "lpiss": {"swaps": False},
-    "smoothed_l0": {"swaps": False},
-    "lapps": {"solver": "admm"},
-}
 
 
 def tables(runs):
@@ -24,9 +19,9 @@ def tables(runs):
     arena = importlib.import_module("arena")
     cases = [arena.make_case(name, seed) for seed in range(runs(8)) for name in SCENARIOS]
 
-    def run(label, cases, **options):
+    def run(label, cases):
         function, own = function_of(label)
-        found = [function(x.evoked, x.forward, x.noise_cov, **own, **options) for x in cases]
+        found = [function(x.evoked, x.forward, x.noise_cov, **own) for x in cases]
         pairs = zip(cases, found, strict=True)
         scores = [
             arena.score(x, *arena.points(stc, x.forward)) if len(stc.data) else EMPTY_MM
@@ -37,16 +32,14 @@ def tables(runs):
     alone, supports = run(SEARCH, cases)
     rows = [[SEARCH, len(cases), mean(alone), "–", "–"]]
     for name in POINT_METHODS:
-        stages = [(f"{name}, refined", {}, cases)]
-        if name in WITHOUT_SEARCH:  # The published swarm takes minutes on 5,124 free sources.
-            stages.append((f"{name}, refined", WITHOUT_SEARCH[name], cases))
-            stages.append((f"{name}, published", {}, cases[: 3 * runs(3)]))
-        for label, options, some in stages:
-            scores, found = run(label, some, **options)
+        stages = [(f"{name}, refined", cases)]
+        if name != "three_sco":  # The published swarm is too slow on 5,124 free sources.
+            stages.append((f"{name}, published", cases[: 3 * runs(3)]))
+        for label, some in stages:
+            scores, found = run(label, some)
             gaps = scores - alone[: len(some)]
             gap = f"{gaps.mean():+.1f} ± {gaps.std(ddof=1) / np.sqrt(len(gaps)):.1f}"
             same = sum(a == b for a, b in zip(found, supports, strict=False))
-            label += "".join(f", {key}={value}" for key, value in options.items())
             rows.append([label, len(some), mean(scores), gap, same])
     columns = ["Method", "Runs", "EMD", "Less the search's, ± standard error", "Same sources"]
     yield "stages", pd.DataFrame(rows, columns=columns)

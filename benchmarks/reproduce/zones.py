@@ -9,7 +9,7 @@ import pandas as pd
 
 import mne_sparse
 from mne_sparse import metrics
-from mne_sparse._solvers.zone_sbl import solve_published, solve_refined
+from mne_sparse._methods.table import METHODS
 from mne_sparse.simulation import simulate_sources
 
 from .bench import SHARED, curves, head, mean, percent, white_problem
@@ -18,12 +18,13 @@ from .heads import CSF_RATIO, spread
 ATLAS = "brodmann_mricron"
 #: The template's own skull. Our copy of the paper names four compartments, but no conductivity.
 SKULL_RATIO = 50
-# The defaults of ``mne_sparse.zone_sbl``. The paper's sources are uniform, so the refined variant
-# gets the basis that fits them.
-DEFAULTS = dict(alpha="auto", threshold=0.2, tol=1e-4)
+ZONE_SBL = METHODS["zone_sbl"]
+# The paper's sources are uniform, so the refined variant too gets the basis that fits them.
 VARIANTS = {
-    "published": partial(solve_published, max_iter=5000, **DEFAULTS),
-    "refined": partial(solve_refined, basis="cartesian", n_components=3, max_iter=2000, **DEFAULTS),
+    variant: partial(
+        ZONE_SBL.solve, **ZONE_SBL.options({"variant": variant, "basis": "cartesian"}, "zone_sbl")
+    )
+    for variant in ("published", "refined")
 }
 #: The peak signal over the noise that stands for no noise.
 NO_NOISE = 1e8

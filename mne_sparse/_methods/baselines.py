@@ -78,27 +78,7 @@ def focuss(
     --------
     >>> stc = mne_sparse.focuss(evoked, forward, noise_cov, tmin=0.08)
     """
-    return estimate(
-        FOCUSS,
-        evoked,
-        forward,
-        noise_cov,
-        tmin=tmin,
-        tmax=tmax,
-        baseline=baseline,
-        alpha=alpha,
-        loose=loose,
-        pick_ori=pick_ori,
-        full=full,
-        joint=joint,
-        rank=rank,
-        max_iter=max_iter,
-        tol=tol,
-        rng=rng,
-        n_jobs=n_jobs,
-        return_residual=return_residual,
-        verbose=verbose,
-    )
+    return estimate(FOCUSS, **locals())
 
 
 @fill_doc
@@ -168,26 +148,7 @@ def loreta(
     --------
     >>> stc = mne_sparse.loreta(evoked, forward, noise_cov, tmin=0.08)
     """
-    return estimate(
-        LORETA,
-        evoked,
-        forward,
-        noise_cov,
-        tmin=tmin,
-        tmax=tmax,
-        baseline=baseline,
-        alpha=alpha,
-        loose=loose,
-        depth=depth,
-        pick_ori=pick_ori,
-        full=full,
-        joint=joint,
-        rank=rank,
-        rng=rng,
-        n_jobs=n_jobs,
-        return_residual=return_residual,
-        verbose=verbose,
-    )
+    return estimate(LORETA, **locals())
 
 
 @fill_doc
@@ -260,28 +221,7 @@ def lasso(
     --------
     >>> stc = mne_sparse.lasso(evoked, forward, noise_cov, alpha=2.0)
     """
-    return estimate(
-        LASSO,
-        evoked,
-        forward,
-        noise_cov,
-        tmin=tmin,
-        tmax=tmax,
-        baseline=baseline,
-        alpha=alpha,
-        loose=loose,
-        depth=depth,
-        pick_ori=pick_ori,
-        full=full,
-        joint=joint,
-        rank=rank,
-        max_iter=max_iter,
-        tol=tol,
-        rng=rng,
-        n_jobs=n_jobs,
-        return_residual=return_residual,
-        verbose=verbose,
-    )
+    return estimate(LASSO, **locals())
 
 
 FOCUSS = Method.of(focuss, solve_focuss, arguments=without_rng)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .kernels.compressed import CompressedProblem, signal_components
-from .kernels.dictionary import block_norms, correlate
+from .kernels.dictionary import Dictionary, block_norms, correlate
 from .kernels.group_lasso import BlockFit, fixed_point, group_lasso
 from .kernels.smoothness import Kernel, adjacency, loreta_weights
 from .kernels.solution import refit
@@ -33,7 +33,7 @@ def solve_lasso(
     Y is (rank, n_columns), and X is (n_locations, n_orient, n_columns).
     :func:`mne_sparse.lasso` describes the options.
     """
-    compressed = CompressedProblem.prepare(problem, depth)
+    compressed = CompressedProblem.prepare(problem, Dictionary.from_problem(problem, depth))
     penalty = float(np.sqrt(compressed.price)) * multiple_of(alpha)
     fit = group_lasso(
         compressed.dictionary.atoms, compressed.data, penalty, max_iter=max_iter, tol=tol
@@ -50,7 +50,7 @@ def solve_focuss(problem: Problem, *, alpha: float | str, max_iter: int, tol: fl
     Y is (rank, n_columns), and X is (n_locations, n_orient, n_columns).
     :func:`mne_sparse.focuss` describes the options.
     """
-    compressed = CompressedProblem.prepare(problem)
+    compressed = CompressedProblem.prepare(problem, Dictionary.from_problem(problem))
     atoms, multiple = compressed.dictionary.atoms, multiple_of(alpha)
     if not compressed.data.any():
         return refit(compressed, [], True, penalty=multiple)

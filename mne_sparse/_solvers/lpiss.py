@@ -1,17 +1,14 @@
 """LPISS (Xu et al. 2007): FOCUSS's reweighting around an Lp-penalised fit."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import minimize
 
-from .kernels.compressed import CompressedProblem, noise_floor, signal_components
-from .kernels.group_lasso import BlockFit, fixed_point, group_lasso
-from .kernels.search import first_pass, history_of, neighbours, relocate
-from .kernels.smoothness import loreta_weights, printed_loreta
-from .kernels.solution import Outcome, Progress, refit, to_solution
+from .kernels.compressed import noise_floor, signal_components
+from .kernels.smoothness import printed_loreta
+from .kernels.solution import Outcome, Progress, to_solution
 from .kernels.thresholds import multiple_of
 from .types import FloatArray, Problem, Solution
 
@@ -26,9 +23,6 @@ RESCALED = (
     "From LORETA as the paper prints it, LPISS deleted every source. It was run again with that "
     "start scaled until its largest field had the norm of the data."
 )
-
-
-# As published
 
 
 def solve_published(
@@ -150,71 +144,3 @@ def lp_fit(gain: FloatArray, data: FloatArray, penalty: float, p: float, tol: fl
         minimize(cost, start, jac=True, method="L-BFGS-B", options=options).x
     )
     return variances[:, None] * products
-
-
-# Refined
-
-
-def solve_refined(
-    problem: Problem,
-    *,
-    alpha: float | str,
-    p: float,
-    init: str,
-    swaps: bool,
-    depth: float | None,
-    max_iter: int,
-    tol: float,
-) -> Solution:
-    r"""Minimise :math:`\frac12\|Y - AX\|^2 + p \lambda \sum_j \ln \|X_j\|`, with restarts.
-
-    Y is (rank, n_columns), and X is (n_locations, n_orient, n_columns).
-    :func:`mne_sparse.lpiss` describes the options.
-    """
-    compressed = CompressedProblem.prepare(problem, depth)
-    atoms, data, subsets = compressed.dictionary.atoms, compressed.data, compressed.subsets
-    price = compressed.price * multiple_of(alpha)
-    # A lone source of size z survives the iteration if z >= 2 sqrt(p * penalty).
-    penalty = price / (4 * p)
-    reweight = partial(reweighted_lasso, atoms, data, penalty=penalty, p=p)
-    run = partial(fixed_point, reweight, max_iter=max_iter, tol=tol)
-    weights = (
-        loreta_weights(problem, compressed.dictionary, compressed.data) if init == "loreta" else 1.0
-    )
-    fit = run(first_pass(compressed, price, weights))
-    fit, history = relocate(
-        fit,
-        lambda best: neighbours(subsets, best.support) if swaps else iter(()),
-        run,
-        lambda best: log_objective(atoms, data, best, p * penalty),
-    )
-    return refit(compressed, fit.support, fit.converged, penalty=penalty, **history_of(history))
-
-
-def log_objective(atoms: FloatArray, data: FloatArray, fit: BlockFit, penalty: float) -> float:
-    r"""Return :math:`\frac12\|Y - AX\|^2 + \lambda \sum_j \ln \|X_j\|`, plus a constant per source.
-
-    It is stationary at the fixed points of :func:`reweighted_lasso`, which gives the shapes.
-    The constant per source makes a source on the verge of deletion cost the same as none.
-    """
-    logs = np.log(fit.norms / np.sqrt(penalty)) + 1.5
-    return float(np.sum(fit.residual(atoms, data) ** 2) / 2 + penalty * logs.sum())
-
-
-def reweighted_lasso(
-    atoms: FloatArray, data: FloatArray, fit: BlockFit, penalty: float, p: float
-) -> BlockFit:
-    r"""Minimise :math:`\frac12\|Y - AWq\|^2 + \lambda\sum_j\|q_j\|^p`, equation (10).
-
-    Here :math:`W` holds the norms of the previous blocks. For :math:`p < 1` we descend from
-    :math:`\|q_j\| = 1` by a few lassos, each on the tangent of the penalty. ``atoms`` is A,
-    (rank, n_orient, n_locations), and ``data`` is Y, (rank, n_columns).
-    """
-    support, weights = fit.support, fit.norms
-    for _ in range(1 if p == 1 else 5):
-        slopes = penalty * p * (fit.norms / weights) ** (p - 1) / weights
-        start = BlockFit(np.arange(len(support)), fit.coefs)
-        inner = group_lasso(atoms[:, :, support], data, slopes, start)
-        support, weights = support[inner.support], weights[inner.support]
-        fit = BlockFit(support, inner.coefs, inner.converged)
-    return fit

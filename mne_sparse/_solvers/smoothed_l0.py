@@ -4,13 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .kernels.compressed import CompressedProblem, noise_floor, signal_components
-from .kernels.dictionary import Dictionary, block_norms, side_by_side
-from .kernels.group_lasso import BlockFit
-from .kernels.search import first_pass, history_of, neighbours, relocate
+from .kernels.compressed import noise_floor, signal_components
+from .kernels.dictionary import Dictionary, block_norms
 from .kernels.smoothness import printed_loreta
-from .kernels.solution import Outcome, Progress, refit, to_solution
-from .kernels.subsets import as_support
+from .kernels.solution import Outcome, Progress, to_solution
 from .kernels.thresholds import butterworth, multiple_of
 from .types import FloatArray, Problem, Solution
 
@@ -25,11 +22,6 @@ NOISY = (
     "Smoothed L0 was published for data without noise. With noise, as here, its sources are often "
     'false. Compare with variant="refined".'
 )
-#: The cut-off starts just below this share of the largest source, and halves at each stage.
-FIRST_CUTOFF = 0.5
-
-
-# As published
 
 
 def solve_published(
@@ -125,95 +117,3 @@ class Objective:
                 return Outcome(trial, history, True)
             x, damping = trial, max(LOWER * damping, MIN_DAMPING)
         return Outcome(x, history, False)
-
-
-# Refined
-
-
-def solve_refined(
-    problem: Problem,
-    *,
-    alpha: float | str,
-    order: int,
-    cutoff: float,
-    swaps: bool,
-    depth: float | None,
-    max_iter: int,
-    tol: float,
-) -> Solution:
-    r"""Minimise :math:`\frac12\|Y - AX\|^2 + \lambda \sum_j G(\|X_j\| / x_0)`, with restarts.
-
-    Y is (rank, n_columns), and X is (n_locations, n_orient, n_columns).
-    :func:`mne_sparse.smoothed_l0` describes the options.
-    """
-    compressed = CompressedProblem.prepare(problem, depth)
-    atoms, subsets = compressed.dictionary.atoms, compressed.subsets
-    price = compressed.price * multiple_of(alpha)
-    objective = SquaredObjective(atoms, compressed.data, price, order)
-
-    def run(fit: BlockFit, cutoffs: list[float]) -> BlockFit:
-        if not len(fit.support):
-            return fit
-        for share in cutoffs:
-            fit = objective.minimise(fit, share * fit.norms.max(), max_iter, tol)
-        kept = as_support(fit.support[fit.norms >= cutoff * fit.norms.max()])
-        # The cut-off is relative, so without this test pure noise would always give a source.
-        return replace(subsets.fit(subsets.eliminate(kept, price)), converged=fit.converged)
-
-    n_halvings = max(int(np.log2(FIRST_CUTOFF / cutoff)), 0)
-    fit = run(first_pass(compressed, price), [cutoff * 2**k for k in range(n_halvings, -1, -1)])
-    fit, history = relocate(
-        fit,
-        lambda best: neighbours(subsets, best.support) if swaps else iter(()),
-        lambda start: run(start, [cutoff]),
-        lambda best: objective.value(best, cutoff * best.norms.max(initial=1e-30)),
-    )
-    return refit(compressed, fit.support, fit.converged, penalty=price / 2, **history_of(history))
-
-
-@dataclass(frozen=True)
-class SquaredObjective:
-    r""":math:`\frac12\|Y - AX\|^2 + \frac{\text{price}}{2} \sum_j G(\|X_j\| / x_0)`.
-
-    ``atoms`` is A, (rank, n_orient, n_locations), and ``data`` is Y, (rank, n_columns).
-    """
-
-    atoms: FloatArray
-    data: FloatArray
-    price: float
-    order: int
-
-    def value(self, fit: BlockFit, x0: float) -> float:
-        """Evaluate the objective."""
-        count = butterworth(fit.norms / x0, self.order).sum()
-        return float(np.sum(fit.residual(self.atoms, self.data) ** 2) + self.price * count) / 2
-
-    def derivatives(self, fit: BlockFit, x0: float) -> tuple[FloatArray, FloatArray]:
-        r"""Return the gradient, and each block's Gauss-Newton curvature for :math:`\sqrt{G}`."""
-        norms = np.maximum(fit.norms, 1e-30 * x0)
-        count = butterworth(norms / x0, self.order)
-        slope = self.price * self.order * count * (1 - count) / norms**2
-        products = side_by_side(self.atoms, fit.support).T @ fit.residual(self.atoms, self.data)
-        gradient = slope[:, None, None] * fit.coefs - products.reshape(fit.coefs.shape)
-        return gradient, slope * self.order * (1 - count)
-
-    def minimise(self, fit: BlockFit, x0: float, max_iter: int, tol: float) -> BlockFit:
-        """Run Levenberg-Marquardt on the blocks of ``fit``, with the cut-off held still."""
-        columns = side_by_side(self.atoms, fit.support)
-        gram, (_, width, n_columns) = columns.T @ columns, fit.coefs.shape
-        value, damping = self.value(fit, x0), 1e-2
-        for _ in range(max_iter):
-            gradient, curvature = self.derivatives(fit, x0)
-            while True:
-                hessian = gram + np.diag(np.repeat(curvature, width) + damping)
-                step = np.linalg.solve(hessian, gradient.reshape(-1, n_columns))
-                trial = BlockFit(fit.support, fit.coefs - step.reshape(gradient.shape))
-                if (lower := self.value(trial, x0)) < value:
-                    break
-                damping *= 4
-                if damping > 1e8:
-                    return BlockFit(fit.support, fit.coefs)
-            if value - lower < tol * value:
-                return trial
-            fit, value, damping = trial, lower, max(damping / 3, 1e-9)
-        return BlockFit(fit.support, fit.coefs, converged=False)

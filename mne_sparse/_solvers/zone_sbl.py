@@ -1,24 +1,25 @@
 """Zone SBL (Saha et al. 2017): sparse Bayesian learning over anatomical zones."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import eigh, solve_triangular
-from scipy.linalg.lapack import dtrtri
 
-from .kernels.compressed import channel_warning, noise_floor, signal_components
-from .kernels.dictionary import block_norms, correlate
-from .kernels.search import history_of
-from .kernels.solution import ONLY_NOISE, Outcome, Progress, record, stands_out, window_notes
+from .kernels.compressed import CompressedProblem, channel_warning, noise_floor, signal_components
+from .kernels.dictionary import Dictionary, block_norms
+from .kernels.search import search
+from .kernels.solution import (
+    ONLY_NOISE,
+    Outcome,
+    Progress,
+    block_inverse,
+    record,
+    stands_out,
+    window_notes,
+)
 from .kernels.thresholds import chi2_threshold, multiple_of
 from .types import FloatArray, IntArray, Problem, Solution, Source
 
-#: A zone whose variance is under this share of the noise's, and falling, is dropped.
-NEGLIGIBLE = 1e-2
-#: A model without some zone is given up if it would need this many more updates, at its present
-#: pace, to make up for the loss.
-HOPELESS = 30
 #: Shares of a cortical zone's expected field from a uniform current along the normals, from
 #: independent currents along the normals, and from independent currents in any direction.
 SHARES = (0.3, 0.6, 0.1)
@@ -27,9 +28,6 @@ NO_DEEP_ZONES = (
     "The volume part of this source space has no zones, so a deep source will be put on the "
     "cortex. Give zones as a label volume that covers it, or use a method without zones."
 )
-
-
-# As published
 
 
 def solve_published(
@@ -55,8 +53,7 @@ def solve_published(
     outcome, inverse = learn_columns(gain, data, noise, max_iter, tol, progress)
     shape = (len(bases.members), problem.n_orient, -1)
     sizes = block_norms(outcome.coefs.reshape(shape)) * [x[0, 0] for x in bases.patterns]
-    order = np.argsort(-sizes)
-    order = order[(sizes[order] >= threshold * sizes.max()) & (sizes[order] > 0)]
+    order = strongest(sizes, threshold)
     warnings = channel_warning(problem, data) + volume_warning(problem, zones)
     if len(order) and not stands_out(problem, data):
         warnings += (ONLY_NOISE,)
@@ -101,156 +98,41 @@ def learn_columns(
     return Outcome(means[:, None], history, converged), inverse
 
 
-# Refined
-
-
-def solve_refined(
+def refine_zones(
     problem: Problem,
+    start: list[int],
     *,
     zones: IntArray,
     alpha: float | str,
     basis: str,
     n_components: int,
     threshold: float,
-    max_iter: int,
-    tol: float,
 ) -> Solution:
-    r"""Maximise the likelihood of Y under :math:`C = \sigma^2 I + \sum_z \gamma_z K_z K_z^T`.
-
-    Y is (rank, n_columns), and ``zones``, (n_locations,), is -1 outside every zone.
-    :func:`mne_sparse.zone_sbl` describes the options.
-    """
+    """Search the subsets of zones from those that hold the locations ``start``, and refit."""
     bases = ZoneBases.of(problem, zones, basis, n_components)
-    data, n_zones = signal_components(problem), len(bases.members)
-    price = chi2_threshold(1, n_zones) * multiple_of(alpha)
-    floor = noise_floor(data)
-    data = data / np.sqrt(floor)
-    power = np.sum(data**2) / data.shape[1]
-    model = Model(bases.fields, data, np.arange(n_zones), np.full(n_zones, power / n_zones), 1.0)
-    history: list[float] = []
-    model = prune(learn_zones(model, max_iter, tol, history), price, max_iter, tol)
-    history.append(model.cost)
-
-    coefs = model.variances[:, None, None] * model.products
-    fields = model.blocks.transpose(2, 0, 1) @ coefs
-    sizes = block_norms(fields)
+    _, width, n_zones = bases.fields.shape
+    identity = np.broadcast_to(np.eye(width), (n_zones, width, width))
+    compressed = CompressedProblem.prepare(problem, Dictionary(bases.fields, identity, identity))
+    block_of = {zones[members[0]]: i for i, members in enumerate(bases.members)}
+    support, settings = search(compressed, [block_of[zones[i]] for i in start], alpha)
+    active = np.array(support, int)
+    coefs = block_inverse(compressed, active) @ problem.sensor_data
+    sizes = block_norms(bases.fields[:, :, active].transpose(2, 0, 1) @ coefs)
     if basis == "cartesian":  # The paper's rule: by the moment of each member.
-        sizes = block_norms(coefs) * np.array([bases.patterns[z][0, 0] for z in model.zones])
-    order = np.argsort(-sizes)
-    order = order[sizes[order] >= threshold * sizes.max(initial=0)]
-    inverse = correlate(model.blocks, model.root.T @ (model.root @ problem.whitener)).T
-    operators = (model.variances[:, None, None] * inverse)[order]
+        sizes = block_norms(coefs) * [bases.patterns[zone][0, 0] for zone in active]
+    active = active[strongest(sizes, threshold)]
+    components = compressed.data * np.sqrt(compressed.noise)
     return replace(
-        bases.solution(problem, model.zones[order], operators),
-        converged=model.converged,
-        settings={"noise_scale": floor * model.noise, "penalty": price, **history_of(history)},
-        warnings=channel_warning(problem, data) + volume_warning(problem, zones),
+        bases.solution(problem, active, block_inverse(compressed, active)),
+        settings=compressed.settings | settings,
+        warnings=channel_warning(problem, components) + volume_warning(problem, zones),
     )
 
 
-@dataclass(frozen=True)
-class Model:
-    r"""Gaussian data of covariance :math:`C = \sigma^2 I + \sum_z \gamma_z K_z K_z^T`.
-
-    Attributes
-    ----------
-    fields : ndarray, shape (rank, n_patterns, n_zones)
-        :math:`K_z` of all zones.
-    data : ndarray, shape (rank, n_columns)
-        Whitened data.
-    zones, variances : ndarray
-        The zones in the model, and their :math:`\gamma_z`.
-    noise : float
-        :math:`\sigma^2`.
-    converged : bool
-        Whether the variances have settled.
-    """
-
-    fields: FloatArray
-    data: FloatArray
-    zones: IntArray
-    variances: FloatArray
-    noise: float
-    converged: bool = False
-
-    @cached_property
-    def blocks(self) -> FloatArray:
-        """The fields of the zones in the model."""
-        return self.fields.take(self.zones, axis=2)
-
-    @cached_property
-    def root(self) -> FloatArray:
-        """The inverse of the Cholesky factor of C."""
-        scaled = (self.blocks * np.sqrt(self.variances)).reshape(len(self.data), -1)
-        covariance = scaled @ scaled.T + self.noise * np.eye(len(scaled))
-        return dtrtri(np.linalg.cholesky(covariance), lower=True)[0]
-
-    @cached_property
-    def products(self) -> FloatArray:
-        """:math:`K_z^T C^{-1} Y`, shape (n_active, n_patterns, n_columns)."""
-        return correlate(self.blocks, self.root.T @ (self.root @ self.data)).T
-
-    @cached_property
-    def cost(self) -> float:
-        """-2 log marginal likelihood."""
-        log_det = -2 * np.log(self.root.diagonal()).sum()
-        return float(self.data.shape[1] * log_det + np.sum((self.root @ self.data) ** 2))
-
-    def with_variances(self, variances: FloatArray, noise: float) -> "Model":
-        """Return the model with other variances, less the zones whose variance is 0."""
-        kept = variances > 0
-        return Model(self.fields, self.data, self.zones[kept], variances[kept], noise)
-
-    def update(self) -> "Model":
-        """Apply MacKay's update to the variances, and to the noise, which stays at least 1."""
-        n_columns = self.data.shape[1]
-        expected = n_columns * block_norms(correlate(self.blocks, self.root.T).T) ** 2
-        ratio = block_norms(self.products) ** 2 / expected
-        variances = self.variances * ratio
-        variances[(variances < NEGLIGIBLE * self.noise) & (ratio < 1)] = 0
-        residual = self.root.T @ (self.root @ self.data)
-        noise = self.noise * np.sum(residual**2) / (n_columns * np.sum(self.root**2))
-        return self.with_variances(variances, max(float(noise), 1.0))
-
-
-def learn_zones(
-    model: Model, max_iter: int, tol: float, history: list[float] | None = None
-) -> Model:
-    """Update until the cost changes by less than ``tol`` per column of the data."""
-    for _ in range(max_iter):
-        previous, model = model, model.update()
-        if history is not None:
-            history.append(model.cost)
-        if abs(previous.cost - model.cost) <= tol * model.data.shape[1]:
-            return replace(model, converged=True)
-    return model
-
-
-def prune(model: Model, price: float, max_iter: int, tol: float) -> Model:
-    """Drop, weakest first, each zone without which the relearnt cost rises by under a price."""
-    needed: set[int] = set()
-    while untried := [i for i in np.argsort(model.variances) if model.zones[i] not in needed]:
-        if (smaller := _without(model, untried[0], price, max_iter)) is None:
-            needed.add(model.zones[untried[0]])
-        else:
-            model = learn_zones(smaller, max_iter, tol)
-    return model
-
-
-def _without(model: Model, index: int, price: float, max_iter: int) -> Model | None:
-    """Relearn without one zone until that costs under the price; None if it will not."""
-    variances = model.variances.copy()
-    variances[index] = 0
-    smaller, fall = model.with_variances(variances, model.noise), np.inf
-    for _ in range(max_iter):
-        excess = smaller.cost - model.cost - price * (len(model.zones) - len(smaller.zones))
-        if excess < 0:
-            return smaller
-        if excess > HOPELESS * fall:
-            break
-        previous, smaller = smaller, smaller.update()
-        fall = abs(previous.cost - smaller.cost)
-    return None
+def strongest(sizes: FloatArray, threshold: float) -> IntArray:
+    """Return the indices of the sizes that reach a share of the largest, in falling order."""
+    order = np.argsort(-sizes)
+    return order[(sizes[order] >= threshold * sizes.max(initial=0)) & (sizes[order] > 0)]
 
 
 # The patterns of a zone
@@ -284,11 +166,6 @@ class ZoneBases:
     @classmethod
     def of(cls, problem: Problem, zones: IntArray, basis: str, size: int) -> "ZoneBases":
         """Build the bases, once for all the samples of a call."""
-        if basis == "cartesian" and problem.orient_scale is not None:
-            raise ValueError(
-                'The paper\'s basis="cartesian" has no loose form. Use loose=1, or '
-                'variant="refined" with basis="svd".'
-            )
         key = f"zone bases {basis} {size} {hash(zones.tobytes())}"
         return problem.memo(key, lambda: cls.build(problem, zones, basis, size))
 

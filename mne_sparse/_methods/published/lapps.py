@@ -5,37 +5,26 @@ from typing import Any
 import mne
 
 from ..._prepare.conditions import Recording
-from ..._solvers.lapps import solve_published, solve_refined
+from ..._solvers.kernels.search import refine_with_channels
+from ..._solvers.lapps import solve_published
 from ..._utils.docs import fill_doc
-from ..options import in_range, one_of
+from ..options import Check, in_range, one_of
 from ..run import Estimate, Method, estimate
-from .variants import Variant, Variants, pair_of
+from .variants import Variants, pair_of
 
 _VARIANTS = Variants(
-    published=Variant(
-        solve_published,
-        lambda _: (
-            "LAPPS as published, on orthonormalised lead fields, with its ADMM started from, and "
-            "confined to the sources of, a fit with Huber's loss and p = 1"
-        ),
-        {
-            "epsilon": 0.5,
-            "admm_penalty": None,
-            "steps": (0.99, 1.0),
-            "max_iter": 20_000,
-            "tol": 1e-2,
-        },
-        implied={"solver": "admm"},
-    ),
-    refined=Variant(
-        solve_refined,
-        lambda options: (
-            "a modified LAPPS with a whitened Huber loss, followed by "
-            + ("this package's subset search and " if options["solver"] == "active_set" else "")
-            + "a least-squares refit without the outlying channels"
-        ),
-        {"epsilon": 1.5, "solver": "active_set", "max_iter": 5000, "tol": 1e-4},
-    ),
+    solve_published,
+    "LAPPS",
+    "on orthonormalised lead fields, with its ADMM started from, and confined to the sources of, a "
+    "fit with Huber's loss and p = 1",
+    {
+        "epsilon": (0.5, 1.5),
+        "steps": ((0.99, 1.0), (0.99, 1.0)),
+        "max_iter": (20_000, 20_000),
+        "tol": (1e-2, 1e-1),
+    },
+    refine_with_channels,
+    "subset search over sources and single channels",
 )
 
 
@@ -53,7 +42,6 @@ def lapps(
     eta: float | None = None,
     p: float = 0.5,
     epsilon: float | None = None,
-    solver: str | None = None,
     admm_penalty: float | None = None,
     steps: tuple[float, float] | None = None,
     loose: float | str = "auto",
@@ -94,17 +82,14 @@ def lapps(
         The paper's :math:`\eta`, for residuals and source fields in noise standard deviations.
         None takes it from ``alpha``.
     p : float
-        Exponent of the penalty, between 0 and 1. ADMM needs the paper's 0.5.
+        Exponent of the penalty. Half-thresholding needs the paper's 0.5.
     epsilon : float | None
         Width of the smoothing, in noise standard deviations: 0.5 as published, 1.5 refined. Near 0
         the loss is the plain L1 norm.
-    solver : "active_set" | "admm" | None
-        Refined only. "admm" minimises the refined objective with half-thresholding. It can delete
-        the sources of its start but not move them, so "active_set", the default, is more accurate.
     admm_penalty : float | None
-        Published only: the paper's :math:`\lambda`. None is :math:`1 / \eta \varepsilon`.
+        The paper's :math:`\lambda`. None is :math:`1 / \eta \varepsilon`.
     steps : tuple of float | None
-        Published only: the paper's :math:`r_1` and :math:`r_2`, as shares of the largest safe
+        The paper's :math:`r_1` and :math:`r_2`, as shares of the largest safe
         values, :math:`1 / \|A\|^2` and :math:`\varepsilon`. The default is (0.99, 1).
     %(loose)s
     %(depth)s
@@ -113,11 +98,9 @@ def lapps(
     %(joint)s
     %(rank)s
     max_iter : int | None
-        Most iterations: 20,000 as published, 5,000 refined. A solver that has not converged by then
-        warns.
+        Most iterations, by default 20,000. A solver that has not converged by then warns.
     tol : float | None
-        As published, the size of the objective's gradient at which ADMM stops, 0.01. Refined, the
-        relative change at which the iterations stop, 1e-4.
+        The size of the objective's gradient at which ADMM stops: 0.01 as published, 0.1 refined.
     %(rng)s
     %(n_jobs)s
     %(return_residual)s
@@ -134,9 +117,9 @@ def lapps(
     from a fit with Huber's loss and :math:`p = 1`, because from zero it stays at zero. It names no
     channel.
 
-    ``variant="refined"`` is a modified LAPPS followed by this package's subset search. Its loss is
-    Huber's with a whitened quadratic part, gross outliers are left out, and the amplitudes are
-    refitted without the outlying channels, which :func:`fit_sources` names.
+    ``variant="refined"`` stops that early, and starts this package's subset search from its
+    answer. The search may also take single channels. The amplitudes are refitted without those,
+    and :func:`fit_sources` names them.
 
     References
     ----------
@@ -146,35 +129,7 @@ def lapps(
     --------
     >>> stc = mne_sparse.lapps(evoked, forward, noise_cov, tmin=0.08)
     """
-    return estimate(
-        LAPPS,
-        evoked,
-        forward,
-        noise_cov,
-        variant=variant,
-        tmin=tmin,
-        tmax=tmax,
-        baseline=baseline,
-        alpha=alpha,
-        eta=eta,
-        p=p,
-        epsilon=epsilon,
-        solver=solver,
-        admm_penalty=admm_penalty,
-        steps=steps,
-        loose=loose,
-        depth=depth,
-        pick_ori=pick_ori,
-        full=full,
-        joint=joint,
-        rank=rank,
-        max_iter=max_iter,
-        tol=tol,
-        rng=rng,
-        n_jobs=n_jobs,
-        return_residual=return_residual,
-        verbose=verbose,
-    )
+    return estimate(LAPPS, **locals())
 
 
 LAPPS = Method.of(
@@ -184,9 +139,8 @@ LAPPS = Method.of(
     checks={
         "alpha": one_of("auto", "aic", "bic") | in_range(0),
         "eta": one_of(None) | in_range(0),
-        "p": in_range(0, 1, closed="neither"),
+        "p": Check(lambda p: in_range(0).passes(p) and p == 0.5, "0.5, as the paper's ADMM needs"),
         "epsilon": in_range(0.01, closed="left"),
-        "solver": one_of("active_set", "admm"),
         "admm_penalty": one_of(None) | in_range(0),
         "steps": pair_of(in_range(0, 1)),
     },

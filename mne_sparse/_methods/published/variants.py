@@ -1,71 +1,74 @@
-"""A method's two variants: the paper's algorithm, and ours on top of it."""
+"""A method's two variants: the paper's algorithm, and that followed by the subset search."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from inspect import signature
 from typing import Any
 
+from ..._solvers.kernels.search import refine
 from ..._solvers.types import Problem, Solution
 from ..._utils.progress import counted
 from ..options import Check, check_options, one_of
 
-
-@dataclass(frozen=True)
-class Variant:
-    """A solver, with what it does and the values of the options that were left at None.
-
-    Attributes
-    ----------
-    solve : callable
-        The solver.
-    describe : callable
-        Given the options, says what is run. It continues "Sources were found by".
-    defaults : dict
-        The options that only this variant has, or whose default is its own.
-    implied : dict
-        Options of the other variant, at the one value that is true of this one.
-    """
-
-    solve: Callable[..., Solution]
-    describe: Callable[[dict[str, Any]], str]
-    defaults: dict[str, Any]
-    implied: dict[str, Any] = field(default_factory=dict)
+Options = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Variants:
-    """A solver that hands each problem to the variant that was asked for."""
+    """A solver that runs a paper's algorithm and, unless that alone is asked for, refines it.
 
-    published: Variant
-    refined: Variant
-    is_random: bool = False
+    Attributes
+    ----------
+    solve : callable
+        The paper's algorithm.
+    name, choices : str
+        What it is called, and what we had to choose for it.
+    defaults : dict
+        For each option that may be left at None, its value as published and refined.
+    refine : callable
+        Takes the problem and the locations that the paper's algorithm found, strongest first.
+    search : str
+        What that does.
+    """
 
-    def resolve(self, options: dict[str, Any]) -> dict[str, Any]:
-        """Fill in the variant's defaults, refuse the other's options, and say what will run."""
-        name = options["variant"]
-        check_options({"variant": name}, {"variant": one_of("refined", "published")})
-        other_name = "refined" if name == "published" else "published"
-        own, options = getattr(self, name), dict(options)
-        for key in [key for key in getattr(self, other_name).defaults if key not in own.defaults]:
-            value = options.pop(key)
-            if value is not None and not (key in own.implied and value == own.implied[key]):
-                raise ValueError(
-                    f'{key}={value!r} does not apply to variant="{name}". Leave it out, or use '
-                    f'variant="{other_name}".'
-                )
-        options |= {key: value for key, value in own.defaults.items() if options[key] is None}
+    solve: Callable[..., Solution]
+    name: str
+    choices: str
+    defaults: dict[str, tuple[Any, Any]] = field(default_factory=dict)
+    refine: Callable[..., Solution] = refine
+    search: str = "subset search"
+
+    def resolve(self, options: Options) -> Options:
+        """Fill in the variant's defaults, and say what will run."""
+        check_options({"variant": options["variant"]}, {"variant": one_of("refined", "published")})
         for key in ("penalty", "eta"):
             if options.get(key) is not None and options["alpha"] != "auto":
                 raise ValueError(f"{key} and alpha both set the penalty. Pass only one of them.")
-        return options | {"algorithm": own.describe(options)}
+        is_refined = options["variant"] == "refined"
+        own = {key: pair[is_refined] for key, pair in self.defaults.items() if options[key] is None}
+        algorithm = f"{self.name} as published, {self.choices}"
+        if is_refined:
+            algorithm = f"{self.name}, followed by this package's {self.search} and a refit"
+        return options | own | {"algorithm": algorithm}
 
     def __call__(
-        self, problem: Problem, *, variant: str, algorithm: str, rng: Any, **options: Any
+        self, problem: Problem, *, variant: str, algorithm: str, **options: Any
     ) -> Solution:
         """Solve a problem with resolved options."""
-        options |= {"rng": rng} if self.is_random else {}
-        options |= {"progress": _progress} if variant == "published" else {}
-        solution = getattr(self, variant).solve(problem, **options)
+        paper = _taken_by(self.solve, options) | {"progress": _progress}
+        if variant == "refined" and options["alpha"] in ("aic", "bic"):
+            paper["alpha"] = "auto"  # The criterion chooses among the search's answers.
+        solution = first = self.solve(problem, **paper)
+        if variant == "refined":
+            start = [source.location for source in first.sources or ()]
+            solution = self.refine(problem, start, **_taken_by(self.refine, options))
+            settings = first.settings | solution.settings
+            solution = replace(solution, converged=first.converged, settings=settings)
         return replace(solution, notes=(f"Sources were found by {algorithm}.", *solution.notes))
+
+
+def _taken_by(function: Callable[..., Any], options: Options) -> Options:
+    return {key: x for key, x in options.items() if key in signature(function).parameters}
 
 
 def _progress(iterations: range) -> Iterable[int]:

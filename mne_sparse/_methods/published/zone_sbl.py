@@ -8,38 +8,42 @@ import mne
 from ..._head.zones import map_zones
 from ..._prepare.conditions import Recording
 from ..._prepare.response import Response
-from ..._solvers.zone_sbl import solve_published, solve_refined
+from ..._solvers.zone_sbl import refine_zones, solve_published
 from ..._utils.docs import fill_doc
 from ..._utils.notes import Notes
 from ..options import at_least, in_range, one_of
 from ..run import Estimate, Method, Options, estimate
-from .variants import Variant, Variants
+from .variants import Variants
 
 _VARIANTS = Variants(
-    published=Variant(
-        solve_published,
-        lambda _: (
-            "zone SBL as published, with summed Cartesian gains scaled to unit norm for each zone, "
-            "a variance for each column and a noise variance raised to a chi-squared threshold"
-        ),
-        {"max_iter": 5000},
-        implied={"basis": "cartesian"},
-    ),
-    refined=Variant(
-        solve_refined,
-        lambda options: (
-            "a modified zone SBL, with "
-            + ("this package's patterns, " if options["basis"] == "svd" else "")
-            + "one variance for each zone and a learnt noise level, "
-            + "followed by this package's pruning"
-        ),
-        {"basis": "svd", "n_components": 12, "max_iter": 2000},
-    ),
+    solve_published,
+    "zone SBL",
+    "with summed Cartesian gains scaled to unit norm for each zone, a variance for each column and "
+    "a noise variance raised to a chi-squared threshold",
+    {
+        "basis": ("cartesian", "svd"),
+        "n_components": (3, 12),
+        "max_iter": (5000, 5000),
+        "tol": (1e-4, 1e-2),
+    },
+    refine_zones,
+    "subset search over zones",
 )
 
 
 def _with_zones(response: Response, options: Options, notes: Notes) -> Options:
     """Give the solver each location's zone, in place of the atlas."""
+    patterns = options["basis"], options["n_components"]
+    if options["variant"] == "published" and patterns != ("cartesian", 3):
+        raise ValueError(
+            'basis="svd" or n_components does not apply to variant="published". Leave it out, or '
+            'use variant="refined".'
+        )
+    if options["basis"] == "cartesian" and response.problem.orient_scale is not None:
+        raise ValueError(
+            'The paper\'s basis="cartesian" has no loose form. Use loose=1, or '
+            'variant="refined" with basis="svd".'
+        )
     head = response.channels.head
     zones = head.zones if head.zones.names else map_zones("aparc", head.space, head.subjects_dir)
     notes.add(*zones.notes)
@@ -68,7 +72,7 @@ def zone_sbl(
     joint: bool = True,
     rank: str | dict[str, int] | None = None,
     max_iter: int | None = None,
-    tol: float = 1e-4,
+    tol: float | None = None,
     rng: Any = 0,
     n_jobs: int | None = None,
     return_residual: bool = False,
@@ -76,10 +80,10 @@ def zone_sbl(
 ) -> Estimate:
     r"""Find the active anatomical zones by sparse Bayesian learning.
 
-    The method of :footcite:t:`SahaEtAl2017` gives each zone a few current patterns with fields
-    :math:`K_z`, and maximises the likelihood of the data under the covariance
+    The method of :footcite:t:`SahaEtAl2017` gives each zone three uniform currents with fields
+    :math:`k_i`, and maximises the likelihood of the data under the covariance
 
-    .. math:: C = \sigma^2 I + \sum_z \gamma_z K_z K_z^T.
+    .. math:: C = \sigma^2 I + \sum_i \gamma_i k_i k_i^T.
 
     The estimate covers the active zones; it does not resolve the current within one.
     :func:`fit_sources` gives one row per zone. See :doc:`/methods/zone_sbl`.
@@ -111,11 +115,9 @@ def zone_sbl(
     %(joint)s
     %(rank)s
     max_iter : int | None
-        Most updates: 5,000 as published, 2,000 refined. A solver that has not converged by then
-        warns.
-    tol : float
-        The change at which the updates stop: as published, the relative one of the moments;
-        refined, that of twice the log likelihood per temporal component.
+        Most updates, by default 5,000. A solver that has not converged by then warns.
+    tol : float | None
+        Relative change of the moments at which the updates stop: 1e-4 as published, 0.01 refined.
     %(rng)s
     %(n_jobs)s
     %(return_residual)s
@@ -131,9 +133,9 @@ def zone_sbl(
     ``variant="published"`` has the paper's three summed columns for each zone, a variance for each
     column, and its relative threshold, which finds a zone even in pure noise.
 
-    ``variant="refined"`` has patterns that follow the cortical normals, one variance for each zone
-    and a learnt noise level. It is followed by this package's pruning: a zone must raise the
-    likelihood by a price, which ``alpha`` scales.
+    ``variant="refined"`` stops that early, and starts this package's subset search, over zones,
+    from its answer. There a zone has the patterns of ``basis`` and must lower the misfit by a
+    price, which ``alpha`` scales. The amplitudes are refitted.
 
     References
     ----------
@@ -143,33 +145,7 @@ def zone_sbl(
     --------
     >>> stc = mne_sparse.zone_sbl(evoked, forward, noise_cov, zones="aparc")
     """
-    return estimate(
-        ZONE_SBL,
-        evoked,
-        forward,
-        noise_cov,
-        zones=zones,
-        subjects_dir=subjects_dir,
-        variant=variant,
-        tmin=tmin,
-        tmax=tmax,
-        baseline=baseline,
-        alpha=alpha,
-        basis=basis,
-        n_components=n_components,
-        threshold=threshold,
-        loose=loose,
-        pick_ori=pick_ori,
-        full=full,
-        joint=joint,
-        rank=rank,
-        max_iter=max_iter,
-        tol=tol,
-        rng=rng,
-        n_jobs=n_jobs,
-        return_residual=return_residual,
-        verbose=verbose,
-    )
+    return estimate(ZONE_SBL, **locals())
 
 
 ZONE_SBL = Method.of(

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtri
@@ -21,6 +22,8 @@ MAX_PILOT_SOURCES = 10
 MEDIAN_MARGIN = 2.0
 #: Noise more than 80 dB below the data is lost in the rounding of a lead field, or of its square.
 LEAST_NOISE = 1e-8
+#: A head model's fields are wrong by up to this share of their norm.
+FIELD_ERROR = 0.3
 
 LOUD_CHANNEL = (
     "One channel explains more of the data than any source does, and this method turns a bad "
@@ -41,8 +44,8 @@ class CompressedProblem:
     data : ndarray, shape (rank, n_components)
         The :func:`signal_components`, divided by the root of ``noise``.
     noise : float
-        Variance of the residual of a pilot fit, at least 1. It is larger when the covariance
-        understates the noise, or when the signal is so strong that head-model error shows.
+        The variance of the given noise, 1, plus that of the head model's error, from
+        :func:`pilot_noise`.
     price : float
         :math:`\\tau^2`, the fall in misfit that a source must bring.
     """
@@ -54,15 +57,17 @@ class CompressedProblem:
     price: float
 
     @classmethod
-    def prepare(
-        cls, problem: Problem, depth: float | None = 1.0, pilot: Dictionary | None = None
-    ) -> "CompressedProblem":
-        """Compress and scale a problem; ``pilot`` replaces the gain in the pilot fit."""
-        dictionary = Dictionary.from_problem(problem, depth)
+    def prepare(cls, problem: Problem, dictionary: Dictionary) -> "CompressedProblem":
+        """Compress and scale a problem, whose candidates are the blocks of a dictionary."""
         data = signal_components(problem)
         price = chi2_threshold(dictionary.n_orient * data.shape[1], dictionary.n_locations)
-        noise = max(pilot_noise(Subsets(pilot or dictionary, data), price), noise_floor(data))
+        noise = max(pilot_noise(Subsets(dictionary, data), price), noise_floor(data))
         return cls(problem, dictionary, data / np.sqrt(noise), noise, price)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What was chosen, for the user."""
+        return {"n_components": self.data.shape[1], "noise_scale": self.noise}
 
     @cached_property
     def subsets(self) -> Subsets:
@@ -126,23 +131,27 @@ def noise_level(subsets: Subsets, support: Support) -> float:
     that the median location would bring.
     """
     (rank, n_columns), width = subsets.data.shape, subsets.dictionary.n_orient
-    mean = subsets.misfit(support) / (max(rank - width * len(support), 1) * n_columns)
+    mean = subsets.misfit(support) / (max(rank - subsets.n_free * len(support), 1) * n_columns)
     typical = np.median(subsets.gains(support)) / chdtri(width * n_columns, 0.5)
     return float(max(mean, typical / MEDIAN_MARGIN, 1.0))
 
 
 def pilot_noise(subsets: Subsets, price: float) -> float:
-    """Add sources greedily; return the noise level after the last one that stands out from it."""
-    dictionary = subsets.dictionary
-    limit = min(dictionary.rank // (2 * dictionary.n_orient), dictionary.n_locations)
+    """Add sources greedily; return the noise level after the last one that stands out from it.
+
+    Only :data:`FIELD_ERROR` of their fields can be the head model's error. Any more misfit is
+    activity that they have missed, and counted as noise it would silence the method.
+    """
+    limit = min(len(subsets.data) // (2 * subsets.n_free), subsets.max_size, MAX_PILOT_SOURCES)
     path: list[Support] = [()]
-    while len(path) <= min(limit, MAX_PILOT_SOURCES):
+    while len(path) <= limit:
         grown = subsets.grow(path[-1])
         if subsets.misfit(path[-1]) - subsets.misfit(grown) < price:
             break
         path.append(grown)
+    most = 1 + FIELD_ERROR**2 * (subsets.energy - subsets.misfit(path[-1])) / subsets.data.size
     for smaller, support in reversed(list(pairwise(path))):
-        level = noise_level(subsets, support)
+        level = min(noise_level(subsets, support), most)
         if subsets.misfit(smaller) - subsets.misfit(support) > price * level:
             return level
-    return noise_level(subsets, ())
+    return 1.0

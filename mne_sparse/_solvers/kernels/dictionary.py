@@ -1,6 +1,6 @@
 """The lead field in the scale on which the published methods penalise it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -74,10 +74,6 @@ class Dictionary:
         """Return the diagonal blocks of :meth:`ridge`."""
         variance = PRIOR_WIDTH * max(power, 1.0)
         return self.precision[support] / variance + JITTER * np.eye(self.n_orient)
-
-    def transformed(self, matrix: FloatArray) -> "Dictionary":
-        """Multiply every column by a matrix, without normalising again."""
-        return replace(self, atoms=np.tensordot(matrix, self.atoms, 1))
 
 
 def channel_fields(whitener: FloatArray) -> FloatArray:

@@ -17,7 +17,7 @@ from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from scipy.optimize import nnls
 
 from ..types import FloatArray, IntArray
-from .dictionary import block_norms, correlate, side_by_side
+from .dictionary import block_norms, correlate
 
 #: Blocks that may join the working set in one round.
 N_ENTERING = 12
@@ -51,10 +51,6 @@ class BlockFit:
         return np.array_equal(self.support, other.support) and bool(
             (block_norms(self.coefs - other.coefs) <= tol * np.maximum(other.norms, 1)).all()
         )
-
-    def residual(self, atoms: FloatArray, data: FloatArray) -> FloatArray:
-        """Return the data less the fitted field."""
-        return data - side_by_side(atoms, self.support) @ self.coefs.reshape(-1, data.shape[1])
 
 
 def group_lasso(

@@ -1,44 +1,83 @@
-"""What the refined variants add: a lasso to start from, and the subset search."""
+"""What the refined variants add to a paper's answer: the subset search, and a refit."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import null_space
 
-from ..types import FloatArray, IntArray, Problem, Solution
-from .compressed import CompressedProblem
-from .group_lasso import BlockFit, group_lasso
+from ..types import IntArray, Problem, Solution
+from .compressed import CompressedProblem, signal_components
+from .dictionary import JITTER, Dictionary, with_channels
+from .least_squares import whitener_without
 from .solution import refit
-from .subsets import Subsets, Support, as_support
-from .thresholds import multiple_of
+from .subsets import Subsets, Support, as_support, backward_elimination
+from .thresholds import chi2_threshold, select_multiple
 
 #: Larger supports take too long to grow again from each of their sources.
 MAX_REGROWN = 6
-#: The first pass is generous, because later passes can only delete. Share of the threshold.
-FIRST_PASS = 1 / 2
-#: Without noise the threshold is negligible. The first pass uses at least this share of the data.
-FIRST_PASS_FLOOR = 1e-3
 
 
-def solve_search(problem: Problem, *, alpha: float | str = "auto") -> Solution:
-    """Run the search with no paper's method in it, to measure what such a method adds.
+def refine(
+    problem: Problem, start: list[int], *, alpha: float | str, depth: float | None
+) -> Solution:
+    """Search the subsets of locations from those of ``start``, strongest first, and refit."""
+    compressed = CompressedProblem.prepare(problem, Dictionary.from_problem(problem, depth))
+    support, settings = search(compressed, start, alpha)
+    return refit(compressed, support, True, **settings)
 
-    It starts from no source, and minimises the misfit plus a price per source.
-    """
-    compressed = CompressedProblem.prepare(problem)
-    subsets, price = compressed.subsets, compressed.price * multiple_of(alpha)
-    fit, history = relocate(
-        subsets.fit(descend(subsets, (), price)),
-        lambda best: neighbours(subsets, best.support),
-        lambda start: subsets.fit(subsets.eliminate(as_support(start.support), price)),
-        lambda best: subsets.cost(as_support(best.support), price),
+
+def refine_with_channels(
+    problem: Problem, start: list[int], *, alpha: float | str, depth: float | None
+) -> Solution:
+    """Do as :func:`refine`, but the search may also take single channels, which are left out."""
+    sources = Dictionary.from_problem(problem, depth)
+    joined = problem.memo(f"channels {depth}", lambda: with_channels(sources, problem.whitener))
+    compressed = CompressedProblem.prepare(problem, joined)
+    support, settings = search(compressed, start, alpha)
+    blocks, first = np.array(support, int), sources.n_locations
+    locations, suspects = blocks[blocks < first], blocks[blocks >= first] - first
+    outliers = confirm_outliers(problem, locations, suspects)
+    if len(suspects):  # Over a window they took up temporal components, which raised the price.
+        blind = problem
+        if len(outliers):
+            blind = replace(problem, whitener=whitener_without(problem.whitener, outliers))
+        compressed = CompressedProblem.prepare(blind, Dictionary.from_problem(blind, depth))
+        support, settings = search(compressed, list(locations), alpha)
+    return refit(compressed, support, True, outliers=outliers, **settings)
+
+
+def search(
+    compressed: CompressedProblem, start: list[int], alpha: float | str
+) -> tuple[Support, dict[str, Any]]:
+    """Minimise the misfit plus a price per block; return the support, and what was chosen."""
+    subsets = compressed.subsets
+    first = as_support(start[: subsets.max_size])
+    multiple, (support, costs) = select_multiple(
+        alpha,
+        compressed.dictionary,
+        compressed.data,
+        lambda multiple: relocate(subsets, first, multiple * compressed.price),
+        lambda found: (len(found[0]), subsets.misfit(found[0])),
     )
-    return refit(compressed, fit.support, True, penalty=price, **history_of(history))
+    return support, {"alpha": multiple, "price": multiple * compressed.price, "search_cost": costs}
 
 
-def history_of(objective: list[float]) -> dict[str, Any]:
-    """Return the settings that report a run."""
-    return {"n_iter": len(objective), "objective": objective}
+def relocate(subsets: Subsets, start: Support, price: float) -> tuple[Support, list[float]]:
+    """Descend, then move to nearby supports for as long as the cost falls; list the costs too.
+
+    Neighbouring lead fields are nearly parallel, so a first answer is seldom exactly right.
+    """
+    support = descend(subsets, subsets.eliminate(start, price), price)
+    costs = [subsets.cost(start, price), subsets.cost(support, price)]
+    while True:
+        trials = (subsets.eliminate(other, price) for other in neighbours(subsets, support))
+        better = next((x for x in trials if subsets.cost(x, price) < costs[-1]), None)
+        if better is None:
+            return support, costs
+        support = descend(subsets, better, price)
+        costs.append(subsets.cost(support, price))
 
 
 def descend(subsets: Subsets, support: Support, price: float) -> Support:
@@ -49,88 +88,40 @@ def descend(subsets: Subsets, support: Support, price: float) -> Support:
         location, gain = subsets.best_addition(support)
         if gain > price and len(support) < subsets.max_size:
             support = as_support([*support, location])
-        if (
-            subsets.cost(support, price) >= subsets.cost(start, price)
-            and len(start) <= subsets.max_size
-        ):
+        if subsets.cost(support, price) >= subsets.cost(start, price):
             return start
 
 
-def neighbours(subsets: Subsets, locations: IntArray) -> Iterator[BlockFit]:
-    """Yield least-squares fits on promising supports, nearest first.
-
-    The sources are moved; one is dropped; one is added; all but one are placed afresh.
-    """
-    support = as_support(locations)
-    yield subsets.fit(subsets.swap(support))
+def neighbours(subsets: Subsets, support: Support) -> Iterator[Support]:
+    """Yield promising supports: one source is dropped or added, or all but one are placed anew."""
     for dropped in support:
-        yield subsets.fit(subsets.swap(tuple(j for j in support if j != dropped)))
-    if len(support) < subsets.max_size and subsets.best_addition(support)[1] > 0:
-        yield subsets.fit(subsets.grow(support))
+        yield subsets.swap(tuple(j for j in support if j != dropped))
+    if len(support) < subsets.max_size:
+        yield subsets.grow(support)
     for kept in support if len(support) <= MAX_REGROWN else ():
         regrown: Support = (kept,)
         while len(regrown) < len(support):
             regrown = subsets.grow(regrown)
-            yield subsets.fit(regrown)
+            yield regrown
 
 
-def relocate(
-    fit: BlockFit,
-    starts: Callable[[BlockFit], Iterator[BlockFit]],
-    run: Callable[[BlockFit], BlockFit],
-    cost: Callable[[BlockFit], float],
-) -> tuple[BlockFit, list[float]]:
-    """Restart a method from nearby supports for as long as its own cost falls.
-
-    Reweighting can delete a source but never move or revive one, and on a lead field the first
-    pass is seldom exactly right.
-
-    Parameters
-    ----------
-    fit : BlockFit
-        The method's first answer.
-    starts : callable
-        Yields starts to try, given the best answer so far.
-    run : callable
-        Runs the method from a start.
-    cost : callable
-        The method's objective.
-
-    Returns
-    -------
-    fit : BlockFit
-        The best answer found.
-    history : list of float
-        The cost of the first answer, and after each restart that lowered it.
-    """
-    history, tried = [cost(fit)], set()
-    while True:
-        tried.add(as_support(fit.support))
-        for start in starts(fit):
-            if (support := as_support(start.support)) in tried:
-                continue
-            tried.add(support)
-            trial = run(start)
-            if (value := cost(trial)) < history[-1]:
-                fit = trial
-                history.append(value)
-                break
-        else:
-            return fit, history
-
-
-def first_penalty(data: FloatArray, price: float) -> float:
-    """Return the penalty of the lasso from which the non-convex methods start."""
-    return float(max(FIRST_PASS * np.sqrt(price), FIRST_PASS_FLOOR * np.linalg.norm(data)))
-
-
-def first_pass(
-    compressed: CompressedProblem, price: float, weights: float | FloatArray = 1.0
-) -> BlockFit:
-    """Fit that lasso, favouring locations by weights of at most 1."""
-    return group_lasso(
-        compressed.dictionary.atoms,
-        compressed.data,
-        first_penalty(compressed.data, price) / weights,
-        tol=1e-3,
-    )
+def confirm_outliers(problem: Problem, support: IntArray, suspects: IntArray) -> IntArray:
+    """Keep the suspect channels that stand out from what the sources leave in the others."""
+    if not len(suspects):
+        return suspects
+    sources = problem.gain[:, problem.columns(support)]
+    outside = null_space(sources.T, rcond=1e-4).T if len(support) else np.eye(len(sources))
+    fields, data = outside @ problem.whitener[:, suspects], outside @ signal_components(problem)
+    if len(data) <= len(suspects):
+        return suspects
+    fields /= np.linalg.norm(fields, axis=0)
+    residual = data - fields @ np.linalg.lstsq(fields, data)[0]
+    noise = max(np.sum(residual**2) / (data.size - len(suspects) * data.shape[1]), 1)
+    # Such noise gives this to some channel once in a thousand fits.
+    limit = noise * chi2_threshold(data.shape[1], 50 * len(problem.sensor_data))
+    gram, confirmed = fields.T @ fields + JITTER * np.eye(len(suspects)), list(suspects)
+    for index, loss in backward_elimination(gram, fields.T @ data, len(suspects)):
+        if loss > limit:
+            break
+        confirmed.remove(suspects[index])
+    return np.array(confirmed, int)

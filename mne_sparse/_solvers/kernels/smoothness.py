@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.spatial import KDTree
 
 from ..types import FloatArray, Problem
+from .compressed import FIELD_ERROR
 from .dictionary import Dictionary, block_norms
 
 #: Added to the Laplacian's diagonal: on a closed mesh it is singular.
@@ -112,10 +113,14 @@ class Kernel:
         return penalties, np.mean((self.vectors.T @ data) ** 2, axis=1)
 
     def likeliest(self, data: FloatArray) -> float:
-        """Return the penalty of highest marginal likelihood, for noise of at least unit level."""
+        """Return the penalty of highest marginal likelihood.
+
+        The noise has at least unit level, and beyond that only what the head model's error can add.
+        """
         penalties, power = self._grid(data)
         variances = 1 + self.values / penalties
-        variances *= np.maximum(np.mean(power / variances, axis=1, keepdims=True), 1)
+        most = 1 + FIELD_ERROR**2 * power.mean()
+        variances *= np.clip(np.mean(power / variances, axis=1, keepdims=True), 1, most)
         return penalties[np.sum(np.log(variances) + power / variances, axis=1).argmin()].item()
 
     def corner(self, data: FloatArray) -> float:

@@ -5,13 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ..types import FloatArray, IntArray, Problem, Solution, Source
-from .compressed import CompressedProblem, channel_warning
+from .compressed import CompressedProblem, channel_warning, noise_floor
 from .dictionary import Dictionary, block_norms, correlate
-from .least_squares import whitener_without
-from .subsets import backward_elimination
+from .subsets import as_support
 from .thresholds import chi2_threshold
 
 #: Wraps the iterations of a long run, to show a bar.
@@ -123,53 +121,66 @@ def refit(
     Parameters
     ----------
     compressed : CompressedProblem
-        What the method solved.
+        What the method solved. Its whitener is blind to the ``outliers``.
     support : iterable of int
         The active locations, ascending.
     converged : bool
-        Whether the search converged.
+        Whether the method converged.
     outliers : ndarray of int | None
-        Channels to leave out. None if the method does not look for any.
+        Channels that were left out. None if the method does not look for any.
     shrinkage : ndarray | None
-        A ridge for each location. None leaves only the weak prior of the dictionary.
+        A ridge for each location, which keeps the method's own amplitudes. None refits them.
     **settings
         What the method chose.
     """
-    problem, width = compressed.problem, compressed.dictionary.n_orient
-    active = np.array(list(support), int)
+    problem, active = compressed.problem, np.array(list(support), int)
+    inverse = block_inverse(compressed, active, shrinkage)
+    operator = compressed.dictionary.to_moments[active] @ inverse
     components = compressed.data * np.sqrt(compressed.noise)
     warnings = channel_warning(problem, components) if outliers is None else ()
-    outliers = np.zeros(0, int) if outliers is None else outliers
-    whitener = whitener_without(problem.whitener, outliers)
-    data, to_moments = whitener @ problem.sensor_data, compressed.dictionary.to_moments[active]
-    gain = whitener @ problem.sensor_gain[:, problem.columns(active)]
-    gain = gain @ block_diag(np.zeros((0, 0)), *to_moments)
-    if shrinkage is None:
-        ridge = compressed.dictionary.ridge(
-            active, np.sum(data**2, axis=0).max() / compressed.noise
-        )
-    else:
-        ridge = np.diag(np.repeat(shrinkage, width))
-    gram = gain.T @ gain + ridge
-    inverse = np.linalg.solve(gram, gain.T @ whitener)
-    operator = to_moments @ inverse.reshape(-1, width, whitener.shape[1])
-    residual = data - gain @ (inverse @ problem.sensor_data)
-    # The best source is dropped last, even if a neighbour shares its work.
-    dropped = [active[i] for i, _ in backward_elimination(gram, gain.T @ data, len(active))]
     if shrinkage is None and len(active) >= max(compressed.subsets.max_size, 3):
         warnings += (TOO_MANY,)
+    ranked = compressed.subsets.ranked(as_support(active))
     return Solution(
         active=active,
         moments=operator @ problem.sensor_data,
         converged=converged,
-        sources=tuple(Source(int(i), np.array([i])) for i in reversed(dropped)),
-        outliers=outliers,
-        operator=operator.reshape(-1, whitener.shape[1]),
-        settings={
-            "n_components": compressed.data.shape[1],
-            "noise_scale": compressed.noise,
-            **settings,
-        },
-        notes=(LOUD_RESIDUAL,) if min(compressed.noise, np.mean(residual**2)) > 2 else (),
+        sources=tuple(Source(i, np.array([i])) for i in ranked),
+        outliers=np.zeros(0, int) if outliers is None else outliers,
+        operator=operator.reshape(-1, operator.shape[2]),
+        settings=compressed.settings | settings,
+        notes=(LOUD_RESIDUAL,) if compressed.noise > 2 * noise_floor(components) else (),
         warnings=warnings,
     )
+
+
+def block_inverse(
+    compressed: CompressedProblem, active: IntArray, shrinkage: FloatArray | None = None
+) -> FloatArray:
+    """Return the map from channels to some blocks' coefficients, (n_active, width, n_channels).
+
+    It is least squares under the noise and the :func:`field_error`, with the dictionary's weak
+    prior; or under the noise alone, with a ridge of ``shrinkage`` for each block.
+    """
+    problem, dictionary = compressed.problem, compressed.dictionary
+    gain = weighted = dictionary.columns(active)
+    if shrinkage is None:
+        weighted = np.linalg.solve(np.eye(len(gain)) + field_error(problem, gain), gain)
+        ridge = dictionary.ridge(active, np.sum(problem.data**2, axis=0).max())
+    else:
+        ridge = np.diag(np.repeat(shrinkage, dictionary.n_orient))
+    inverse = np.linalg.solve(weighted.T @ gain + ridge, weighted.T @ problem.whitener)
+    return inverse.reshape(len(active), dictionary.n_orient, len(problem.sensor_data))
+
+
+def field_error(problem: Problem, gain: FloatArray) -> FloatArray:
+    """Return the whitened covariance of what some whitened fields leave unexplained at the sensors.
+
+    It is taken to be independent between channels. A real response lies in the noise's loudest
+    patterns, which whitening plays down, so a fit to the noise alone can miss most of it.
+    """
+    channels = problem.whitener * problem.units
+    residual = problem.data - gain @ np.linalg.lstsq(gain, problem.data, rcond=1e-4)[0]
+    back = np.linalg.pinv(channels)
+    excess = max(np.mean(np.sum((back @ residual) ** 2, axis=0)) - np.sum(back**2), 0)
+    return excess / len(channels) * channels @ channels.T

@@ -1,4 +1,4 @@
-"""Least squares on a few locations, and the greedy steps by which the noise is measured."""
+"""Least squares on a few locations, and the greedy steps of the subset search."""
 
 from collections.abc import Iterator
 
@@ -6,7 +6,6 @@ import numpy as np
 
 from ..types import FloatArray, IntArray
 from .dictionary import Dictionary, correlate
-from .group_lasso import BlockFit
 
 Support = tuple[int, ...]
 
@@ -40,8 +39,10 @@ class Subsets:
         self.dictionary = dictionary
         self.data = data
         self.energy = float(np.sum(data**2))
-        room = max((dictionary.rank - 1) // dictionary.n_orient, 1)
-        self.max_size = min(room, MAX_SOURCES, dictionary.n_locations)
+        #: The dimensions that a block takes up. A zone's weaker patterns are held by the prior.
+        self.n_free = min(dictionary.n_orient, 3)
+        spare = max((dictionary.rank - 1) // self.n_free, 1)
+        self.max_size = min(spare, MAX_SOURCES, dictionary.n_locations)
         self._power = self.energy / data.shape[1]
         atoms = dictionary.atoms
         ridge = dictionary.block_ridge(self._power).transpose(1, 2, 0)
@@ -53,13 +54,6 @@ class Subsets:
         locations = np.array(support, int)
         columns = self.dictionary.columns(locations)
         return columns, columns.T @ columns + self.dictionary.ridge(locations, self._power)
-
-    def fit(self, support: Support) -> BlockFit:
-        """Return the best coefficients on a support."""
-        columns, gram = self._normal_equations(support)
-        shape = len(support), self.dictionary.n_orient, self.data.shape[1]
-        coefs = np.linalg.solve(gram, columns.T @ self.data).reshape(shape)
-        return BlockFit(np.array(support, int), coefs)
 
     def misfit(self, support: Support) -> float:
         """Return what the best fit on a support leaves unexplained."""
@@ -102,6 +96,12 @@ class Subsets:
                 break
             left.remove(support[index])
         return tuple(left)
+
+    def ranked(self, support: Support) -> list[int]:
+        """Rank a support: the best source is dropped last, even if a neighbour shares its work."""
+        columns, gram = self._normal_equations(support)
+        dropped = backward_elimination(gram, columns.T @ self.data, len(support))
+        return [support[index] for index, _ in dropped][::-1]
 
     def sweep(self, support: Support) -> Support:
         """Move each source once to its best place, given the others."""

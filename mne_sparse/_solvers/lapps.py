@@ -1,15 +1,15 @@
-"""LAPPS as published: equation (21), by the linearised ADMM of equations (15) to (27)."""
+"""LAPPS (Bore et al. 2019): equation (21), by the linearised ADMM of equations (15) to (27)."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..kernels.compressed import noise_floor, signal_components
-from ..kernels.dictionary import Dictionary, block_norms, with_channels
-from ..kernels.group_lasso import BlockFit, group_lasso
-from ..kernels.solution import Outcome, Progress, to_solution
-from ..kernels.thresholds import chi2_threshold, half_threshold, lp_penalty, select_multiple
-from ..types import FloatArray, Problem, Solution
+from .kernels.compressed import noise_floor, signal_components
+from .kernels.dictionary import Dictionary, block_norms, with_channels
+from .kernels.group_lasso import BlockFit, group_lasso
+from .kernels.solution import Outcome, Progress, to_solution
+from .kernels.thresholds import chi2_threshold, half_threshold, lp_penalty, select_multiple
+from .types import FloatArray, Problem, Solution
 
 #: The start's L1 penalty, as a share of the correlation that noise rarely reaches. It is generous,
 #: because ADMM can only delete.
@@ -35,10 +35,6 @@ def solve_published(
     Y is (n_channels, n_columns), and X is (n_locations, n_orient, n_columns).
     :func:`mne_sparse.lapps` describes the options.
     """
-    if p != 0.5:
-        raise ValueError(
-            f'The paper\'s ADMM needs p=0.5, got p={p}. Use variant="refined" for another p.'
-        )
     whitened = signal_components(problem)
     sigma = float(np.sqrt(noise_floor(whitened)))
     dictionary, data, seen = in_channels(problem, whitened / sigma, depth)
