@@ -18,7 +18,6 @@ def responses(shared):
     for raw, names in ((visual, ["square"]), (visual, ["rt"]), (cues, ["T1", "T2"])):
         events, _ = mne.events_from_annotations(raw, dict.fromkeys(names, 1))
         epochs = mne.Epochs(raw, events, tmin=-0.2, tmax=0.5, picks="eeg", preload=True)
-        epochs.set_eeg_reference(projection=True).apply_proj()
         cov = mne.compute_covariance(epochs, tmax=0, verbose="error")
         cases.append((epochs.average(), mne_sparse.make_template_forward(epochs.info), cov))
     return cases

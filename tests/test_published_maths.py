@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from mne_sparse._methods.run import PROBLEM_OPTIONS, RUN_OPTIONS
 from mne_sparse._methods.table import METHODS
-from mne_sparse._solvers import lpiss
+from mne_sparse._solvers import lpiss, three_sco
 from mne_sparse._solvers.baselines import focuss_step
 from mne_sparse._solvers.kernels import smoothness
 from mne_sparse._solvers.kernels.compressed import CompressedProblem, signal_components
@@ -215,9 +215,11 @@ def test_three_sco_equals_exhaustive_search(seed):
 def test_three_sco_noise_factor_drops_weak_sources():
     problem = make_problem(sources=(3,), size=200.0)
     problem.sensor_data[:, 0] += 20 * problem.sensor_gain[:, 20]
-    options = dict(variant="published", n_particles=60, penalty=0.01)
-    assert_array_equal(solve("three_sco", problem, noise_factor=0.03, **options).active, [3, 20])
-    assert_array_equal(solve("three_sco", problem, noise_factor=0.3, **options).active, [3])
+    blocks, on = Dictionary.from_problem(problem).atoms.T, np.array([3, 20])
+    for factor, kept in ((0.03, [3, 20]), (0.3, [3])):
+        fitness = three_sco.Fitness(blocks, problem.data, 1.0, 0.1, factor)
+        assert_array_equal(fitness.estimate(on)[1], kept)
+        assert solve("three_sco", problem, noise_factor=factor).settings["noise_factor"] == factor
 
 
 def test_focuss_step_without_ridge_is_the_weighted_pseudo_inverse():

@@ -8,12 +8,12 @@ from scipy.optimize import minimize
 
 from .kernels.compressed import noise_floor, signal_components
 from .kernels.smoothness import printed_loreta
-from .kernels.solution import Outcome, Progress, to_solution
+from .kernels.solution import Outcome, Progress, stands_out, to_solution
 from .kernels.thresholds import multiple_of
 from .types import FloatArray, Problem, Solution
 
-#: The paper's largest ratio of noise to signal, in amplitude. It assumes 0.15 for its recording.
-LARGEST_NSR = 0.2
+#: The penalty lets a source survive that has this share of the strongest column's field.
+WEAKEST_SHARE = 0.5
 #: BFGS iterations for one sub-problem. It usually needs a few dozen.
 MAX_INNER = 500
 #: Keeps the sub-problem solvable when the residual vanishes, relative to the system's trace.
@@ -44,9 +44,11 @@ def solve_published(
     """
     gain, data = np.asarray(problem.gain, float), signal_components(problem)
     sigma = float(np.sqrt(noise_floor(data)))
-    if penalty is None:  # The paper's rule. Beyond its range of noise it would delete every source.
-        level = min(sigma, LARGEST_NSR * float(np.sqrt(np.mean(data**2)))) or sigma
-        penalty = multiple_of(alpha) * level * float(np.sqrt(2 * np.log(max(gain.shape[1], 2))))
+    if penalty is None:
+        penalty = sigma * float(np.sqrt(2 * np.log(max(gain.shape[1], 2))))  # The paper's rule.
+        if stands_out(problem, data):
+            penalty = min(penalty, largest_penalty(gain, data))
+        penalty *= multiple_of(alpha)
     weights = np.linalg.norm(printed_loreta(problem, data, depth), axis=2).ravel()  # Step (a).
     outcome = iterate(gain, data, weights, penalty, p, max_iter, tol, inner_tol, progress)
     factor = 1.0 if outcome.coefs.any() else start_factor(gain, data, weights)
@@ -56,6 +58,17 @@ def solve_published(
     moments = outcome.coefs.reshape(-1, problem.n_orient, data.shape[1])
     solution = to_solution(problem, data, moments, outcome, penalty=penalty, start_factor=factor)
     return replace(solution, notes=solution.notes + (RESCALED,) * (factor > 1))
+
+
+def largest_penalty(gain: FloatArray, data: FloatArray) -> float:
+    r"""Return the most that the penalty may be, for the shapes of :func:`iterate`.
+
+    The misfit is not squared, so a field of size z survives only if :math:`z^2 \ge 4 \lambda \|R\|`,
+    for a residual R. Under the paper's rule, what it leaves of a real response deletes every source.
+    """
+    norms = np.maximum(np.linalg.norm(gain, axis=0), np.finfo(float).tiny)
+    strongest = np.max(np.linalg.norm(gain.T @ data, axis=1) / norms)
+    return float((WEAKEST_SHARE * strongest) ** 2 / (4 * np.linalg.norm(data)))
 
 
 def start_factor(gain: FloatArray, data: FloatArray, weights: FloatArray) -> float:

@@ -15,7 +15,7 @@ _VARIANTS = Variants(
     solve_published,
     "LPISS",
     "from the paper's unregularised LORETA (rescaled only if it leaves no source), with BFGS on a "
-    "smooth form of each pass and with the penalty capped at the paper's largest noise",
+    "smooth form of each pass and with the penalty capped so that the misfit cannot delete every source",
     {"max_iter": (40, 1000), "tol": (1e-4, 1e-1), "inner_tol": (1e-6, 1e-2)},
 )
 
@@ -67,7 +67,7 @@ def lpiss(
     %(alpha)s
     penalty : float | None
         The paper's :math:`\lambda`, in noise standard deviations. None is its
-        :math:`\sqrt{2 \ln N}`, times ``alpha``; it is lowered for data beyond the paper's noise.
+        :math:`\sqrt{2 \ln N}`, times ``alpha``; it is lowered if it would delete strong sources.
     p : float
         Exponent of the penalty, above 0 and at most 1. The paper uses 1.
     %(loose)s

@@ -140,7 +140,7 @@ def refit(
     warnings = channel_warning(problem, components) if outliers is None else ()
     if shrinkage is None and len(active) >= max(compressed.subsets.max_size, 3):
         warnings += (TOO_MANY,)
-    ranked = compressed.subsets.ranked(as_support(active))
+    ranked = compressed.subsets.ranked(as_support(active), shrinkage)
     return Solution(
         active=active,
         moments=operator @ problem.sensor_data,

@@ -97,9 +97,11 @@ class Subsets:
             left.remove(support[index])
         return tuple(left)
 
-    def ranked(self, support: Support) -> list[int]:
+    def ranked(self, support: Support, shrinkage: FloatArray | None = None) -> list[int]:
         """Rank a support: the best source is dropped last, even if a neighbour shares its work."""
         columns, gram = self._normal_equations(support)
+        if shrinkage is not None:
+            gram += np.diag(np.repeat(shrinkage, self.dictionary.n_orient))
         dropped = backward_elimination(gram, columns.T @ self.data, len(support))
         return [support[index] for index, _ in dropped][::-1]
 
