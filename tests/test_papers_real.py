@@ -34,11 +34,22 @@ def test_the_everyday_call_explains_the_response(responses, method, form):
             part.crop(peak - 0.04, min(peak + 0.04, evoked.tmax))
         window = dict(tmin=part.tmin, tmax=part.tmax) if form == "peak" else {}
         stc, residual = getattr(mne_sparse, method)(
-            evoked if window else part, forward, cov, return_residual=True, verbose="error", **window
+            evoked if window else part,
+            forward,
+            cov,
+            return_residual=True,
+            verbose="error",
+            **window,
         )
         assert stc.data.any()
         shares.append(1 - np.sum(residual.data**2) / np.sum(part.data**2))
     assert np.mean(shares) > LEAST[method]
+
+
+def test_published_lpiss_is_not_silenced_by_its_own_misfit(responses):
+    for case in responses:
+        stc = mne_sparse.lpiss(*case, variant="published", tmin=0.0, verbose="error")
+        assert stc.data.any()
 
 
 def test_loreta_does_not_take_the_response_for_noise(responses):

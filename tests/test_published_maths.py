@@ -18,7 +18,7 @@ from mne_sparse._solvers.kernels import smoothness
 from mne_sparse._solvers.kernels.compressed import CompressedProblem, signal_components
 from mne_sparse._solvers.kernels.dictionary import Dictionary, block_norms, correlate
 from mne_sparse._solvers.kernels.group_lasso import group_lasso
-from mne_sparse._solvers.kernels.search import refine, relocate
+from mne_sparse._solvers.kernels.search import graded_cost, refine, relocate
 from mne_sparse._solvers.kernels.smoothness import factorise
 from mne_sparse._solvers.kernels.subsets import Subsets
 from mne_sparse._solvers.kernels.thresholds import butterworth, half_threshold, lp_penalty
@@ -170,9 +170,18 @@ def test_the_search_starts_from_the_papers_answer_and_only_descends():
     task, first = compress(problem), solve("lpiss", problem, variant="published")
     costs = solve("lpiss", problem, tol=1e-4, inner_tol=1e-6).settings["search_cost"]
     start = [source.location for source in first.sources][: task.subsets.max_size]
-    assert costs[0] == pytest.approx(task.subsets.cost(tuple(sorted(start)), task.price))
+    assert costs[0] == pytest.approx(graded_cost(task.subsets, tuple(sorted(start)), task.price))
     support, costs = relocate(task.subsets, (5, 9, 30), task.price)
     assert support == (3, 17) and all(b < a for a, b in pairwise(costs))
+
+
+def test_a_strong_source_between_two_locations_is_not_split():
+    gain, data = np.zeros((8, 2)), 200 * np.eye(8)[:, :1]
+    gain[:2] = [[1, 1], [0.026, -0.026]]
+    problem = replace(make_problem(shape=(8, 2), sources=(0,)), sensor_gain=gain, sensor_data=data)
+    subsets = Subsets(Dictionary.from_problem(problem), data)
+    assert subsets.cost((0, 1), 20.0) < subsets.cost((0,), 20.0)
+    assert len(relocate(subsets, (0, 1), 20.0)[0]) == 1
 
 
 def test_butterworth_counts_entries_above_the_cutoff():
@@ -208,7 +217,7 @@ def test_three_sco_equals_exhaustive_search(seed):
     problem = make_problem(seed, shape=(12, 18), size=15.0, sources=(3, 4, 11))
     solution, task = solve("three_sco", problem), compress(problem)
     supports = [s for size in range(5) for s in combinations(range(18), size)]
-    best = min(supports, key=lambda s: task.subsets.cost(s, task.price))
+    best = min(supports, key=lambda s: graded_cost(task.subsets, s, task.price))
     assert tuple(solution.active) == best
 
 

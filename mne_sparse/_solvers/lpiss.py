@@ -63,8 +63,9 @@ def solve_published(
 def largest_penalty(gain: FloatArray, data: FloatArray) -> float:
     r"""Return the most that the penalty may be, for the shapes of :func:`iterate`.
 
-    The misfit is not squared, so a field of size z survives only if :math:`z^2 \ge 4 \lambda \|R\|`,
-    for a residual R. Under the paper's rule, what it leaves of a real response deletes every source.
+    The misfit is not squared, so a field of size z survives only if
+    :math:`z^2 \ge 4 \lambda \|R\|`, for a residual R. Under the paper's rule, the residual of a
+    real response deletes every source.
     """
     norms = np.maximum(np.linalg.norm(gain, axis=0), np.finfo(float).tiny)
     strongest = np.max(np.linalg.norm(gain.T @ data, axis=1) / norms)

@@ -17,6 +17,9 @@ from .thresholds import chi2_threshold, select_multiple
 
 #: Larger supports take too long to grow again from each of their sources.
 MAX_REGROWN = 6
+#: The rise in a source's price with the log of its power. It is that of reweighted L1, whose log
+#: penalty has the same threshold for a lone source.
+LOG_PRICE = 1 / 4
 
 
 def refine(
@@ -65,19 +68,28 @@ def search(
 
 
 def relocate(subsets: Subsets, start: Support, price: float) -> tuple[Support, list[float]]:
-    """Descend, then move to nearby supports for as long as the cost falls; list the costs too.
+    """Descend, then move to nearby supports while :func:`graded_cost` falls; list its values.
 
     Neighbouring lead fields are nearly parallel, so a first answer is seldom exactly right.
     """
     support = descend(subsets, subsets.eliminate(start, price), price)
-    costs = [subsets.cost(start, price), subsets.cost(support, price)]
+    costs = [graded_cost(subsets, start, price), graded_cost(subsets, support, price)]
     while True:
         trials = (subsets.eliminate(other, price) for other in neighbours(subsets, support))
-        better = next((x for x in trials if subsets.cost(x, price) < costs[-1]), None)
+        better = next((x for x in trials if graded_cost(subsets, x, price) < costs[-1]), None)
         if better is None:
             return support, costs
-        support = descend(subsets, better, price)
-        costs.append(subsets.cost(support, price))
+        support = better
+        costs.append(graded_cost(subsets, support, price))
+
+
+def graded_cost(subsets: Subsets, support: Support, price: float) -> float:
+    """Return the misfit plus a price per source, which grows with the log of the source's size.
+
+    At a flat price, a strong source that the head model fits badly is split into two.
+    """
+    excess = np.maximum(subsets.sizes(support) ** 2 / price, 1)
+    return subsets.cost(support, price) + LOG_PRICE * price * float(np.log(excess).sum())
 
 
 def descend(subsets: Subsets, support: Support, price: float) -> Support:
@@ -93,7 +105,11 @@ def descend(subsets: Subsets, support: Support, price: float) -> Support:
 
 
 def neighbours(subsets: Subsets, support: Support) -> Iterator[Support]:
-    """Yield promising supports: one source is dropped or added, or all but one are placed anew."""
+    """Yield promising supports, nearest first.
+
+    The sources are moved; one is dropped; one is added; all but one are placed afresh.
+    """
+    yield subsets.swap(support)
     for dropped in support:
         yield subsets.swap(tuple(j for j in support if j != dropped))
     if len(support) < subsets.max_size:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..types import FloatArray, IntArray
-from .dictionary import Dictionary, correlate
+from .dictionary import Dictionary, block_norms, correlate
 
 Support = tuple[int, ...]
 
@@ -63,6 +63,12 @@ class Subsets:
             explained = np.vdot(products, np.linalg.solve(gram, products))
             self._misfit[support] = self.energy - float(explained)
         return self._misfit[support]
+
+    def sizes(self, support: Support) -> FloatArray:
+        """Return the norm of each source's coefficients in the best fit on a support."""
+        columns, gram = self._normal_equations(support)
+        coefs = np.linalg.solve(gram, columns.T @ self.data)
+        return block_norms(coefs.reshape(len(support), self.dictionary.n_orient, coefs.shape[1]))
 
     def cost(self, support: Support, price: float) -> float:
         """Return the misfit plus a price per source."""
