@@ -58,7 +58,7 @@ def test_apply_repeats_the_fit(case, sphere_forward, method):
 
 @pytest.mark.parametrize("method", ALL)
 def test_sample_by_sample_equals_single_calls(case, sphere_forward, method):
-    _, evoked, cov = case
+    evoked, cov = case[1], case[2].copy().as_diag()  # A full one is shrunk to suit the window.
     options = dict(tmax=TIMES[7], pick_ori="vector", full=True)
     function = getattr(mne_sparse, method)
     each = function(evoked, sphere_forward, cov, tmin=TIMES[6], joint=False, **options)

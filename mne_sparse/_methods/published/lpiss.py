@@ -15,7 +15,7 @@ _VARIANTS = Variants(
     solve_published,
     "LPISS",
     "from the paper's unregularised LORETA (rescaled only if it leaves no source), with BFGS on a "
-    "smooth form of each pass and with the penalty capped so that the misfit cannot delete every source",
+    "smooth form of each pass and with a penalty that is capped to keep strong sources",
     {"max_iter": (40, 1000), "tol": (1e-4, 1e-1), "inner_tol": (1e-6, 1e-2)},
 )
 

@@ -65,10 +65,11 @@ class Subsets:
         return self._misfit[support]
 
     def sizes(self, support: Support) -> FloatArray:
-        """Return the norm of each source's coefficients in the best fit on a support."""
+        """Return the norm of each source's field in the best fit on a support."""
         columns, gram = self._normal_equations(support)
         coefs = np.linalg.solve(gram, columns.T @ self.data)
-        return block_norms(coefs.reshape(len(support), self.dictionary.n_orient, coefs.shape[1]))
+        coefs = coefs.reshape(len(support), self.dictionary.n_orient, coefs.shape[1])
+        return block_norms(self.dictionary.atoms[:, :, list(support)].transpose(2, 0, 1) @ coefs)
 
     def cost(self, support: Support, price: float) -> float:
         """Return the misfit plus a price per source."""
