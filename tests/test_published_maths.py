@@ -184,6 +184,14 @@ def test_a_strong_source_between_two_locations_is_not_split():
     assert len(relocate(subsets, (0, 1), 20.0)[0]) == 1
 
 
+def test_lapps_names_an_outlier_that_is_worth_less_than_a_source():
+    problem = make_problem(n_orient=3, shape=(100, 4000), sources=(3,))
+    data = 30 * problem.sensor_gain[:, [9]] + 4.9 * np.eye(100)[:, [7]]
+    solution = solve("lapps", replace(problem, sensor_data=data))
+    assert 4.9**2 < solution.settings["price"]
+    assert list(solution.active) == [3] and list(solution.outliers) == [7]
+
+
 def test_butterworth_counts_entries_above_the_cutoff():
     counts = butterworth(np.array([0, 0.5, 1, 1e200]), 2)
     assert_allclose(counts, [0, 1 / 17, 0.5, 1], atol=1e-12)

@@ -38,8 +38,12 @@ def refine_with_channels(
     sources = Dictionary.from_problem(problem, depth)
     joined = problem.memo(f"channels {depth}", lambda: with_channels(sources, problem.whitener))
     compressed = CompressedProblem.prepare(problem, joined)
+    first = sources.n_locations
+    # With the channels in the start, the first moves do not draw the sources towards them.
+    strongest = as_support(start[: compressed.subsets.max_size // 2])
+    start = list(add_channels(compressed.subsets, strongest, first))
     support, settings = search(compressed, start, alpha)
-    blocks, first = np.array(support, int), sources.n_locations
+    blocks = np.array(add_channels(compressed.subsets, support, first), int)
     locations, suspects = blocks[blocks < first], blocks[blocks >= first] - first
     outliers = confirm_outliers(problem, locations, suspects)
     if len(suspects):  # Over a window they took up temporal components, which raised the price.
@@ -121,6 +125,22 @@ def neighbours(subsets: Subsets, support: Support) -> Iterator[Support]:
             yield regrown
 
 
+def outlier_threshold(n_columns: int, n_channels: int) -> float:
+    """Return the squared residual that unit noise gives some channel once in a thousand fits."""
+    return chi2_threshold(n_columns, 50 * n_channels)
+
+
+def add_channels(subsets: Subsets, support: Support, first: int) -> Support:
+    """Add the outlying channels, which are the blocks from ``first`` on; no source moves."""
+    limit = outlier_threshold(subsets.data.shape[1], subsets.dictionary.n_locations - first)
+    while len(support) < subsets.max_size:
+        gains = subsets.gains(support)[first:]
+        if gains.max() < limit:
+            break
+        support = as_support([*support, first + int(gains.argmax())])
+    return support
+
+
 def confirm_outliers(problem: Problem, support: IntArray, suspects: IntArray) -> IntArray:
     """Keep the suspect channels that stand out from what the sources leave in the others."""
     if not len(suspects):
@@ -133,8 +153,7 @@ def confirm_outliers(problem: Problem, support: IntArray, suspects: IntArray) ->
     fields /= np.linalg.norm(fields, axis=0)
     residual = data - fields @ np.linalg.lstsq(fields, data)[0]
     noise = max(np.sum(residual**2) / (data.size - len(suspects) * data.shape[1]), 1)
-    # Such noise gives this to some channel once in a thousand fits.
-    limit = noise * chi2_threshold(data.shape[1], 50 * len(problem.sensor_data))
+    limit = noise * outlier_threshold(data.shape[1], len(problem.sensor_data))
     gram, confirmed = fields.T @ fields + JITTER * np.eye(len(suspects)), list(suspects)
     for index, loss in backward_elimination(gram, fields.T @ data, len(suspects)):
         if loss > limit:
