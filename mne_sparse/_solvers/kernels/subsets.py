@@ -1,12 +1,11 @@
-"""Least squares on a few locations, and the greedy steps by which the noise is measured."""
+"""Least squares on a few locations, and the greedy steps of the subset search."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from ..types import FloatArray, IntArray
-from .dictionary import Dictionary, correlate
-from .group_lasso import BlockFit
+from .dictionary import Dictionary, block_norms, correlate
 
 Support = tuple[int, ...]
 
@@ -40,8 +39,10 @@ class Subsets:
         self.dictionary = dictionary
         self.data = data
         self.energy = float(np.sum(data**2))
-        room = max((dictionary.rank - 1) // dictionary.n_orient, 1)
-        self.max_size = min(room, MAX_SOURCES, dictionary.n_locations)
+        #: The dimensions that a block takes up. A zone's weaker patterns are held by the prior.
+        self.n_free = min(dictionary.n_orient, 3)
+        spare = max((dictionary.rank - 1) // self.n_free, 1)
+        self.max_size = min(spare, MAX_SOURCES, dictionary.n_locations)
         self._power = self.energy / data.shape[1]
         atoms = dictionary.atoms
         ridge = dictionary.block_ridge(self._power).transpose(1, 2, 0)
@@ -54,13 +55,6 @@ class Subsets:
         columns = self.dictionary.columns(locations)
         return columns, columns.T @ columns + self.dictionary.ridge(locations, self._power)
 
-    def fit(self, support: Support) -> BlockFit:
-        """Return the best coefficients on a support."""
-        columns, gram = self._normal_equations(support)
-        shape = len(support), self.dictionary.n_orient, self.data.shape[1]
-        coefs = np.linalg.solve(gram, columns.T @ self.data).reshape(shape)
-        return BlockFit(np.array(support, int), coefs)
-
     def misfit(self, support: Support) -> float:
         """Return what the best fit on a support leaves unexplained."""
         if support not in self._misfit:
@@ -69,6 +63,13 @@ class Subsets:
             explained = np.vdot(products, np.linalg.solve(gram, products))
             self._misfit[support] = self.energy - float(explained)
         return self._misfit[support]
+
+    def sizes(self, support: Support) -> FloatArray:
+        """Return the norm of each source's field in the best fit on a support."""
+        columns, gram = self._normal_equations(support)
+        coefs = np.linalg.solve(gram, columns.T @ self.data)
+        coefs = coefs.reshape(len(support), self.dictionary.n_orient, coefs.shape[1])
+        return block_norms(self.dictionary.atoms[:, :, list(support)].transpose(2, 0, 1) @ coefs)
 
     def cost(self, support: Support, price: float) -> float:
         """Return the misfit plus a price per source."""
@@ -102,6 +103,14 @@ class Subsets:
                 break
             left.remove(support[index])
         return tuple(left)
+
+    def ranked(self, support: Support, shrinkage: FloatArray | None = None) -> list[int]:
+        """Rank a support: the best source is dropped last, even if a neighbour shares its work."""
+        columns, gram = self._normal_equations(support)
+        if shrinkage is not None:
+            gram += np.diag(np.repeat(shrinkage, self.dictionary.n_orient))
+        dropped = backward_elimination(gram, columns.T @ self.data, len(support))
+        return [support[index] for index, _ in dropped][::-1]
 
     def sweep(self, support: Support) -> Support:
         """Move each source once to its best place, given the others."""
