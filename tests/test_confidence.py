@@ -46,11 +46,23 @@ def test_the_rng_decides_the_answer(arena):
     assert not np.array_equal(first.radius_mm, other.radius_mm)
 
 
-def test_too_few_sweeps_do_not_converge(arena):
-    case = arena.make_case("two", 0)
+@pytest.mark.parametrize("rng", range(3))
+def test_six_sweeps_do_not_converge(arena, rng):
+    case = arena.make_case("two", rng)
     with pytest.warns(RuntimeWarning, match="did not converge"):
-        fit = mne_sparse.fit_sources(case.evoked, case.forward, case.noise_cov, max_iter=2)
+        fit = mne_sparse.fit_sources(case.evoked, case.forward, case.noise_cov, max_iter=6, rng=rng)
     assert not fit.converged
+
+
+def test_chains_run_until_each_confidence_is_precise(arena, monkeypatch):
+    case = arena.make_case("four", 1)
+    tables = [table_of(case, rng=rng) for rng in range(3)]
+    assert max(table.confidence_error.max() for table in tables) <= 0.05
+    assert np.ptp([table.confidence.sum() for table in tables]) < 0.5
+    monkeypatch.setattr(config, "CONFIG", replace(config.CONFIG, precision=1e-4, most_chains=12))
+    with pytest.warns(RuntimeWarning, match="did not converge"):
+        fit = mne_sparse.fit_sources(case.evoked, case.forward, case.noise_cov)
+    assert fit.settings["chosen"]["n_chains"] == 12
 
 
 def test_one_patch_on_the_template_seldom_gives_two_sure_rows(sphere_info, cortex):
@@ -94,5 +106,6 @@ def test_without_the_head_models_error_strong_data_give_false_sources(arena, mon
     cases = [arena.make_case(arena.Scenario(2, snr_db=25), seed) for seed in range(3)]
     with_error = sum(len(table_of(case)) for case in cases)
     off = dict(sensor_error=1e-4, brain_error=1e-4, white_error=1e-4, skull_error=1e-6)
-    monkeypatch.setattr(config, "CONFIG", replace(config.CONFIG, **off))
+    off |= dict(error_spread=1e-6, misfit_spread=1e-9, most_chains=8)
+    monkeypatch.setattr(config, "CONFIG", replace(config.CONFIG, **off).focal())
     assert with_error <= 9 and sum(len(table_of(case)) for case in cases) > with_error + 2

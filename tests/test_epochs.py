@@ -132,7 +132,8 @@ def test_a_blink_is_named_and_is_no_source(head, as_average):
     ):
         trial += 1.5e-4 * np.outer(blink / blink.max(), bump(time, 0.05))
     fit = fit_sources(epochs.average() if as_average else epochs, tmin=0)
-    assert fit.artefacts == ["blink"] and fit.to_data_frame().mni_y.max() < 10
+    sure = fit.to_data_frame().query("confidence >= 0.7")
+    assert fit.artefacts == ["blink"] and len(sure) and sure.mni_y.max() < 10
 
 
 def test_trials_that_vary_along_the_response_do_no_worse_than_their_average(head):
@@ -156,8 +157,10 @@ def test_slow_background_is_no_response(head, as_average):
         walks = head[2][:, rng.choice(5124, 6)] @ rng.laplace(size=(30, 6, len(TIMES))).cumsum(2)
         epochs = make_epochs(head, 3e-6 * walks / walks.std(), seed)
         data = epochs.average() if as_average else epochs
-        alarms += len(fit_sources(data, head[1], tmin=0, tmax=0.5, extent=False).stc.data) > 0
-    assert alarms <= 1 + as_average  # An average has no trials to tell drift by.
+        table = fit_sources(data, head[1], tmin=0, tmax=0.5, extent=False).to_data_frame()
+        # An average has no trials to tell drift by, so it keeps the rows, as unsure.
+        alarms += (table.confidence >= 0.7 * as_average).any()
+    assert alarms <= 1
 
 
 def test_a_fit_that_explains_little_says_so(head, cascade):

@@ -11,8 +11,8 @@ from scipy.sparse.csgraph import dijkstra
 from mne_sparse._solvers.default.candidates import make_places, running_sums
 from mne_sparse._solvers.default.layout import _spread_discs, make_lattice
 from mne_sparse._solvers.default.sampler.chains import Schedule, sample
-from mne_sparse._solvers.default.schedule import has_settled, split_rhat
 from mne_sparse._solvers.default.sampler.state import Model
+from mne_sparse._solvers.default.schedule import has_settled, split_rhat
 
 PROFILES = np.array([[0.8, 0.15, 0.05], [0.1, 0.3, 0.6]])
 PROFILE_PRIOR, LEAST, MOST, ODDS = np.array([0.4, 0.6]), np.log(3), np.log(20), 0.7
@@ -96,7 +96,10 @@ def test_against_exact_enumeration():
         squares = np.sum(data * np.linalg.solve(covariance, data[..., None])[..., 0], axis=-1)
         return np.exp(-np.sum(squares + np.linalg.slogdet(covariance)[1], axis=-1) / 2)
 
-    exact, choices = Counter({(): np.exp(-np.sum(data**2) / 2)}), list(product([*range(8), CHANNEL], range(2)))
+    exact, choices = (
+        Counter({(): np.exp(-np.sum(data**2) / 2)}),
+        list(product([*range(8), CHANNEL], range(2))),
+    )
     for sources in [*zip(choices), *product(choices, repeat=2)]:
         own = [weights[:, n] for n, _ in sources]
         density = own[0].mean(0) if len(own) == 1 else own[0].T @ own[1] / len(typical)

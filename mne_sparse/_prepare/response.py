@@ -82,7 +82,7 @@ def read_response(
         check_nave(conditions, notes)
     else:
         origin = noise_origin(trials, before, projector, notes)
-        samples = [np.hstack(own) * np.sqrt(len(own)) for own in trials[:1]]
+        samples = [np.hstack(list(own)) * np.sqrt(len(own)) for own in trials[:1]]
         cov = sensor_variances(np.hstack(samples or [own for _, own in before] or [data]), types)
     limits = rank_limits(rank, recordings[0].info, names, types)
     if rank != "full":

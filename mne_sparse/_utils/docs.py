@@ -28,7 +28,7 @@ DOCS = {
     "variant": """variant : "refined" | "published"
     "published" is the paper's algorithm and nothing else. "refined" adds this package's own
     steps, which the Notes list, and is more accurate. An option left at None takes the
-    variant's own value; one that belongs to the other variant is refused.""",
+    variant's own value.""",
     "loose": """loose : float | "auto"
     Prior variance of the tangential moments relative to the normal one: 0 is fixed, 1 is
     free. "auto" is free, or fixed for a fixed forward.""",

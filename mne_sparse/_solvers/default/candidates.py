@@ -44,7 +44,8 @@ def make_candidates(head: Geometry, observations: Observations, config: Config) 
     """Whiten the candidates, in the axes in which a widespread field's entries are independent."""
     layout, sensors = Layout.of(head, config), observations.sensors
     turn, cortex, error = _axes(observations, config)
-    whitener, data = turn @ observations.whitener, turn @ observations.columns
+    whitener = turn @ observations.whitener
+    data: FloatArray = turn @ observations.columns
     eyes, eye_fields, eye_prior = _eyes(observations, whitener, data, config)
     order = _channel_order(sensors)
     channels = order[can_be_bad(sensors, observations.whitener)[order]]

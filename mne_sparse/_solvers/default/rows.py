@@ -116,12 +116,15 @@ def focal_rows(
     n_fixed, least = int(observations.is_present), config.least_visible
     focal = found = _Focal.of(head, observations, candidates, searched, least, n_fixed)
     if seeded:
-        focal = _Focal.of(head, observations, candidates, seeded, least, len(observations.seeds))
-    groups = [np.flatnonzero(parts.slot[focal.index] == k) for k in range(len(observations.seeds))]
-    groups = groups or _gather(focal, parts.n_draws, config)
+        n_seeds = len(observations.seeds)
+        focal = _Focal.of(head, observations, candidates, seeded, least, n_seeds)
+        slots = seeded.slot[focal.index]
+        groups: list[IntArray] = [np.flatnonzero(slots == k) for k in range(n_seeds)]
+    else:
+        groups = _gather(focal, parts.n_draws, config)
     error = parts.error_factor * candidates.model.error
     responds = _responds(observations, candidates, searched, config)
-    for group in groups:
+    for k, group in enumerate(groups):
         own = focal.index[group]
         chosen = parts.candidate[own]
         field, wave, amplitudes = parts.mean(own)
@@ -153,6 +156,8 @@ def focal_rows(
         probability, radius = spread(
             head.positions, layout.location[chosen], at, layout.spacing, outline, config
         )
+        if seeded and len(observations.seeds[k]) == 1:  # Its place was given, not estimated.
+            probability, radius = (np.arange(len(probability)) == at).astype(float), np.nan
         source = Source(
             at, members, radius, extent, probability, kind, confidence=share, confidence_error=doubt
         )

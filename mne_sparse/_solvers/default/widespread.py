@@ -132,7 +132,7 @@ def _map(
         variances = variances * np.sum(matches**2, axis=1) / np.maximum(room, 1e-30)
     standard = standard / norms[:, None]
     moments = np.zeros(head.axes.shape[:2])
-    free = np.einsum("na,nao->no", standard, layout.free[chosen, :, : moments.shape[1]])
+    free = np.einsum("na,nao->no", standard, layout.free[chosen, :, : candidates.n_orient])
     is_disc = layout.disc[chosen] >= 0
     np.add.at(moments, layout.location[chosen[~is_disc]], free[~is_disc])
     if is_disc.any():

@@ -85,7 +85,7 @@ def with_noise(
     )
     whitener, std = whitener / np.sqrt(level), problem.noise_std
     if not is_given:
-        samples = [np.hstack(own) * np.sqrt(len(own)) for own in problem.trials]
+        samples = [np.hstack(list(own)) * np.sqrt(len(own)) for own in problem.trials]
         samples = samples or [own for _, own in problem.baselines]
         guess = unwhitener(problem, whitener) * np.sqrt(len(whitener))
         std = np.sqrt(np.mean((problem.projector @ np.hstack(samples or [guess])) ** 2, axis=1))
@@ -120,6 +120,7 @@ class _Window:
         problem = self.problem
         whitener, reach = by_reach(whitener, brain(problem))
         whitener, weights = blind(whitener, self.loud), reach / reach.sum()
+        n_rows = 1 / float(np.sum(weights**2))
         data, half = (whitener @ self.cosines) ** 2, len(whitener) // 2
         least = _LEAST_NOISE * data.mean() + 1e-100
         # A response reaches the weakest modes least, so they give the shape of its noise.
@@ -127,17 +128,17 @@ class _Window:
         samples, variances = list[_Samples](), list[FloatArray]()
         for own, freqs in zip(self.trials, self.freqs, strict=False):
             power = weights @ np.sum((whitener @ own) ** 2, axis=0)
-            variances.append(smoothed(power, (len(own) - 1) / np.sum(weights**2)) + least)
+            variances.append(smoothed(power, (len(own) - 1) * n_rows) + least)
             samples.append((own * np.sqrt(len(own)), freqs, variances[-1]))
         if problem.baselines and not samples:
             samples, variances = self._of_baselines(whitener, weights, shapes, least)
             # A baseline can hold more than noise, and noise cannot exceed all that was recorded.
-            totals = (smoothed(weights @ data[:, p], 1 / np.sum(weights**2)) for p in self.parts)
+            totals = (smoothed(weights @ data[:, p], n_rows) for p in self.parts)
             variances = [np.minimum(*pair) + least for pair in zip(variances, totals, strict=True)]
         measured = float(np.mean(samples[0][2])) if samples else 0.0
         if problem.noise_origin in ("covariance", "diagonal") and measured < 1:
             given = map(self._of_covariance, self.parts, shapes)
-            pairs = zip(variances or np.zeros(len(shapes)), given, strict=True)
+            pairs = zip(variances or [0 * shape for shape in shapes], given, strict=True)
             variances = [own + (1 - measured) * missing for own, missing in pairs]
         bands = map(within_band, variances or shapes, self.freqs)
         variance, in_band = (np.concatenate(own) for own in zip(*bands, strict=True))
@@ -153,7 +154,7 @@ class _Window:
         cosines = fft.dct([own[:, -size:] for _, own in problem.baselines], norm="ortho")
         power = np.mean((whitener @ cosines) ** 2, axis=0)
         known = frequencies(size, problem.sfreq)[1:]
-        level = smoothed(weights @ power[:, 1:], len(cosines) / np.sum(weights**2)) + least
+        level = smoothed(weights @ power[:, 1:], len(cosines) / float(weights @ weights)) + least
         weak = smoothed(power[half:, 1:].mean(0), len(cosines) * (len(power) - half)) + least
         middle, reach = problem.baselines[0][0], (size - 1) / problem.sfreq / 2
         interval = middle - reach, middle + reach

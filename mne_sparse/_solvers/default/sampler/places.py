@@ -152,7 +152,7 @@ def kind_of(model: Model, n: int) -> int:
     """Return 0 for a dipole, 1 for a disc, 2 for widespread activity and -1 for anything else."""
     if n == model.widespread:
         return 2
-    return np.int64(model.disc[n] >= 0) if 0 <= n < model.n_brain else -1
+    return int(model.disc[n] >= 0) if 0 <= n < model.n_brain else -1
 
 
 @inlined
