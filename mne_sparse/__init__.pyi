@@ -7,6 +7,7 @@ from ._fit.rhythms import fit_rhythms
 from ._fit.seizure import fit_seizure
 from ._fit.sources import fit_sources
 from ._fit.spikes import fit_spikes
+from ._fit.zone_signals import zone_signals
 from ._head.template import get_template_subjects_dir, make_template_forward
 from ._head.time_courses import extract_zone_time_courses
 from ._head.zones import read_zones
@@ -53,4 +54,5 @@ __all__ = [
     "smoothed_l0",
     "three_sco",
     "zone_sbl",
+    "zone_signals",
 ]

@@ -29,7 +29,7 @@ RELEASED = """GroupFit RhythmFit SparseFit extract_zone_time_courses fit_cohort 
 fit_group fit_group_rhythms
 fit_rhythms fit_seizure fit_sources fit_spikes focuss
 get_template_subjects_dir lapps lasso loreta lpiss make_template_forward metrics plot_sources
-read_fit read_zones robust_l0 simulation smoothed_l0 three_sco zone_sbl"""
+read_fit read_zones robust_l0 simulation smoothed_l0 three_sco zone_sbl zone_signals"""
 
 
 def imports(path):

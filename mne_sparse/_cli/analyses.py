@@ -177,6 +177,7 @@ def _group(
     for table in tests.values():
         zones = sources["zone"].to_numpy()[table["source"].to_numpy(int)]
         table.insert(table.columns.get_loc("source") + 1, "zone", zones)
+        table.insert(table.columns.get_loc("source") + 1, "name", table.pop("name"))
     tidy = group.to_tidy().rename(columns={"subject": "file"})
     tables = {"sources": sources.reset_index(names="source"), **tests}
     tables["power" if arguments.band else "time_courses"] = tidy

@@ -7,11 +7,10 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._methods.default import ROBUST_L0, make_config
+from .._methods.default import ROBUST_L0
 from .._methods.options import check_options, in_range
 from .._methods.run import comment
 from .._prepare.band_power import LEVEL, observe_band_power
-from .._result.contrast import warn_if_too_few
 from .._result.group_rhythm import GroupPower, GroupRhythmFit
 from .._result.moments import Moments, unit_vectors
 from .._result.result import Result
@@ -19,15 +18,17 @@ from .._solvers.default.change import solve_change
 from .._solvers.default.pooling import interpolations, only_rows, unmixing
 from .._solvers.kernels.background import inverse_root
 from .._solvers.kernels.linear_model import cluster_test, sign_patterns
-from .._solvers.types import FloatArray
+from .._solvers.types import FloatArray, IntArray
 from .._utils.notes import Notes
 from .._utils.progress import working
+from .group_method import group_config
 from .rhythm_member import RhythmMember, band_freqs, make_rhythm_member
+from .seeds import check_separable, locate_seeds
 from .study import Run, Study, check_effect, common_head, stacked_sensors
 from .subjects import name_subjects
 
 _SOLVER = ("alpha", "loose", "head_error", "use_normals", "extent", "max_iter", "rng")
-_OTHERS = ("forward", "zones", "subjects_dir", "verbose")
+_OTHERS = ("forward", "zones", "subjects_dir", "verbose", "seeds")
 _N_FLIPS = 256  # Each is also tried with the opposite signs.
 _EMPTY = (
     "No change in band power stands out from the differences between the subjects, so the "
@@ -41,6 +42,7 @@ def fit_group_rhythms(
     fmin: float,
     fmax: float,
     effect: tuple[str, str] | None = None,
+    seeds: Any = None,
     n_jobs: int | None = None,
     **options: Any,
 ) -> GroupRhythmFit:
@@ -58,6 +60,8 @@ def fit_group_rhythms(
     effect : tuple of str | None
         Two conditions. The sources are those whose power differs between them. With None, they
         are those that stand out from the neighbouring frequencies, in all conditions together.
+    seeds : list | None
+        MNI positions in mm, or zone names. Each gets one row, in this order, significant or not.
     n_jobs : int | None
         How many subjects to prepare at once, as for :func:`fit_cohort`.
     **options : dict
@@ -76,7 +80,9 @@ def fit_group_rhythms(
     (6, 2, 1)
     >>> table = alpha.test("condition")
     """
-    return run_group_rhythms(subjects, (fmin, fmax), effect, options, Run(n_jobs))
+    return run_group_rhythms(
+        subjects, (fmin, fmax), effect, options | {"seeds": seeds}, Run(n_jobs)
+    )
 
 
 def run_group_rhythms(
@@ -102,22 +108,29 @@ def run_group_rhythms(
         )
         place: dict[str, Any] = dict(common=head.space, common_mni=head.mni[0])
         work = partial(make_rhythm_member, band=band, effect=effect, options=options, **place)
+        seeds = []
+        if (given := options.get("seeds")) is not None:
+            seeds = locate_seeds(given, head, notes, is_group=True)
+            settings["seeds"] = getattr(given, "values", given)
         study = Study.gather(head, work, RhythmMember, named, run)
-        return fit_rhythm_study(study, effect, settings, notes)
+        return fit_rhythm_study(study, effect, seeds, settings, notes)
 
 
 def fit_rhythm_study(
-    study: Study, effect: list[str], settings: dict[str, Any], notes: Notes
+    study: Study, effect: list[str], seeds: list[IntArray], settings: dict[str, Any], notes: Notes
 ) -> GroupRhythmFit:
     """Localise the gathered subjects' change in power, and measure it in each of them."""
     conditions = study.conditions(effect, notes)
     study.drop_failures(notes)
     head, members, effect = study.head, list(study.members.values()), conditions[: len(effect)]
-    maps = interpolations(study.gain, [study.shares[name] for name in study.members])
+    check_separable(len(seeds), study.gain)
+    shares = [study.shares[name] for name in study.members]
+    n_rows = int(np.median([len(share) for share in shares]))
+    maps = [own[:n_rows] for own in interpolations(study.gain, shares)]
     # Each subject is one piece of each side, at the same total power.
     pieces = np.array([own @ m.compared @ own.T for own, m in zip(maps, members, strict=True)])
     pieces /= np.einsum("isrr->i", pieces)[:, None, None, None]
-    cov, config = pieces.mean(axis=(0, 1)), make_config(head, settings)
+    cov, config = pieces.mean(axis=(0, 1)), group_config(study, settings)
     power = float(cov.diagonal().mean())
     whitener = inverse_root(cov + 1e-6 * power * np.eye(len(cov)))
     sensors, level = (
@@ -125,6 +138,14 @@ def fit_rhythm_study(
         LEVEL**config.alpha,
     )
     signs = sign_patterns(len(members), _N_FLIPS)
+    is_testable = 1 / len(signs) < LEVEL
+    if not is_testable:  # A change is kept if no pattern of signs gives a larger one.
+        level = 1.5 / len(signs)
+        notes.warn(
+            f"With {len(members)} subjects no permutation test can give p < {LEVEL}, so p_value is "
+            "NaN. The table describes what they all have, and is no evidence of an effect. A test "
+            "takes at least 6 subjects."
+        )
     changed = observe_band_power(
         sensors,
         pieces[:, 0],
@@ -136,8 +157,7 @@ def fit_rhythm_study(
         rng=settings["rng"],
         flips=np.vstack([signs, -signs])[1:],
     )
-    warn_if_too_few(1 / len(signs), len(members), "the band power", notes)
-    change = solve_change(sensors, head.geometry, changed, level, config, settings["rng"])
+    change = solve_change(sensors, head.geometry, changed, level, config, settings["rng"], seeds)
     fields, kept = study.fields(change.solution), np.arange(len(change.p_values))
     # A source can borrow the p-value of another's pattern, so its own change must hold too.
     while True:
@@ -146,7 +166,7 @@ def fit_rhythm_study(
         active, reference = np.stack([np.sum(f @ m.compared * f, axis=2) for f, m in pairs], 1)
         changes = 10 * np.log10(active / reference)
         own_p_values = _p_values(changes)
-        if not (own_p_values > level).any():
+        if seeds or not (own_p_values > level).any():
             break
         kept = np.delete(kept, len(kept) - 1 - own_p_values[::-1].argmax())
     solution = only_rows(change.solution, kept)
@@ -157,16 +177,17 @@ def fit_rhythm_study(
     assert moments.courses is not None and moments.directions is not None
     unit, gained = np.abs(moments.courses[:, 0]), np.mean(active - reference, axis=0)
     amplitudes = np.sign(gained) * np.sqrt(np.abs(gained))
+    p_values = np.maximum(change.p_values[kept], own_p_values)
     powers = [[np.sum(f @ m.covs[c] * f, axis=1) for c in conditions] for f, m in pairs]
     curves = np.array([(f @ m.patterns) ** 2 @ m.spectra for f, m in pairs])
     curves = np.mean(curves * (np.sign(changes.mean(0)) / (active + reference))[..., None], axis=0)
     measure = GroupPower(
-        gains=np.linalg.norm(solution.factors[0], axis=1) @ amplitudes,
+        gains=np.linalg.norm(solution.factors[0], axis=1) @ (change.weights[kept] * amplitudes),
         amplitudes=unit * amplitudes,
         directions=unit_vectors(moments.directions),
         changes=changes,
         peak_freqs=band_freqs((settings["fmin"], settings["fmax"]))[curves.argmax(1)],
-        p_values=np.maximum(change.p_values[kept], own_p_values),
+        p_values=p_values if is_testable else np.full(len(kept), np.nan),
         power=10 * np.log10(np.array(powers) * (1e9 * unit) ** 2),
         conditions=conditions,
         effect=effect,

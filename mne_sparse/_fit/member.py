@@ -74,12 +74,8 @@ def make_member(
         window = {key: own.get(key) for key in ("tmin", "tmax", "baseline", "rank")}
         response = read_response(head, recordings, own.get("noise_cov"), notes, **window)
         problem = response.problem
-        whitener, bad, eyes = screened_whitener(
-            problem,
-            head.geometry,
-            make_config(head, {"head_error": own.get("head_error", "auto")}),
-            0,
-        )
+        config = make_config(head, {"head_error": own.get("head_error", "auto")})
+        whitener, bad, eyes = screened_whitener(problem, head.geometry, config, own.get("rng", 0))
         note_bad_channels(bad, response.channels.names, notes)
         if eyes:
             notes.add(f"Projected out as artefacts: {listed(eyes)}.")

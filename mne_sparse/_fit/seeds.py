@@ -5,16 +5,21 @@ from typing import Any
 import numpy as np
 
 from .._head.head import Head
-from .._solvers.types import IntArray
+from .._solvers.types import FloatArray, IntArray
 from .._utils.notes import Notes, listed
 
 # Millimetres from a seed to the nearest location, beyond which it is taken for a mistake.
 _FARTHEST = 20.0
+# The size, by the largest, below which least squares drops a pattern of the sensors.
+_WEAKEST = 1e-2
 _FORMS = "a list of MNI positions in mm, such as [[-50, -22, 8]], or of zone names"
 
 
-def locate_seeds(seeds: Any, head: Head, notes: Notes) -> list[IntArray]:
-    """Return for each seed the nearest location to its position, or those of its zone."""
+def locate_seeds(seeds: Any, head: Head, notes: Notes, is_group: bool = False) -> list[IntArray]:
+    """Return for each seed the nearest location to its position, or those of its zone.
+
+    A group's head does not have its subjects' sensors, so it checks their number later.
+    """
     seeds = [seeds] if isinstance(seeds, str) else getattr(seeds, "values", seeds)
     if not isinstance(seeds, list | tuple) and not (np.ndim(seeds) and hasattr(seeds, "__len__")):
         raise TypeError(f"seeds must be {_FORMS}; got {type(seeds).__name__}.")
@@ -28,11 +33,27 @@ def locate_seeds(seeds: Any, head: Head, notes: Notes) -> list[IntArray]:
                 f"seeds {listed(map(str, same))} have only {len(own)} location(s) between them, "
                 f"so they cannot be told apart. Leave seed {i} out, or use a finer source space."
             )
+    if not is_group:
+        gain = head.forward["sol"]["data"]
+        check_separable(len(found), gain / (np.linalg.norm(gain, axis=1, keepdims=True) + 1e-30))
     notes.add(
         f"The {len(found)} source(s) were put at the given seeds, whether or not the data call for "
         "them. Their confidence says whether a free search finds a source there."
     )
     return found
+
+
+def check_separable(n_seeds: int, gain: FloatArray) -> None:
+    """Refuse more seeds than half the patterns that a lead field reaches: no fit is then unique."""
+    if n_seeds < 2:
+        return
+    power = np.linalg.eigvalsh((gain @ gain.T).astype(float))
+    most = int(np.sum(power > _WEAKEST**2 * power[-1])) // 2
+    if n_seeds > most:
+        raise ValueError(
+            f"seeds has {n_seeds} places, and these sensors can separate at most {most}. Give "
+            "fewer, or use zone_signals for a signal in every zone."
+        )
 
 
 def _zone(name: str, head: Head) -> IntArray:

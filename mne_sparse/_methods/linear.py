@@ -1,4 +1,4 @@
-"""MNE's own eLORETA and dSPM, run on the same channels, noise and reference as our methods."""
+"""MNE's own eLORETA, sLORETA and dSPM, on the channels, noise and reference of our methods."""
 
 from functools import partial
 
@@ -16,35 +16,46 @@ from .run import PROBLEM_OPTIONS, RUN_OPTIONS, Method, Options
 
 # A peak is the largest value within so many metres, and at least this share of the map's.
 _PEAK_RADIUS, _PEAK_SHARE, _MOST_PEAKS = 0.025, 0.5, 20
+# The default regularisation, and each method's default depth weighting, by its name in MNE.
+LAMBDA2 = 1 / 9
+DEPTHS = {"eLORETA": None, "sLORETA": None, "dSPM": 0.8}
 
 
-def solve(
-    name: str, problem: Problem, *, channels: Channels, lambda2: float, depth: float | None
-) -> Solution:
-    """Return the minimum-norm moments, with dSPM's normalisation beside them."""
+def linear_inverse(
+    name: str, channels: Channels, cov: FloatArray, lambda2: float, depth: float | None
+) -> tuple[FloatArray, FloatArray | None]:
+    """Return the map (n_locations, n_orient, n_channels) to moments, and any normalisation."""
     from mne.minimum_norm import apply_inverse, make_inverse_operator
 
     names, forward, oriented = channels.names, channels.head.forward, channels.head.orientation
-    colour = unwhitener(problem, problem.whitener)
     with mne.use_log_level("error"):
         info = channels.info()
         info["bads"] = []
         unit = mne.EvokedArray(np.eye(len(names)), info).add_proj(channels.projs)
-        if problem.is_eeg.any():
+        if channels.is_eeg.any():
             unit.set_eeg_reference(projection=True)
-        cov = mne.Covariance(colour @ colour.T, names, [], unit.info["projs"], 10_000)
-        inverse = make_inverse_operator(unit.info, forward, cov, loose=oriented.loose, depth=depth)
+        noise = mne.Covariance(cov, names, [], unit.info["projs"], 10_000)
+        inverse = make_inverse_operator(
+            unit.info, forward, noise, loose=oriented.loose, depth=depth
+        )
 
         def kernel(method: str) -> FloatArray:
             pick_ori = "vector" if oriented.loose else None
             data = apply_inverse(unit, inverse, lambda2, method, pick_ori=pick_ori).data
             return oriented.axes @ data if oriented.loose else data[:, None]
 
-        operator, scale = kernel("MNE" if name == "dSPM" else name), None
-        if name == "dSPM":
-            scale = np.linalg.norm(kernel(name), axis=(1, 2)) / np.linalg.norm(
-                operator, axis=(1, 2)
-            )
+        if name == "eLORETA":
+            return kernel(name), None
+        operator, normalised = kernel("MNE"), kernel(name)
+    return operator, np.linalg.norm(normalised, axis=(1, 2)) / np.linalg.norm(operator, axis=(1, 2))
+
+
+def solve(
+    name: str, problem: Problem, *, channels: Channels, lambda2: float, depth: float | None
+) -> Solution:
+    """Return the minimum-norm moments, with dSPM's or sLORETA's normalisation beside them."""
+    colour = unwhitener(problem, problem.whitener)
+    operator, scale = linear_inverse(name, channels, colour @ colour.T, lambda2, depth)
     moments = operator @ problem.sensor_data
     size = np.linalg.norm(moments, axis=1).max(1) * (1 if scale is None else scale)
     peaks = _peaks(problem.positions, size)
@@ -52,7 +63,7 @@ def solve(
         np.arange(len(size)),
         moments,
         sources=tuple(Source(int(i), np.array([i]), kind="region") for i in peaks),
-        operator=operator.reshape(-1, len(names)),
+        operator=operator.reshape(-1, len(colour)),
         scale=scale,
         notes=(f"The table lists the peaks of MNE's {name} map, which is never empty.",),
     )
@@ -71,15 +82,15 @@ def _with_channels(response: Response, options: Options, notes: Notes) -> Option
     return {"channels": response.channels, "lambda2": options["lambda2"], "depth": options["depth"]}
 
 
-ELORETA, DSPM = (
+ELORETA, SLORETA, DSPM = (
     Method(
         name.lower(),
         partial(solve, name),
-        PROBLEM_OPTIONS | RUN_OPTIONS | {"lambda2": 1 / 9, "depth": depth, "rng": 0},
+        PROBLEM_OPTIONS | RUN_OPTIONS | {"lambda2": LAMBDA2, "depth": depth, "rng": 0},
         {"lambda2": in_range(0)},
         dense=True,
         arguments=_with_channels,
         is_linear=True,
     )
-    for name, depth in (("eLORETA", None), ("dSPM", 0.8))
+    for name, depth in DEPTHS.items()
 )

@@ -7,7 +7,7 @@ from typing import Any
 from .._solvers.kernels import custom
 from .baselines import FOCUSS, LASSO, LORETA
 from .default import ROBUST_L0
-from .linear import DSPM, ELORETA
+from .linear import DSPM, ELORETA, SLORETA
 from .published.lapps import LAPPS
 from .published.lpiss import LPISS
 from .published.smoothed_l0 import SMOOTHED_L0
@@ -26,6 +26,7 @@ _ALL = (
     LORETA,
     LASSO,
     ELORETA,
+    SLORETA,
     DSPM,
 )
 METHODS = {method.name: method for method in _ALL}

@@ -1,6 +1,7 @@
 """Tables of permutation tests on what was measured in each subject, condition and source."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -36,10 +37,12 @@ def model_table(
     weights: FloatArray | None = None,
     searched: FloatArray | None = None,
     conditions: Sequence[str] = (),
+    is_fitted: bool = False,
 ) -> "pd.DataFrame":
     """Test each term of a formula on values (n_subjects, n_conditions, n_sources, n_times).
 
     ``searched`` has the sources' p-values if they were chosen for a difference of conditions.
+    ``is_fitted`` says that the values hold just those conditions, at all the times searched.
     """
     notes, rows = Notes(), []
     terms = make_terms(formula, data, subjects, conditions, notes)
@@ -50,7 +53,9 @@ def model_table(
             own = np.einsum("dc,sckt->sdkt", level_contrasts(values.shape[1]), values)
         else:
             own = values.mean(1, keepdims=True)
-        rows += _rows(term, own, times, weights, searched)
+        # With anything to adjust for, the term asks another question than the search did.
+        is_same = is_fitted and term.is_within and not (term.is_between or term.nuisance.size)
+        rows += _rows(term, own, times, weights, searched, is_same)
     return _table(rows, notes)
 
 
@@ -61,6 +66,7 @@ def contrast_table(
     groups: Mapping[Any, Any] | None,
     weights: FloatArray | None = None,
     searched: FloatArray | None = None,
+    is_fitted: bool = False,
 ) -> "pd.DataFrame":
     """Test effects (n_subjects, n_sources, n_times) against zero, or between two groups."""
     ones, notes = np.ones((len(effects), 1)), Notes()
@@ -68,9 +74,8 @@ def contrast_table(
         term, unused = Term("the contrast", True, False, ones, ones[:, :0]), ["term", "comparison"]
     else:
         term, unused = two_groups(groups, subjects, notes), ["term"]
-    return _table(_rows(term, effects[:, None], times, weights, searched), notes).drop(
-        columns=unused
-    )
+    rows = _rows(term, effects[:, None], times, weights, searched, is_fitted)
+    return _table(rows, notes).drop(columns=unused)
 
 
 def warn_if_too_few(least: float, n_subjects: int, what: str, notes: Notes) -> None:
@@ -89,7 +94,9 @@ def _rows(
     times: FloatArray,
     weights: FloatArray | None,
     searched: FloatArray | None,
+    is_same: bool,
 ) -> list[tuple[Any, ...]]:
+    """Return a term's clusters. If it ``is_same`` as what was searched, it keeps those p-values."""
     tested, nuisance = term.tested, term.nuisance
     # Weights that follow the data's size would feign a difference between noisy and quiet people.
     if weights is not None and not term.is_between:
@@ -99,17 +106,20 @@ def _rows(
     warn_if_too_few(least, len(values), term.name, Notes())
     floors = np.full(values.shape[2], least)
     if searched is not None and not term.is_between:
-        floors = np.maximum(floors, searched)
+        floors = np.fmax(floors, searched)
+    clusters = cluster_test(values, tested, nuisance, term.is_between)
+    clusters = [replace(c, p_value=max(c.p_value, floors[c.source])) for c in clusters]
+    if searched is not None and is_same:
+        for source, p_value in enumerate(searched):
+            own = [c for c in clusters if c.source == source]
+            if own:
+                clusters.remove(own[0])
+            else:  # No sample passed the threshold, so the strongest one stands for the source.
+                own = cluster_test(values[:, :, [source]], tested, nuisance, False)
+            clusters.insert(source, replace(own[0], source=source, p_value=p_value))
     rows = [
-        (
-            term.name,
-            c.source,
-            *times[c.samples][[0, -1]],
-            c.estimate,
-            max(c.p_value, floors[c.source]),
-            term.comparison,
-        )
-        for c in cluster_test(values, tested, nuisance, term.is_between)
+        (term.name, c.source, *times[c.samples][[0, -1]], c.estimate, c.p_value, term.comparison)
+        for c in clusters
     ]
     return sorted(rows, key=lambda row: row[-2])
 

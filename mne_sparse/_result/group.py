@@ -54,10 +54,12 @@ class GroupCourses(Measure):
     info: mne.Info | None = None  # The channels that most subjects have.
     scalp: FloatArray | None = None  # (2, n_channels, n_times): what was fitted, and its model
     dropped: list[list[str]] = field(default_factory=list)  # Each subject's bad channels.
+    shares: FloatArray | None = None  # (n_sources,): per cent of the variance in each
 
     def columns(self, result: Result[Any]) -> dict[str, Any]:
         """Return the columns of the mean response, and how many subjects have each source."""
-        columns = self.moments.columns(result, self.explained) | {"prevalence": self.prevalence}
+        columns = self.moments.columns(result, self.explained, self.shares)
+        columns |= {"prevalence": self.prevalence}
         return columns if self.p_values is None else columns | {"p_value": self.p_values}
 
     def orientations(self, result: Result[Any]) -> FloatArray:
@@ -96,7 +98,10 @@ class GroupFit(StudyFit[GroupCourses]):
 
     @cached_property
     def stc(self) -> Estimate:
-        """The mean over subjects and conditions, or the mean of the ``effect``, in A·m."""
+        """The mean over subjects and conditions, or the mean of the ``effect``, in A·m.
+
+        Each source is weighted by its probability of existing, which :attr:`time_courses` are not.
+        """
         moments = self._measure.moments
         return moments.estimate(
             self._result, moments.component(self._result, moments.vectors, None)
@@ -162,6 +167,8 @@ class GroupFit(StudyFit[GroupCourses]):
             The clusters of :meth:`test`, clearest first, with ``source``, ``tmin``, ``tmax``, the
             mean ``difference_nam`` and ``p_value``; with ``groups``, also their ``comparison``. A
             warning tells if the conditions differ on the scalp in a way that these sources miss.
+            For the fitted ``effect``, each source's clearest cluster has that source's own
+            ``p_value``. The last column is the source's ``name``.
         """
         for name in (a,) if b is None else (a, b):
             if name not in self.conditions:
@@ -171,10 +178,13 @@ class GroupFit(StudyFit[GroupCourses]):
         courses, index = 1e9 * self._measure.time_courses, self.conditions.index
         effects = courses[:, index(a)] - (0 if b is None else courses[:, index(b)])
         searched = self._measure.p_values if {a, b} & set(self._measure.effect) else None
-        table = contrast_table(effects, self.times, self.subjects, groups, self._weights, searched)
+        is_fitted = groups is None and {a, b} == set(self._measure.effect)
+        table = contrast_table(
+            effects, self.times, self.subjects, groups, self._weights, searched, is_fitted
+        )
         if b is not None and groups is None:
             self._warn_of_missed(index(a), index(b), (table["p_value"] < LEVEL).any())
-        return table.rename(columns={"estimate": "difference_nam"})
+        return self._named(table).rename(columns={"estimate": "difference_nam"})
 
     def test(
         self,
@@ -207,7 +217,8 @@ class GroupFit(StudyFit[GroupCourses]):
             The estimate is the cluster's mean of the first level minus the second, or of a
             covariate's slope, as ``comparison`` says; NaN with more levels. A cluster's edges are
             not tested. A term with no cluster has its strongest sample, with a p-value of 1.
-            ``attrs["assumptions"]`` tells how each column was read.
+            ``attrs["assumptions"]`` tells how each column was read. The last column is the
+            source's ``name``.
         """
         measure, times = self._measure, self.times
         if not all(t is None or isinstance(t, Real) and np.isfinite(t) for t in (tmin, tmax)):
@@ -226,14 +237,14 @@ class GroupFit(StudyFit[GroupCourses]):
             )
         courses, weights = 1e9 * measure.time_courses[..., inside], self._weights
         model = self.subjects, formula, data
+        whole = bool(inside.all()) and len(self.conditions) == 2
         table = model_table(
-            courses, times[inside], *model, weights, measure.p_values, self.conditions
+            courses, times[inside], *model, weights, measure.p_values, self.conditions, whole
         )
         own = table.loc[table["term"] == "condition", "p_value"]
-        whole = inside.all() and len(self.conditions) == 2
         if whole and (len(own) or table.empty):
             self._warn_of_missed(0, 1, (own < LEVEL).any())
-        return table.rename(columns={"estimate": "estimate_nam"})
+        return self._named(table).rename(columns={"estimate": "estimate_nam"})
 
     @property
     def _weights(self) -> FloatArray:

@@ -116,14 +116,19 @@ class GroupRhythmFit(StudyFit[GroupPower]):
         Returns
         -------
         table : pandas.DataFrame
-            For each ``term`` and ``source``, clearest first: ``estimate_db``, ``p_value`` and
-            ``comparison``.
+            For each ``term`` and ``source``, clearest first: ``estimate_db``, ``p_value``,
+            ``comparison`` and the source's ``name``.
         """
         measure = self._measure
         searched = measure.p_values if measure.effect else None
         power, model = measure.power[..., None], (self.subjects, formula, data)
-        table = model_table(power, np.zeros(1), *model, None, searched, self.conditions)
-        return table.drop(columns=["tmin", "tmax"]).rename(columns={"estimate": "estimate_db"})
+        is_fitted = len(self.conditions) == 2
+        table = model_table(power, np.zeros(1), *model, None, searched, self.conditions, is_fitted)
+        return (
+            self._named(table)
+            .drop(columns=["tmin", "tmax"])
+            .rename(columns={"estimate": "estimate_db"})
+        )
 
     def plot(self, *, groups: Mapping[Any, Any] | None = None, **options: Any) -> "Figure":
         """Draw the sources, and at each the subjects' power with its mean and 95% interval.

@@ -56,6 +56,11 @@ class StudyFit(Fit[_M]):
         table.insert(3, "zone", zones.to_numpy()[table["source"].to_numpy(int)])
         return table
 
+    def _named(self, table: "pd.DataFrame") -> "pd.DataFrame":
+        """Add each row's ``name`` to a table that has a column ``source``."""
+        names = self.to_data_frame()["name"].to_numpy()
+        return table.assign(name=names[table["source"].to_numpy(int)])
+
     def _summary(self) -> str:
         subjects = f"{len(self.subjects)} subjects, {len(self.failures)} failed"
         effect = " of {!r} minus {!r}".format(*self._measure.effect) if self._measure.effect else ""

@@ -1,5 +1,6 @@
 """The default method on a change in power, whose columns are the patterns that changed."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from ..kernels.background import unwhitener
 from ..kernels.least_squares import whitener_without
-from ..types import BoolArray, FloatArray, Geometry, Sensors, Solution
+from ..types import BoolArray, FloatArray, Geometry, IntArray, Sensors, Solution
 from .config import Config
 from .localise import localise
 from .observations import Observations
@@ -34,12 +35,22 @@ class Change:
     solution: Solution
     filters: FloatArray  # (n_sources, n_channels)
     p_values: FloatArray
+    weights: FloatArray  # The probability that each source exists, which scales none of these.
 
 
 def solve_change(
-    sensors: Sensors, head: Geometry, band: BandPower, level: float, config: Config, rng: Any
+    sensors: Sensors,
+    head: Geometry,
+    band: BandPower,
+    level: float,
+    config: Config,
+    rng: Any,
+    seeds: Sequence[IntArray] = (),
 ) -> Change:
-    """Localise the patterns that changed. A source's energy lies on the rises or on the falls."""
+    """Localise the patterns that changed. A source's energy lies on the rises or on the falls.
+
+    Each of any ``seeds`` gets a source, whatever its p-value.
+    """
     columns = band.columns if band.columns.size else np.zeros((len(band.whitener), 1))
     sides = [side for side in (band.is_rise, ~band.is_rise) if side.any()] or [np.ones(1, bool)]
     shares = np.array(sides) + 1e-6
@@ -53,14 +64,17 @@ def solve_change(
         stretches=shares.T,
         second_moment=colour @ colour.T,
         bad_channels=band.noisy,
+        seeds=list(seeds),
     )
     found = localise(head, observations, replace(config, disc_share=config.rhythm_disc_share), rng)
-    found = found.only(np.arange(len(found.sources) * len(band.p_values[:1])))
     # A source has the p-value of the clearest pattern in which it stands out.
     scores = np.abs(found.waves[: len(found.sources)])
-    p_values = np.array([band.p_values[row >= min(3, row.max())].min() for row in scores])
-    found = found.only(kept := np.flatnonzero(~(p_values > level)))
+    known = band.p_values if len(band.p_values) else np.ones(1)
+    p_values = np.array([known[row >= min(3, row.max())].min() for row in scores])
+    is_kept = ~(p_values > level) & bool(len(band.p_values))
+    found = found.only(kept := np.flatnonzero(is_kept | bool(seeds)))
     artefacts = dict.fromkeys(found.artefacts, np.zeros((len(sensors.is_eeg), 1)))
-    solution = found.solution(np.ones((len(kept), 1)), artefacts=artefacts)
+    unweighted = replace(found, weights=np.ones(len(kept)))
+    solution = unweighted.solution(np.ones((len(kept), 1)), artefacts=artefacts)
     filters = found.filters(whitener_without(band.regularised, found.bad_channels))
-    return Change(solution, filters, p_values[kept])
+    return Change(solution, filters, p_values[kept], found.weights)

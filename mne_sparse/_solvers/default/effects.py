@@ -5,6 +5,7 @@ stretches of all lengths. Everything that scales it comes from squares, which no
 the test is exact if each subject's difference is as likely as its opposite.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,7 +14,7 @@ from scipy import fft
 
 from ..kernels.background import inverse_root
 from ..kernels.linear_model import sign_patterns
-from ..types import FloatArray, Geometry, Source
+from ..types import FloatArray, Geometry, IntArray, Source
 
 # Metres between the dipoles, and the standard deviation of the shortest stretch in seconds.
 _SPACING, _SHORTEST = 0.025, 0.012
@@ -33,13 +34,29 @@ class Scan:
     views: list["_View"]
 
     @classmethod
-    def of(cls, parts: FloatArray, times: FloatArray, gain: FloatArray, head: Geometry) -> "Scan":
-        """Prepare differences (n_subjects, n_rows, n_times) for a lead field of those rows."""
+    def of(
+        cls,
+        parts: FloatArray,
+        times: FloatArray,
+        gain: FloatArray,
+        head: Geometry,
+        seeds: Sequence[IntArray] = (),
+    ) -> "Scan":
+        """Prepare differences (n_subjects, n_rows, n_times) for a lead field of those rows.
+
+        With ``seeds``, only those sets of locations are searched.
+        """
         features = (parts @ _stretches(parts, times)).transpose(0, 2, 1)
         features /= np.sqrt(np.mean(features**2, axis=(0, 2), keepdims=True)) + 1e-300
         flat, plain = features.reshape(-1, len(gain)), np.eye(len(gain))
         spacing = min(_SPACING, np.ptp(head.positions, axis=0).max() / 5 + 1e-9)
-        places = np.unique(head.positions // spacing, axis=0, return_index=True)[1]
+        cells = head.positions // spacing
+        places = np.concatenate(
+            [
+                own[np.unique(cells[own], axis=0, return_index=True)[1]]
+                for own in seeds or [np.arange(len(cells))]
+            ]
+        )
         dipoles = gain.reshape(len(gain), len(head.positions), -1)[:, places].transpose(1, 0, 2)
         whiteners = inverse_root(flat.T @ flat / len(flat) + _LOADING * plain), plain
         return cls([_View(features, dipoles, whitener) for whitener in whiteners])

@@ -19,13 +19,16 @@ from .response import observe_response
 _MOST_ROWS, _WEAKEST = 200, 1e-6
 # How a subject's source may differ from the group's: radians, and metres per axis.
 _TURN, _SHIFT = 0.3, 0.006
+# A subject's own fit only has to show its bad channels and artefacts. A budget.
+_SCREENING_CHAINS = 2
 
 
 def screened_whitener(
     problem: Problem, head: Geometry, config: Config, rng: Any
 ) -> tuple[FloatArray, list[int], list[str]]:
     """Return a subject's whitener, and the bad channels and artefacts that it is blind to."""
-    config = replace(config, extent=False, use_normals=False, most_chains=config.n_chains)
+    config = replace(config, extent=False, use_normals=False)
+    config = replace(config, n_chains=_SCREENING_CHAINS, most_chains=_SCREENING_CHAINS)
     observations = observe_response(problem, config)[0]
     found = localise(head, replace(observations, replicates=[]), config, rng)
     fields = found.fields.T[len(found.sources) :]
@@ -74,13 +77,12 @@ def pooled(shares: list[FloatArray], responses: list[FloatArray]) -> FloatArray:
 
 
 def interpolations(gain: FloatArray, shares: list[FloatArray]) -> list[FloatArray]:
-    """Return each subject's map from their own rows to the first rows of a stacked lead field.
+    """Return each subject's map from their own rows to those of a stacked lead field.
 
-    It fills in what a subject did not record, as if the whole brain were active. There are as
-    many rows as the median subject has.
+    It fills in what a subject did not record, as if the whole brain were active.
     """
-    brain, n_rows = (gain @ gain.T).astype(float), int(np.median([len(u) for u in shares]))
-    return [brain[:n_rows] @ u.T @ np.linalg.pinv(u @ brain @ u.T, 1e-6, True) for u in shares]
+    brain = (gain @ gain.T).astype(float)
+    return [brain @ u.T @ np.linalg.pinv(u @ brain @ u.T, 1e-6, True) for u in shares]
 
 
 def only_rows(solution: Solution, rows: IntArray) -> Solution:
@@ -88,7 +90,8 @@ def only_rows(solution: Solution, rows: IntArray) -> Solution:
     assert solution.factors is not None and solution.sources is not None
     place, sources = {old: new for new, old in enumerate(rows.tolist())}, solution.sources
     patterns, courses = solution.factors[0][..., rows], solution.factors[1][rows]
-    used, settings = patterns.any(axis=(1, 2)), solution.settings.items()
+    used = patterns.any(axis=(1, 2)) | ~solution.factors[0].any(axis=(1, 2))  # Or in no source.
+    settings = solution.settings.items()
     return replace(
         solution,
         active=solution.active[used],
@@ -98,6 +101,30 @@ def only_rows(solution: Solution, rows: IntArray) -> Solution:
         factors=(patterns[used], courses),
         settings={k: [x[i] for i in rows] if isinstance(x, list) else x for k, x in settings},
     )
+
+
+def with_factors(solution: Solution) -> Solution:
+    """Give each source one pattern of moments and one time course: its first component."""
+    assert solution.sources is not None
+    n_active, n_orient, n_times = solution.moments.shape
+    sources = [
+        replace(s, members=np.intersect1d(s.members, solution.active)) for s in solution.sources
+    ]
+    patterns = np.zeros((n_active, n_orient, len(sources)))
+    courses = np.zeros((len(sources), n_times))
+    for i, source in enumerate(sources):
+        rows = np.searchsorted(solution.active, source.members)
+        moments = solution.moments[rows].reshape(-1, n_times)
+        pattern = np.linalg.svd(moments, full_matrices=False)[0][:, 0]
+        patterns[rows, :, i], courses[i] = pattern.reshape(-1, n_orient), pattern @ moments
+    return replace(solution, sources=tuple(sources), factors=(patterns, courses))
+
+
+def existence(solution: Solution, fields: FloatArray) -> FloatArray:
+    """Return each source's weight in the estimate: what the operator passes of its own field."""
+    assert solution.factors is not None and solution.operator is not None
+    patterns = solution.factors[0].reshape(len(solution.operator), fields.shape[1])
+    return np.linalg.lstsq(patterns, solution.operator @ fields)[0].diagonal()
 
 
 def unmixing(fields: FloatArray) -> FloatArray:
@@ -115,10 +142,12 @@ class Flexible:
 
     @classmethod
     def of(cls, problem: Problem, sources: list[Source], fields: FloatArray) -> "Flexible":
-        """Let each source turn and shift like the dipole at its place."""
+        """Let each source turn and shift like the dipole at its place, if it has one."""
         gain = problem.sensor_gain.reshape(len(fields), -1, problem.n_orient)
         tangents = np.zeros((len(sources), len(fields), problem.n_orient + 3))
         for tangent, source, field in zip(tangents, sources, fields.T, strict=True):
+            if source.kind == "widespread":
+                continue
             own = gain[:, source.location].astype(float)
             moment = np.linalg.lstsq(own, field, rcond=1e-2)[0]
             offsets = problem.positions - problem.positions[source.location]

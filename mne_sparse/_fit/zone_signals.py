@@ -1,0 +1,142 @@
+"""A signal for every zone, from one of MNE's linear inverses."""
+
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+from mne.io.constants import FIFF
+
+from .._head.bipolar import as_electrodes, covariance_of_electrodes
+from .._head.head import Head
+from .._methods.linear import DEPTHS, LAMBDA2, linear_inverse
+from .._prepare.channels import check_covariance
+from .._prepare.sensors import Channels
+from .._prepare.whitening import covariance_matrix
+from .._result.apply import Filtered
+from .._result.channels import _like, orthogonalizer
+from .._solvers.types import FloatArray
+from .._utils.notes import Notes, listed
+
+_METHODS = {name.lower(): name for name in DEPTHS}
+
+
+def zone_signals(
+    inst: Any,
+    forward: mne.Forward | None = None,
+    noise_cov: mne.Covariance | None = None,
+    *,
+    zones: Any = "aparc",
+    method: str = "eloreta",
+    orthogonalize: bool = False,
+    subjects_dir: str | Path | None = None,
+) -> Any:
+    """Return a recording with one named channel for every zone, from MNE's linear inverse.
+
+    The map from sensors to zones does not depend on the signals, so recordings with the same
+    channels and covariance can be compared. See :ref:`zone-signals`.
+
+    Parameters
+    ----------
+    inst : mne.io.Raw | mne.Epochs | mne.Evoked
+        EEG, MEG or both, in SI units. Bad channels are left out.
+    forward : mne.Forward | None
+        The head model. None uses :func:`make_template_forward`.
+    noise_cov : mne.Covariance | None
+        The noise of the sensors. None is :func:`mne.make_ad_hoc_cov`, as is usual for rest.
+    zones : str | path-like | list of mne.Label
+        An atlas name for :func:`read_zones`, labels, or a label volume.
+    method : "eloreta" | "sloreta" | "dspm"
+        The inverse, with ``lambda2 = 1 / 9``.
+    orthogonalize : bool
+        Whether to return the closest signals that are uncorrelated at zero lag. That takes fewer
+        zones than the data have independent channels.
+    subjects_dir : path-like | None
+        The FreeSurfer subjects folder, for a subject's own atlas.
+
+    Returns
+    -------
+    signals : mne.io.Raw | mne.Epochs | mne.Evoked
+        Like ``inst``, with its times, events and annotations. A channel is the zone's first
+        component, as the root mean square over its locations: in A·m for "eloreta", and else in
+        the method's statistic for one trial.
+
+    Examples
+    --------
+    >>> signals = mne_sparse.zone_signals(closed)
+    >>> len(signals.ch_names), signals.ch_names[0]
+    (68, 'bankssts-lh')
+    """
+    if not isinstance(inst, mne.io.BaseRaw | mne.BaseEpochs | mne.Evoked):
+        raise TypeError(f"inst must be Raw, Epochs or Evoked, got {type(inst).__name__}.")
+    if not isinstance(method, str) or method not in _METHODS:
+        raise ValueError(
+            f"method must be one of {', '.join(_METHODS)}; got {method!r}. For the sources of a "
+            "sparse method, use fit.to_channels."
+        )
+    if not isinstance(orthogonalize, bool | np.bool_):
+        raise TypeError(f"orthogonalize must be True or False, got {orthogonalize!r}.")
+    check_covariance(noise_cov)
+    notes = Notes()
+    head = Head.build(forward, notes, info=inst.info, zones=zones, subjects_dir=subjects_dir)
+    noise_cov = covariance_of_electrodes(noise_cov, inst.info, head.forward)
+    inst = as_electrodes(inst, head.forward, notes)
+    channels = Channels.common(head, [inst.info], noise_cov, notes)
+    filters = _zone_filters(channels, noise_cov, _METHODS[method], notes)
+    names, matrix = list(filters), np.array(list(filters.values()))
+    if orthogonalize and len(names) > (rank := round(np.trace(channels.projector))):
+        raise ValueError(
+            f"{len(names)} zones cannot be made orthogonal with {rank} independent channels. Give "
+            "fewer labels as zones, or use a measure of connectivity that ignores zero lag."
+        )
+    if isinstance(inst, mne.BaseEpochs):
+        inst = inst if inst.preload else inst.copy().drop_bad(verbose="error")
+        if not len(inst):
+            raise ValueError("The epochs hold no trial. Check their events and drop_log.")
+    filtered = Filtered.of(matrix, channels.info(), [], inst)
+    data = np.array([*filtered.trials()]) if isinstance(inst, mne.BaseEpochs) else filtered.whole()
+    with mne.use_log_level("error"):
+        signals = _like(inst, data, names)
+        if orthogonalize:
+            is_raw = isinstance(signals, mne.io.BaseRaw)
+            good = signals.get_data(reject_by_annotation="omit") if is_raw else data
+            turn = orthogonalizer(np.hstack(list(good)) if good.ndim == 3 else good)
+            signals = _like(inst, turn @ data, names)
+    if method != "eloreta":
+        for channel in signals.info["chs"]:
+            channel["unit"] = FIFF.FIFF_UNIT_NONE
+    return signals
+
+
+def _zone_filters(
+    channels: Channels, noise_cov: mne.Covariance | None, method: str, notes: Notes
+) -> dict[str, FloatArray]:
+    """Return for each zone the weights of the channels that give its first component.
+
+    That is the pattern of its moments that varies most when the whole brain is active.
+    """
+    head, zones = channels.head, channels.head.zones
+    notes.add(*zones.notes)
+    members = {name: np.flatnonzero(zones.index == i) for i, name in enumerate(zones.names)}
+    if not any(map(len, members.values())):
+        raise ValueError("No zone holds a location of the forward. Check zones and subjects_dir.")
+    if empty := [name for name, own in members.items() if not len(own)]:
+        notes.warn(f"These zones hold no location, and get no channel: {listed(empty)}.")
+    if noise_cov is None:
+        noise_cov = mne.make_ad_hoc_cov(channels.info(), verbose="error")
+    cov = covariance_matrix(noise_cov, channels.names, channels.types)
+    operator, scale = linear_inverse(method, channels, cov, LAMBDA2, DEPTHS[method])
+    operator = operator if scale is None else scale[:, None, None] * operator
+    gain, axes = channels.gain.astype(float), head.orientation.axes
+    brain, filters = gain @ gain.T, {}
+    for name, own in members.items():
+        if not len(own):
+            continue
+        kernel = operator[own].reshape(-1, len(brain))
+        basis, small = np.linalg.qr(kernel)
+        pattern = basis @ np.linalg.eigh(small @ brain @ small.T)[1][:, -1]
+        # The sign makes the net moment point along its largest axis: right, forward or up.
+        net = np.einsum("no,noi->i", pattern.reshape(len(own), -1), axes[own])
+        sign = 1.0 if net[np.abs(net).argmax()] >= 0 else -1.0
+        filters[name] = sign * pattern @ kernel / np.sqrt(len(own))
+    return filters
