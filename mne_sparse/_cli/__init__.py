@@ -198,6 +198,13 @@ def _parser() -> argparse.ArgumentParser:
         metavar="FORMULA",
         help="test terms such as 'condition * group + age'",
     )
+    add(
+        "--seed",
+        action="append",
+        nargs="+",
+        metavar="PLACE",
+        help="a source of the group at X Y Z (MNI mm) or in a zone; repeat for more",
+    )
 
     add = fit.add_argument_group("the model").add_argument
     add("--method", default="robust_l0", metavar="NAME", help="a method of fit_sources (robust_l0)")

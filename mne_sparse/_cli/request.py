@@ -129,7 +129,11 @@ def read_request(arguments: Namespace) -> Request:
         **own,
     }
     if arguments.band or arguments.group or arguments.seizure:
-        options = {k: v for k, v in options.items() if k != "method" and v is not None}
+        options = {key: value for key, value in options.items() if value is not None}
+    if arguments.band or arguments.seizure:
+        del options["method"]
+    if arguments.seed:
+        options["seeds"] = [_seed(words) for words in arguments.seed]
     if control and is_recording(Path(control).expanduser()):
         control = [Path(control).expanduser().absolute()]
     controls = data_set.controls if data_set else {}
@@ -144,6 +148,20 @@ def read_request(arguments: Namespace) -> Request:
             )
             data_set = None
     return Request(arguments, entries, options, data_set, warnings, _key(arguments, forward), read)
+
+
+def _seed(words: list[str]) -> str | list[float]:
+    """Return a zone's name, or a position."""
+    if len(words) == 1:
+        return words[0]
+    try:
+        x, y, z = (float(word.replace("\u2212", "-")) for word in words)
+    except ValueError:
+        raise ValueError(
+            f"--seed takes one zone, or X Y Z in MNI mm; got {' '.join(words)}. Repeat it for each "
+            "source, and give the files before it."
+        ) from None
+    return [x, y, z]
 
 
 def _key(arguments: Namespace, forward: mne.Forward | None) -> str:
@@ -163,11 +181,11 @@ def _check_mode(
 ) -> None:
     """Refuse the options that a rhythm's or a group's fit would have to ignore."""
     needs = {"control": "band", "contrast": "group", "effect": "group", "model": "group"}
-    for flag, needed in needs.items():
+    for flag, needed in (needs | {"seed": "group"}).items():
         if getattr(arguments, flag) and not (getattr(arguments, needed) or arguments.group):
             raise ValueError(f"--{flag} needs --{needed}. Add it, or leave --{flag} out.")
-    if (arguments.band or arguments.group) and arguments.method != "robust_l0":
-        raise ValueError("--band and --group use the default method. Leave --method out.")
+    if (arguments.band or arguments.seed) and arguments.method != "robust_l0":
+        raise ValueError("--band and --seed use the default method. Leave --method out.")
     if arguments.band:
         if not 0 < arguments.band[0] <= arguments.band[1]:
             raise ValueError("--band takes two frequencies above 0 Hz, the lower one first.")

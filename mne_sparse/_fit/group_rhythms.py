@@ -29,7 +29,7 @@ from .subjects import name_subjects
 
 _SOLVER = ("alpha", "loose", "head_error", "use_normals", "extent", "max_iter", "rng")
 _OTHERS = ("forward", "zones", "subjects_dir", "verbose", "seeds")
-_N_FLIPS = 256  # Each is also tried with the opposite signs.
+N_RHYTHM_FLIPS = 256  # Each is also tried with the opposite signs.
 _EMPTY = (
     "No change in band power stands out from the differences between the subjects, so the "
     "estimate is empty. Check the band, or use more subjects."
@@ -137,7 +137,7 @@ def fit_rhythm_study(
         stacked_sensors(study.gain[: len(cov)], whitener, power**0.5),
         LEVEL**config.alpha,
     )
-    signs = sign_patterns(len(members), _N_FLIPS)
+    signs = sign_patterns(len(members), N_RHYTHM_FLIPS)
     is_testable = 1 / len(signs) < LEVEL
     if not is_testable:  # A change is kept if no pattern of signs gives a larger one.
         level = 1.5 / len(signs)

@@ -32,12 +32,12 @@ def describe_response(
     return Description(
         fit,
         {title: partial(_draw, fit, FIT_FIGURE_SIZE, title=title, zones=zones)},
-        headline=f"{_count(ranked)}, {fit.explained:.0f}% of the variance{_timeline(table)}",
+        headline=f"{_count(ranked)}, {fit.explained:z.0f}% of the variance{_timeline(table)}",
         overview={
             "trials": f"{fit.settings['nave']:g}",
             "sources": len(table),
             "strongest" if is_shared else "best supported": _best_name(ranked),
-            "variance explained": f"{fit.explained:.0f}%",
+            "variance explained": f"{fit.explained:z.0f}%",
             "artefacts": ", ".join(fit.artefacts),
             "bad channels": ", ".join(fit.outlier_channels),
             "converged": "" if fit.converged else "NO",
@@ -104,7 +104,7 @@ def _timeline(table: "pd.DataFrame") -> str:
     shown = shown.head(_MAX_LINES).sort_values(["unsure", "peak_time"], kind="stable")
     for _, row in shown.iterrows():
         span = f"{1e3 * row.onset:5.0f} to {1e3 * row.offset:4.0f} ms" * (row.onset == row.onset)
-        when = f"at {1e3 * row.peak_time:.0f} ms"
+        when = f"at {1e3 * row.peak_time:z.0f} ms"
         if row.kind == WIDESPREAD:
             facts = [WIDESPREAD, *widespread_share(row), f"peak {when}"]
         else:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from .._head.template import CORRECTED
+from .._methods.table import METHODS
 
 # A work is how the text cites it, and the rest of its reference.
 _MNE = (
@@ -69,6 +70,11 @@ _METHODS = {
         "Discrete, 3D distributed, linear imaging methods of electric neuronal activity. Part 1: "
         "exact, zero error localization. doi:10.48550/arXiv.0710.3341",
     ),
+    "sloreta": (
+        "Pascual-Marqui, 2002",
+        "Standardized low-resolution brain electromagnetic tomography (sLORETA): technical "
+        "details.",
+    ),
     "dspm": (
         "Dale et al., 2000",
         "Dynamic statistical parametric mapping: combining fMRI and MEG for high-resolution "
@@ -85,6 +91,7 @@ _HOW = {
         "probability of a source within 20 mm of it at its time; from 0.7 it is called sure."
     ),
     "eloreta": _MAP,
+    "sloreta": _MAP,
     "dspm": _MAP,
 }
 _NOISE = {
@@ -92,12 +99,13 @@ _NOISE = {
     "baseline": "The noise covariance was estimated from the average's baseline.",
     "trials": "The noise covariance was estimated from the single trials.",
     "data": "With no baseline, the noise was estimated from the fitted data.",
+    "subjects": "The noise covariance was estimated from the differences between the subjects.",
 }
 # Settings that the sentences give, that differ between subjects, or that leave the sources alone.
 _NOT_LISTED = {
     *("method", "tmin", "tmax", "noise", "template", "versions", "algorithm", "n_resamples"),
     *("nave", "n_channels", "whitened_rank", "chosen", "pick_ori", "full"),
-    *("fmin", "fmax", "reference", "n_pieces", "effect"),
+    *("fmin", "fmax", "reference", "n_pieces", "effect", "seeds", "rng"),
 }
 
 
@@ -123,12 +131,9 @@ def methods_text(fit: Any, what: str = "", more: Sequence[Sentence] = ()) -> tup
         return f" ({work[0]})"
 
     versions, method = settings["versions"], settings["method"]
-    options = ", ".join(
-        f"{key}={value!r}" for key, value in settings.items() if key not in _NOT_LISTED
-    )
     if not what:
         start, end = 1e3 * settings["tmin"], 1e3 * settings["tmax"]
-        what = f"Sources were localised from {start:.0f} to {end:.0f} ms"
+        what = f"Sources were localised from {start:z.0f} to {end:z.0f} ms"
     head = "a given forward model"
     if settings["template"]:
         head = f"a model of the fsaverage template{cite(_FSAVERAGE)}"
@@ -137,7 +142,8 @@ def methods_text(fit: Any, what: str = "", more: Sequence[Sentence] = ()) -> tup
     algorithm = settings.get("algorithm")
     sentences = [
         f"{what} with the {method} method{cite(_METHODS.get(method))} of mne-sparse "
-        f"{versions['mne-sparse']} ({options}), on MNE-Python {versions['mne']}{cite(_MNE)}.",
+        f"{versions['mne-sparse']}, on MNE-Python {versions['mne']}{cite(_MNE)}.",
+        _options(settings),
         f"Sources were found by {algorithm}." if algorithm else _HOW.get(method),
         f"The lead field came from {head}, with {len(anatomy.space.positions)} locations in a "
         f"{anatomy.space.kind} source space.",
@@ -152,3 +158,28 @@ def methods_text(fit: Any, what: str = "", more: Sequence[Sentence] = ()) -> tup
     if anatomy.n_structures:
         sentences.append("Deep structures were named from the subject's segmentation.")
     return " ".join(filter(None, sentences)), references
+
+
+def _options(settings: dict[str, Any]) -> str:
+    """Return sentences on the options that were changed, and on any seeds."""
+    method = METHODS.get(settings["method"])
+    defaults = {} if method is None else method.defaults
+    # ``loose`` is recorded as what "auto" came to, and an option that is None was not set.
+    usual = defaults | {"loose": 1.0, "joint": True}
+    changed = [
+        f"{key} was {value}"
+        for key, value in settings.items()
+        if key not in _NOT_LISTED and value is not None and value != usual.get(key)
+    ]
+    text = "All options had their defaults"
+    if changed:
+        text = f"The option {', '.join(changed)}, and all others had their defaults"
+    if method is not None and not method.is_linear and isinstance(settings.get("rng"), int):
+        text += f"; the random seed was {settings['rng']}"
+    if seeds := settings.get("seeds"):
+        places = [
+            f"in {seed}" if isinstance(seed, str) else "at MNI {:zg}, {:zg}, {:zg} mm".format(*seed)
+            for seed in seeds
+        ]
+        text += f". One dipole was placed {' and one '.join(places)}"
+    return text + "."

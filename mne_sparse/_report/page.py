@@ -20,8 +20,8 @@ if TYPE_CHECKING:
 RENDERER = "matplotlib"
 _MAX_ROWS = 30
 _FORMATS = {
-    **dict.fromkeys(("mni_x", "mni_y", "mni_z", "radius_mm", "extent_mm", "pair"), "{:.0f}"),
-    **dict.fromkeys(("scanner_x", "scanner_y", "scanner_z", "n_spikes"), "{:.0f}"),
+    **dict.fromkeys(("mni_x", "mni_y", "mni_z", "radius_mm", "extent_mm", "pair"), "{:z.0f}"),
+    **dict.fromkeys(("scanner_x", "scanner_y", "scanner_z", "n_spikes"), "{:z.0f}"),
     **dict.fromkeys(("lag_ms", "lag_error_ms"), "{:.1f}"),
     **dict.fromkeys(
         ("x_m", "y_m", "z_m", "peak_time", "onset", "offset", "tmin", "tmax"), "{:.3f}"
@@ -36,7 +36,7 @@ _FORMATS = {
     **dict.fromkeys(("estimate_nam", "estimate_db"), "{:.3g}"),
     **dict.fromkeys(("ori_x", "ori_y", "ori_z"), "{:.2f}"),
     "confidence_error": "{:.2f}",
-    "explained": "{:.0f}",
+    "explained": "{:z.0f}",
     "p_value": "{:.2g}",
 }
 _LEGEND = {

@@ -47,7 +47,7 @@ def describe_spikes(fit: SparseFit, title: str, zones: Any) -> Description:
     return replace(
         response,
         figures=drawn | response.figures,
-        headline=f"{settings['nave']:g} spikes, {first}, {fit.explained:.0f}% of the variance"
+        headline=f"{settings['nave']:g} spikes, {first}, {fit.explained:z.0f}% of the variance"
         + "".join(rows),
         what="The sources of each kind of spike were localised in its average",
         sentences=sentences,

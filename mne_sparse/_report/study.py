@@ -3,9 +3,13 @@
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from .._fit.group_rhythms import N_RHYTHM_FLIPS
+from .._methods.table import METHODS
 from .._result.contrast import LEVEL
 from .._result.group import GroupFit
 from .._result.names import shown_confidence
+from .._solvers.default.effects import N_FLIPS
+from .._solvers.kernels.linear_model import CLUSTER_LEVEL, N_PERMUTATIONS, sign_patterns
 from .._utils.notes import listed
 from .describe import _best_name, _count, _draw, _size_of_panels, _timeline
 from .methods_text import CLUSTERS, Sentence
@@ -49,7 +53,7 @@ def describe_study(
         options = _groups(model, participants, group.subjects)
     if is_response:
         options["contrast"] = tests.get("model", tests.get("contrast"))
-        what = f"from {1e3 * group.times[0]:.0f} to {1e3 * group.times[-1]:.0f} ms"
+        what = f"from {1e3 * group.times[0]:z.0f} to {1e3 * group.times[-1]:z.0f} ms"
     else:
         what = f"from their {settings['fmin']:g} to {settings['fmax']:g} Hz power"
     headline = f"{n_subjects} subjects, {_count(table)}{_timeline(table) if is_response else ''}"
@@ -76,7 +80,7 @@ def _findings(name: str, rows: "pd.DataFrame", names: Any) -> list[str]:
     for _, row in significant.head(_MOST_LINES).iterrows():
         parts = [names[row["source"]]]
         if "tmin" in row:
-            parts.append(f"{1e3 * row['tmin']:.0f} to {1e3 * row['tmax']:.0f} ms")
+            parts.append(f"{1e3 * row['tmin']:z.0f} to {1e3 * row['tmax']:z.0f} ms")
         for column in ("difference_nam", "estimate_nam", "estimate_db", "change_db"):
             if column in row and row[column] == row[column]:
                 parts.append(f"{row[column]:+.3g} {'dB' if column.endswith('db') else 'nAm'}")
@@ -85,6 +89,8 @@ def _findings(name: str, rows: "pd.DataFrame", names: Any) -> list[str]:
         lines.append(f"{name}: {', '.join(parts)}, p = {row['p_value']:.2g}")
     if len(significant) > _MOST_LINES:
         lines.append(f"{name}: {len(significant) - _MOST_LINES} more with p < {LEVEL}")
+    if len(rows) and rows["p_value"].isna().all():
+        return [f"{name}: too few subjects for a test"]
     least = f" (smallest p = {rows['p_value'].min():.2g})" * bool(len(rows))
     return lines or [f"{name}: nothing with p < {LEVEL}{least}"]
 
@@ -101,26 +107,37 @@ def _groups(model: "pd.DataFrame", participants: Any, subjects: list[Any]) -> di
 
 def _sentences(group: Any, effect: Any, pair: list[str], formula: str | None) -> list[Sentence]:
     is_response = isinstance(group, GroupFit)
+    n_subjects, method = len(group.subjects), METHODS.get(group.settings["method"])
     if effect:
+        n_flips = len(sign_patterns(n_subjects, N_FLIPS if is_response else N_RHYTHM_FLIPS))
+        is_narrow = is_response and "seeds" in group.settings
         chosen = (
-            f"The sources were chosen from the subjects' differences between {effect[0]!r} and "
-            f"{effect[1]!r}. Their p-values come from sign flips of whole subjects, and are "
-            "corrected for the search"
+            f"The sources were fitted to the subjects' differences between {effect[0]!r} and "
+            f"{effect[1]!r}. Their p-values come from {n_flips} patterns of sign flips of whole "
+            "subjects, and are corrected for the search over "
+            + ("those places" if is_narrow else "the whole brain")
+            + " and all times" * is_response
         )
-        chosen += is_response * (
-            ". Each subject's time courses were taken through the fields of a fit without that "
-            "subject, in five folds"
-        )
+        if is_response and not (method and method.is_linear):
+            chosen += (
+                ". Each subject's time courses were taken through the fields of a fit without "
+                "that subject, in five folds"
+            )
     elif is_response:
         chosen = (
-            "The sources were chosen from the conditions pooled, and each subject's signed time "
+            "The sources were fitted to the conditions pooled, and each subject's signed time "
             "courses were taken by one linear map for all conditions"
         )
     else:
         chosen = "The sources are those whose power exceeds that of the neighbouring frequencies"
     sentences = [Sentence(chosen)]
-    how = "cluster permutation test over sources and times"
-    if pair:
+    count = f"{len(sign_patterns(n_subjects))} patterns of signs"
+    threshold = f"a cluster-forming threshold of p < {CLUSTER_LEVEL}"
+    how = f"cluster permutation test over sources and times, with {count} and {threshold}"
+    if pair and set(pair) == set(effect or ()):
+        spans = f"The time spans of that difference are clusters at {threshold}"
+        sentences.append(Sentence(f"{spans}; each source's clearest has the source's p-value"))
+    elif pair:
         test = (
             f"The difference between {pair[0]!r} and {pair[1]!r} was tested within subjects, with "
             f"any that was far larger than the rest weighted down, by a two-sided {how}"
@@ -129,8 +146,9 @@ def _sentences(group: Any, effect: Any, pair: list[str], formula: str | None) ->
     if formula:
         test = (
             f"Each term of the linear model '{formula}' was tested with a sandwich variance, by "
-            "permuting and by flipping the signs of the residuals of the model without it, in a "
-            + (how if is_response else "test of the maximum over sources, on the power in dB")
+            "flipping the signs of the residuals of the model without it and, between subjects, "
+            f"also by up to {N_PERMUTATIONS} permutations of them, in a "
+            + (how if is_response else f"test of the largest over sources, in dB, with {count}")
         )
         sentences.append(Sentence(test, CLUSTERS if is_response else None))
     pairs = zip(group.subjects, group._measure.dropped, strict=False)

@@ -82,7 +82,7 @@ def draw_epoch(
         )
         axes = figure.add_subplot(parts[0])
         axes.set_axis_off()
-        axes.text(0.5, 0.6, f"{1e3 * times[sample]:.0f} ms", ha="center", size=11, weight="bold")
+        axes.text(0.5, 0.6, f"{1e3 * times[sample]:z.0f} ms", ha="center", size=11, weight="bold")
         brain_at(times[sample], active[:, sample]).draw_picture(figure, parts[1], is_narrow=True)
         titles = ("Measured", "Fitted")
         draw_maps(
@@ -165,17 +165,17 @@ def _draw_lane(
     if np.isfinite(row.get("confidence", np.nan)):
         details.insert(0, f"{'unsure' if is_unsure else 'sure'} {row['confidence']:.2f}")
     if np.isfinite(row.get("pair", np.nan)):
-        details.append(f"pair {row['pair']:.0f}")
+        details.append(f"pair {row['pair']:z.0f}")
     if np.isfinite(span).all():
         axes.axvspan(*span, color=color, alpha=0.13, linewidth=0)
-        details.append(f"{span[0]:.0f} to {span[1]:.0f} ms")
+        details.append(f"{span[0]:z.0f} to {span[1]:z.0f} ms")
     if np.isfinite(row.get("stability", np.nan)):
         details.append(f"{row['stability']:.0%} stable")
     name = plain(row["name"], 28)
     weight = "normal" if is_unsure else "bold"
     _beside(axes, f"{number}: {name}", dy=4.5 * bool(details), color=color, size=9, weight=weight)
     _beside(axes, " · ".join(details), dy=-4.5, color="0.35", size=7)
-    size = f"{course[peak]:.3g} nA·m\nat {times[peak]:.0f} ms"
+    size = f"{course[peak]:.3g} nA·m\nat {times[peak]:z.0f} ms"
     axes.text(1.01, 0.5, size, transform=axes.transAxes, va="center", size=7.5, linespacing=1)
     axes.set_yticks([])
     axes.spines["left"].set_visible(False)

@@ -104,7 +104,7 @@ def plot_fit(
     _draw_courses(
         figure.add_subplot(below[1]), 1e3 * measured.times, 1e9 * time_courses, table, sample
     )
-    titles = (f"Measured, {1e3 * measured.times[sample]:.0f} ms", "Fitted", "Residual")
+    titles = (f"Measured, {1e3 * measured.times[sample]:z.0f} ms", "Fitted", "Residual")
     draw_maps(figure, below[3], measured, residual, outlier_channels, sample, titles, [sample])
     return finish(figure, show and fig is None)
 
@@ -113,7 +113,7 @@ def _draw_verdict(
     figure: "FigureBase", explained: float, artefacts: Sequence[str], doubt: str
 ) -> float:
     """Write under the title how far to trust the fit; return the height that is left."""
-    facts = [f"{explained:.0f}% of the variance explained"] if np.isfinite(explained) else []
+    facts = [f"{explained:z.0f}% of the variance explained"] if np.isfinite(explained) else []
     facts += [f"fitted as not brain: {plain(', '.join(artefacts), 60)}"] if artefacts else []
     top = 0.95
     if facts:

@@ -27,6 +27,8 @@ _STYLES = ("-", "--", ":", "-.")
 _SPANS = ("#F0E442", "#56B4E9", "#CC79A7", "#009E73")
 # The share of a source's probability that is shaded, and the inches under the panels.
 _SHADED, SPARE = 0.5, 2.0
+# The panels share a scale, on which a curve under this share of the largest is a flat line.
+_FLAT = 0.02
 
 
 def plot_group(
@@ -54,11 +56,17 @@ def plot_group(
     """Draw each source's conditions with 95% bands, the significant spans, and the scalp maps."""
     what = " − ".join(effect) or "all conditions"
     title = title or f"Sources of {what} in {len(weights)} subjects: means and 95% confidence bands"
-    figure, panels, below = _layout(
-        stc, space, probability, table, subjects_dir, title, fig, options
+    means = np.array([time_courses[own].mean(0) for own in groups.values()])
+    sizes = np.abs(means).max(axis=(0, 1, 3))
+    is_flat = sizes < _FLAT * sizes.max(initial=0)
+    if clusters is not None:
+        is_flat[clusters.query("p_value < 0.05")["source"]] = False
+    figure, numbered, below = _layout(
+        stc, space, probability, table.assign(flat=is_flat), subjects_dir, title, fig, options
     )
+    panels = list(numbered.values())
     keys: dict[str, Any] = {}
-    for number, axes in enumerate(panels):
+    for number, axes in numbered.items():
         for j, (group, own) in enumerate(groups.items()):
             mean, half = _mean_and_band(1e9 * time_courses[own, :, number], weights[own])
             for i, name in enumerate(conditions):
@@ -72,7 +80,7 @@ def plot_group(
             keys |= _draw_spans(axes, clusters, number, tested)
         axes.axhline(0, color="0.6", linewidth=0.6, zorder=0)
         axes.set_xlabel("Time (ms)")
-        if number:
+        if axes is not panels[0]:
             axes.sharey(panels[0])
     if panels:
         low, high = (f([a.dataLim.intervaly for a in panels]) for f in (np.min, np.max))
@@ -103,7 +111,7 @@ def plot_group_rhythm(
         stc, space, probability, table, subjects_dir, title, fig, options, 0.3
     )
     keys: dict[str, Any] = {}
-    for number, axes in enumerate(panels):
+    for number, axes in panels.items():
         for j, (group, own) in enumerate(groups.items()):
             values, colour = power[own, :, number], _COLOURS[j % len(_COLOURS)]
             places = np.arange(len(conditions)) + 0.4 * ((j + 0.5) / len(groups) - 0.5)
@@ -131,7 +139,7 @@ def _layout(
     fig: "FigureBase | None",
     options: dict[str, Any],
     spare: float = SPARE,
-) -> tuple["FigureBase", list["Axes"], Any]:
+) -> tuple["FigureBase", dict[int, "Axes"], Any]:
     """Draw the brain with each source's most probable places, and its orientation in its panel."""
     if probability is not None:
         probability, stc = probability.copy(), stc.copy()
@@ -144,11 +152,9 @@ def _layout(
     figure, panels, below = brain_over_panels(
         stc, space, probability, table, subjects_dir, title, fig, spare, options
     )
-    for axes, (number, row) in zip(panels, table.iterrows(), strict=False):
-        known = {"confidence {:.2f}": row["confidence"], "p = {:.2g}": row.get("p_value", np.nan)}
-        facts = ", ".join(text.format(x) for text, x in known.items() if np.isfinite(x))
-        axes.set_title(f"{axes.get_title('left')}\n{facts}".strip(), loc="left", size=9)
-        _draw_orientation(axes, row, space, f"C{number}")
+    for number, axes in panels.items():
+        if table["kind"].iloc[number] != "widespread":
+            _draw_orientation(axes, table.iloc[number], space, f"C{number}")
     return figure, panels, below
 
 
@@ -223,11 +229,11 @@ def _draw_scalp(
     grid = rows[1].subgridspec(1, n + 2, width_ratios=[1.7 - n / 2, *[1] * n, 1.7 - n / 2])
     for i, at in enumerate(samples):
         share = explained(measured.data[:, [at]], residual.data[:, [at]], types)
-        titles = f"Data, {1e3 * times[at]:.0f} ms", f"Model, {max(share, 0):.0f}%"
+        titles = f"Data, {1e3 * times[at]:z.0f} ms", f"Model, {max(share, 0):z.0f}%"
         draw_maps(figure, grid[i + 1], measured, residual, [], at, titles, samples, i == n - 1)
     share = max(explained(measured.data, residual.data, types), 0)
     text = (
-        f"The sources explain {share:.0f}% of the scalp variance of {plain(what, 60)}. Insets: a "
+        f"The sources explain {share:z.0f}% of the scalp variance of {plain(what, 60)}. Insets: a "
         "positive moment, from above and from the right. Shading: the 50% credible region."
     )
     figure.text(0.5, rows[2].get_position(figure).y0, text, ha="center", va="top", size=8)

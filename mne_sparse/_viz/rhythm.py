@@ -41,15 +41,10 @@ def plot_rhythm(
     figure, panels, below = brain_over_panels(
         stc, space, probability, table, subjects_dir, title, fig, 2.0, options
     )
-    for number, axes in enumerate(panels):
-        axes.axvspan(*band, color="0.92", linewidth=0)
+    for number, axes in panels.items():
+        axes.axvspan(*band, color="0.85", linewidth=0)
         axes.semilogy(freqs, 1e18 * spectra[0, number], color=f"C{number}", label="Data")
         axes.semilogy(freqs, 1e18 * spectra[1, number], "--", color="0.4", label=reference.title())
-        row = table.iloc[number]
-        test = f", p = {row.p_value:.3f}" if row.p_value == row.p_value else ""
-        axes.set_title(
-            f"{axes.get_title('left')}\n{row.change_db:+.1f} dB{test}", loc="left", size=9
-        )
         axes.tick_params(which="minor", labelleft=False)
         axes.set_xlabel("Frequency (Hz)")
     if panels:

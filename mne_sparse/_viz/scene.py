@@ -1,6 +1,6 @@
 """What a picture of sources shows, whatever it is drawn on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from .._head.estimates import Estimate
 from .._head.source_grids import locate
 from .._head.space import Space
-from .._solvers.types import FloatArray, IntArray
+from .._solvers.types import BoolArray, FloatArray, IntArray
 from .._utils.notes import Notes
 
 if TYPE_CHECKING:
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import FigureBase
 
 MAX_MARKERS = 10  # one for each colour of matplotlib's cycle
+FALL = (0.55, 0.1, 0.65)  # purple, which neither colour scale has
 _MARKER_DISTANCE = 0.02  # metres between the peaks of a wide estimate
 
 
@@ -44,6 +45,8 @@ class Scene:
         Colours that replace those of ``strength`` and ``probability``.
     top : float
         The strength at the end of the colour scale. 0 is the largest.
+    falls : ndarray of bool, shape (n_locations,) | None
+        Where band power falls, which has a colour of its own.
     """
 
     space: Space
@@ -55,6 +58,7 @@ class Scene:
     silent: frozenset[int] = frozenset()
     tints: FloatArray | None = None
     top: float = 0.0
+    falls: BoolArray | None = None
 
     @property
     def numbered(self) -> dict[int, int]:
@@ -76,7 +80,19 @@ class Scene:
         if self.shows_strength:
             level = self.strength / (self.top or self.strength.max())
             rgba[level > 0] = _strength_colors(level[level > 0], self.graded)
+        if self.falls is not None:
+            rgba[self.falls, :3] = FALL
         return rgba
+
+    def with_falls(self, stc: Estimate, probability: Estimate | None, is_fall: Any) -> "Scene":
+        """Mark the locations that lose power, and the likely places of the rows that do."""
+        falls = np.zeros(len(self.strength), bool)
+        if probability is not None:
+            maps = probability.data / (probability.data.max(0) + 1e-300)
+            falls[locate(probability, self.space)] = is_fall[maps.argmax(1)] & maps.any(1)
+        active = stc.data[:, 0] != 0
+        falls[locate(stc, self.space)[active]] = stc.data[active, 0] < 0
+        return replace(self, falls=falls)
 
 
 def _probability_colors(level: FloatArray) -> FloatArray:
@@ -191,6 +207,8 @@ def draw_key(figure: "FigureBase", axes: "Axes", scene: Scene, named: bool) -> N
         bar_axes.set_facecolor("0.85")
         bar.set_label(label, size=8)
         bar_axes.tick_params(labelsize=7)
+    if scene.falls is not None:
+        axes.text(0.98, 0.7, "■ Power falls", color=FALL, ha="right", va="center", size=9)
     if not scene.strength.any():
         axes.text(0.5, 0.5, "No source", ha="center", va="center", size=12)
     elif not named and not scene.shows_strength:
@@ -207,7 +225,7 @@ def row_label(number: int, row: Any) -> str:
 def widespread_share(row: Any) -> list[str]:
     """Return the words for a widespread row's share of the variance, if it has one."""
     share = row.get("explained", np.nan) if row.get("kind") == "widespread" else np.nan
-    return [f"{share:.0f}% of the variance"] if np.isfinite(share) else []
+    return [f"{share:z.0f}% of the variance"] if np.isfinite(share) else []
 
 
 def plain(text: object, width: int = 40) -> str:

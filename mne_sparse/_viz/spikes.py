@@ -45,7 +45,7 @@ def plot_kind(
     grid = figure.add_gridspec(2, 3, width_ratios=[1.1, 1, 1.6], height_ratios=[1.5, 1], **edges)
     _draw_traces(figure.add_subplot(grid[:, 0]), average, measured.times, bad_channels)
     peak = int(field_power(measured, bad_channels).argmax())
-    titles = [f"Measured, {1e3 * measured.times[peak]:.0f} ms", "Fitted"]
+    titles = [f"Measured, {1e3 * measured.times[peak]:z.0f} ms", "Fitted"]
     draw_maps(figure, grid[1, 1], measured, residual, bad_channels, peak, titles, [peak])
     shown = table.head(_MAX_SOURCES)
     ways = shown[["ori_x", "ori_y", "ori_z"]].to_numpy() * np.sign(shown[["moment_nam"]].to_numpy())
@@ -72,7 +72,7 @@ def plot_kind(
             axes.text(side, 0, text, transform=axes.transAxes, ha=align, color="0.4", size=9)
         axes.set_axis_off()
     lines = [
-        f"{row}  {plain(name, 44)}, {abs(own.moment_nam):.0f} nAm{lag_words(own, row)}"
+        f"{row}  {plain(name, 44)}, {abs(own.moment_nam):z.0f} nAm{lag_words(own, row)}"
         for row, (name, own) in enumerate(zip(names, shown.itertuples(), strict=False))
     ] or ["No source stands out from the noise."]
     lines += ["", "Blue: single spikes."] * bool(len(singles)) + textwrap.wrap(
@@ -87,7 +87,7 @@ def lag_words(row: Any, number: int) -> str:
     """Say how much later than the first a row of the table rises."""
     if not number or np.isnan(row.lag_ms):
         return ""
-    error = "" if np.isnan(row.lag_error_ms) else f" ± {max(row.lag_error_ms, 1):.0f}"
+    error = "" if np.isnan(row.lag_error_ms) else f" ± {max(row.lag_error_ms, 1):z.0f}"
     return f", lag {round(row.lag_ms)}{error} ms"
 
 
@@ -105,6 +105,6 @@ def _draw_traces(axes: Any, average: mne.Evoked, fitted: Any, bad_channels: list
     limits = max(times[0], 1e3 * fitted[0] - 200), min(times[-1], 1e3 * fitted[-1] + 300)
     axes.set(xlabel="Time (ms)", xlim=limits if limits[0] < limits[1] else None)
     scale, unit = UNITS[kind]
-    title = f"Mean of {average.nave:g}, negative up\n{scale * step:.0f} {unit} between traces"
+    title = f"Mean of {average.nave:g}, negative up\n{scale * step:z.0f} {unit} between traces"
     axes.set_title(title, fontsize=9)
     axes.spines[["top", "right"]].set_visible(False)

@@ -103,7 +103,7 @@ def open_brain(
         "clim": _limits(values, signed, is_sparse=len(locations) < len(space.positions) / 4),
         "colormap": "RdBu_r" if signed else "autumn",
         "initial_time": stc.times[sample],
-        "time_label": (lambda t: f"nA·m at {1e3 * t:.0f} ms") if len(stc.times) > 1 else "nA·m",
+        "time_label": (lambda t: f"nA·m at {1e3 * t:z.0f} ms") if len(stc.times) > 1 else "nA·m",
         "time_viewer": len(stc.times) > 1,
         "show_traces": False,
         "background": "white",

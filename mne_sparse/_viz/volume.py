@@ -92,7 +92,7 @@ def draw_slices(
             extent = (steps[0][0] - 0.5, steps[0][-1] + 0.5, steps[1][0] - 0.5, steps[1][-1] + 0.5)
             axes.imshow(picture, "gray", origin="lower", extent=extent, vmin=0, vmax=white)
             axes.set_title(
-                f"MRI {'xyz'[across]} = {centre[across]:.0f} mm ({sides})", size=8, pad=2
+                f"MRI {'xyz'[across]} = {centre[across]:z.0f} mm ({sides})", size=8, pad=2
             )
             axes.set_axis_off()
             near = np.abs(positions[:, across] - centre[across]) <= _SLAB

@@ -18,7 +18,7 @@ from ..types import FloatArray, Geometry, IntArray, Source
 
 # Metres between the dipoles, and the standard deviation of the shortest stretch in seconds.
 _SPACING, _SHORTEST = 0.025, 0.012
-_N_FLIPS, _BATCH = 1000, 50
+N_FLIPS, _BATCH = 1000, 50
 # The cosines over which the noise is whitened in time, and what is added to any covariance.
 _N_COSINES, _LOADING = 64, 0.1
 
@@ -129,7 +129,7 @@ class _View:
         # A few subjects measure one dipole's variance poorly, so the stretch's mean has a share.
         matches /= np.sqrt(level + level.mean(1, keepdims=True) + 1e-30)
         signs, flat = (
-            sign_patterns(n, _N_FLIPS).astype(np.float32),
+            sign_patterns(n, N_FLIPS).astype(np.float32),
             matches.reshape(-1, n, level.size),
         )
         null, observed = [], level

@@ -17,6 +17,8 @@ from scipy import stats
 from ..types import FloatArray, IntArray
 
 N_PERMUTATIONS = 2000
+#: The p-value below which a sample joins a cluster.
+CLUSTER_LEVEL = 0.05
 # Numbers in one batch of permutations.
 _BATCH = 2_000_000
 
@@ -152,7 +154,7 @@ def cluster_test(
         return []
     design, statistic = np.hstack([tested, nuisance]), _Statistic(tested, nuisance)
     degrees = n_contrasts * np.array([tested.shape[1], n - design.shape[1]])
-    threshold = float(stats.f.isf(0.05, *degrees)) if n_times > 1 else -1.0
+    threshold = float(stats.f.isf(CLUSTER_LEVEL, *degrees)) if n_times > 1 else -1.0
     given, plus = np.arange(n)[None], np.ones((1, n))
     basis = np.linalg.qr(nuisance)[0]
     plain = data - np.tensordot(basis, np.tensordot(basis.T, data, 1), 1)
