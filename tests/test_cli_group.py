@@ -89,6 +89,19 @@ def test_a_rhythm_against_another_task(root):
     assert pd.read_csv(root / "out/model.csv").p_value[0] < 0.01 and tables[0].change_db[0] > 3
 
 
+def test_seeds_and_another_method(root, capsys):
+    for person in range(2):
+        write(root, person, "task-a", continuous(("tone",) * 10, seed=person)[0])
+    line = ["--tmin", 0.05, "--tmax", 0.15, "--overwrite"]
+    assert fit(root, *line, "--seed", -40, -20) == 1 and "X Y Z" in capsys.readouterr().err
+    assert fit(root, *line, "--seed", -40, -20, 55, "--seed", "insula-rh") == 0
+    sources = pd.read_csv(root / "out/sources.csv")
+    assert error_mm(sources, dipole()[1]) < 0.1 and sources.zone[1:].tolist() == ["insula-rh"]
+    assert fit(root, *line, "--method", "eloreta") == 0
+    assert error_mm(pd.read_csv(root / "out/sources.csv"), dipole()[1]) < 30
+    assert "with the eloreta method" in (root / "out/report.html").read_text("utf-8")
+
+
 def test_the_levels_of_the_participants_sidecar(root):
     def read(rows):
         (root / "participants.tsv").write_text("participant_id\tsite\n" + "\n".join(rows))

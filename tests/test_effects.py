@@ -8,7 +8,8 @@ from labs import HAND, SFREQ, TIMES, WAVE, dipole, eeg_info, error_mm, noise
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
-from mne_sparse import fit_group, fit_group_rhythms, read_fit
+from mne_sparse import fit_group, fit_group_rhythms, read_fit, read_zones
+from mne_sparse._report.methods_text import methods_text
 from mne_sparse._solvers.default.effects import Scan
 from mne_sparse._solvers.types import Geometry, Source
 
@@ -45,6 +46,38 @@ def test_an_effect_with_a_generator_of_its_own(tmp_path):
     assert any(axes.get_title().startswith("Model") for axes in group.plot().axes)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        dict(seeds=[HAND, BACK]),
+        dict(method="eloreta"),
+        dict(method="sloreta", loose=0.2),
+        dict(method="lpiss"),
+        dict(method="zone_sbl"),
+    ],
+    ids=str,
+)
+def test_an_effect_at_seeds_or_by_another_method_has_one_p_value(options, tmp_path):
+    fitted = fit_group(people(7, 1), tmin=0.1, effect=EFFECT, **options)
+    fitted.save(tmp_path / "a.h5")
+    group = read_fit(tmp_path / "a.h5")
+    table, row = group.to_data_frame(), int("seeds" in options)
+    assert error_mm(table[row:], dipole(near=BACK)[1]) < 30 and table.p_value[row] == 2 / 2**7
+    assert group.settings["method"] == options.get("method", "robust_l0")
+    for tests in (group.contrast(*EFFECT), group.test("condition")):
+        assert tests.groupby("source").p_value.min().tolist() == table.p_value.tolist()
+        assert tests.tmin[0] < 0.2 < tests.tmax[0] and tests.name[0] == table.name[row]
+    if "seeds" in options:
+        assert len(table) == 2 and error_mm(table, dipole()[1]) < 0.1 and table.p_value[0] > 0.05
+        assert "at MNI -40, -20, 55 mm" in methods_text(group)[0]
+    if options.get("method") == "eloreta":
+        at_peak = group.stc.data[np.concatenate(group.stc.vertices) == table.vertex[0]]
+        mean = -np.diff(group.time_courses.mean(0)[:, 0], axis=0)
+        assert len(group.stc.data) == 5124 and np.abs(at_peak - mean).max(1).min() < 0.1 * np.ptp(
+            mean
+        )
+
+
 def test_noise_gives_no_significant_row_and_no_inflated_time_course():
     """A field fitted to the subjects' noise would give every subject a share of it."""
     ratios = []
@@ -65,6 +98,9 @@ def test_the_scan_is_exact_and_a_source_borrows_no_p_value():
     signs = 1 - 2 * (np.arange(32)[:, None] >> np.arange(6) & 1)
     p_values = [Scan.of(parts * s[:, None, None], times, gain, head).p_value() for s in signs]
     assert_allclose(sorted(p_values), np.arange(1, 33) / 32)
+    seeds = [np.array([3]), np.arange(5, 9)]
+    scans = (Scan.of(parts * s[:, None, None], times, gain, head, seeds) for s in signs)
+    assert_allclose(sorted(scan.p_value() for scan in scans), np.arange(1, 33) / 32)
 
     fields = gain[:, [0, 3]] @ [[1, 1], [0.7, 0]]
     parts = rng.standard_normal((10, 10, 12)) + np.outer(fields[:, 1], np.hanning(12))
@@ -117,6 +153,29 @@ def test_a_rhythm_in_two_states_and_two_groups(effect, tmp_path):
     assert terms.p_value.max() < 0.05
     assert terms.estimate_db["condition:group"] == pytest.approx(6 - 12 * closed, abs=0.7)
     assert len(back.plot(groups=data["group"]).legends[0].texts) == 2
+
+
+def test_four_people_get_rows_without_a_p_value_and_a_fall_has_its_colour():
+    subjects = [{"open": rest(i, 1), "closed": rest(99 + i, 3)} for i in range(4)]
+    with pytest.warns(RuntimeWarning, match="p_value is NaN"):
+        group = fit_group_rhythms(subjects, fmin=8, fmax=13, effect=("open", "closed"))
+    table = group.to_data_frame()
+    assert error_mm(table, dipole(near=BACK)[1]) < 20 and table.p_value.isna().all()
+    assert table.change_db[0] == pytest.approx(20 * np.log10(1 / 3), abs=1)
+    figure = group.plot(renderer="matplotlib")
+    assert any("Power falls" in text.get_text() for axes in figure.axes for text in axes.texts)
+
+
+def test_a_rhythm_at_seeds():
+    subjects = [{"open": rest(i, 1), "closed": rest(99 + i, 3)} for i in range(7)]
+    options = dict(fmin=8, fmax=13, effect=("closed", "open"))
+    table = fit_group_rhythms(subjects, seeds=[HAND, BACK], **options).to_data_frame()
+    table = table[table.kind != "widespread"]
+    assert len(table) == 2 and error_mm(table, dipole()[1]) < 0.1 and table.p_value[1] < 0.05
+    assert abs(table.change_db[0]) < 3 < 8 < table.change_db[1]
+    zones = [zone.name for zone in read_zones()]
+    with pytest.raises(ValueError, match="68 places.*at most.*zone_signals"):
+        fit_group_rhythms(subjects[:2], seeds=zones, **options)
 
 
 def test_states_that_differ_only_in_length_and_channels_have_no_source():

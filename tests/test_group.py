@@ -1,5 +1,7 @@
 """One set of sources for a group, and its tests."""
 
+from functools import cache
+
 import joblib
 import mne
 import numpy as np
@@ -55,9 +57,7 @@ def test_sources_moments_and_the_effect(group, sphere_forward):
 def test_the_mean_time_courses(group):
     means = group.time_courses.mean(0)[:, group.to_data_frame().sort_values("peak_time").index]
     expected = 25e-9 * np.array([[1, 1.5], [1, 1]])[..., None] * WAVES[:, TIMES >= 0]
-    if 5e-9 <= (error := np.abs(means - expected).max()) < 1e-8:
-        pytest.xfail(f"The worst sample is {1e9 * error:.1f} nA·m off.")
-    assert error < 5e-9
+    assert np.abs(means - expected).max() < 5e-9
 
 
 def test_on_a_dask_cluster(group, study, sphere_forward):
@@ -105,6 +105,7 @@ def test_a_model_in_a_window_and_a_curve_for_each_group(group):
         "estimate_nam",
         "p_value",
         "comparison",
+        "name",
     ]
     assert set(table.term) == {"condition", "group", "age", "condition:group"}
     assert table.tmin.min() > 0.095 and table.tmax.max() < 0.165
@@ -125,20 +126,38 @@ def test_a_source_too_weak_for_anyone_is_found_by_all(study, sphere_forward):
     assert np.linalg.norm(found.iloc[0] - sphere_forward["source_rr"][900]) < 0.013
 
 
+@pytest.fixture(scope="module")
+def background(study, sphere_forward):
+    """Return ``tables(n_subjects, n_studies)``. Each subject has dipoles that go on all the time."""
+
+    @cache
+    def tables(n_subjects, n_studies):
+        gain, found = sphere_forward["sol"]["data"], []
+        for seed in range(n_studies):
+            rng, subjects = np.random.default_rng(seed), study(n_subjects, moment=0, seed=seed)
+            for evoked in sum(subjects.values(), []):
+                rows = [sphere_forward.ch_names.index(name) for name in evoked.ch_names]
+                fields = gain[np.ix_(rows, rng.choice(gain.shape[1], 3))]
+                waves = rng.standard_normal((3, len(TIMES))).cumsum(1)
+                evoked.data += 5e-8 / evoked.nave**0.5 * fields @ waves
+            found.append(fit_group(subjects, forward=sphere_forward, tmin=0).to_data_frame())
+        return found
+
+    return tables
+
+
+UNSURE_ROWS = pytest.mark.xfail(strict=True, reason="Three subjects' background gets unsure rows.")
+
+
 @pytest.mark.filterwarnings("ignore:No source stands out")
-@pytest.mark.parametrize("n_subjects", [3, 5])
-def test_a_small_group_gets_no_source_from_background(study, sphere_forward, n_subjects):
-    """Each subject has dipoles of their own that go on all the time, as a brain's noise does."""
-    gain, n_hits = sphere_forward["sol"]["data"], 0
-    for seed in range(6):
-        rng, subjects = np.random.default_rng(seed), study(n_subjects, moment=0, seed=seed)
-        for evoked in sum(subjects.values(), []):
-            rows = [sphere_forward.ch_names.index(name) for name in evoked.ch_names]
-            fields = gain[np.ix_(rows, rng.choice(gain.shape[1], 3))]
-            waves = rng.standard_normal((3, len(TIMES))).cumsum(1)
-            evoked.data += 5e-8 / evoked.nave**0.5 * fields @ waves
-        n_hits += len(fit_group(subjects, forward=sphere_forward, tmin=0).to_data_frame()) > 0
-    assert n_hits <= 1
+@pytest.mark.parametrize(("n_subjects", "n"), [pytest.param(3, 12, marks=UNSURE_ROWS), (5, 6)])
+def test_a_small_group_gets_no_source_from_background(background, n_subjects, n):
+    assert sum(len(table) > 0 for table in background(n_subjects, n)) <= n / 6
+
+
+@pytest.mark.filterwarnings("ignore:No source stands out")
+def test_three_subjects_are_sure_of_nothing_in_their_background(background):
+    assert not any((table.confidence >= 0.7).any() for table in background(3, 12))
 
 
 @pytest.mark.parametrize("n_subjects", [3, 5])
@@ -218,7 +237,7 @@ def test_bad_requests_are_named(group, study):
         ("two labels", lambda: group.contrast("rare", groups=dict.fromkeys(group.subjects, 1))),
         ("holds no sample", lambda: group.test("condition", tmin=300, tmax=600)),
         ("at least two subjects", lambda: fit_group(study(1))),
-        ("default method only", lambda: fit_group(study(2), method="lpiss")),
+        ("default method", lambda: fit_group(study(2), method="lpiss", seeds=["insula-lh"])),
     ]:
         with pytest.raises(ValueError, match=message):
             call()
@@ -230,5 +249,4 @@ def test_novel_sounds_differ_in_both_auditory_cortices(shared):
     found = group.to_data_frame()[["mni_x", "mni_y", "mni_z"]].to_numpy()
     changed = found[group.contrast("novel", "standard").query("p_value < 0.05").source]
     assert np.linalg.norm(found[:, None] - shared.HESCHL, axis=2).min(0).max() < 25 and len(changed)
-    if np.linalg.norm(changed[:, None] - shared.HESCHL, axis=2).min(0).max() >= 25:
-        pytest.xfail("Close rows share the effect (doc/limits.rst).")
+    assert np.linalg.norm(changed[:, None] - shared.HESCHL, axis=2).min(0).max() < 25

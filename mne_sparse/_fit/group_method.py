@@ -27,6 +27,10 @@ def group_config(study: Study, settings: dict[str, Any]) -> Config:
     The errors of the fields stay one person's, and the template's folds are still nobody's.
     """
     config, (shared, own) = make_config(study.head, settings), study.head.displacement
+    # One fit serves everyone, so it may run the chains that a confidence of a half would need.
+    config = replace(
+        config, most_chains=max(config.most_chains, int(0.25 / config.precision**2) + 2)
+    )
     if settings["head_error"] != "auto" or not shared:
         return config
     left = np.hypot(shared / np.sqrt(len(study.members)), own) / np.hypot(shared, own)

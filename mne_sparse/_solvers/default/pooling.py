@@ -19,16 +19,13 @@ from .response import observe_response
 _MOST_ROWS, _WEAKEST = 200, 1e-6
 # How a subject's source may differ from the group's: radians, and metres per axis.
 _TURN, _SHIFT = 0.3, 0.006
-# A subject's own fit only has to show its bad channels and artefacts. A budget.
-_SCREENING_CHAINS = 2
 
 
 def screened_whitener(
     problem: Problem, head: Geometry, config: Config, rng: Any
 ) -> tuple[FloatArray, list[int], list[str]]:
     """Return a subject's whitener, and the bad channels and artefacts that it is blind to."""
-    config = replace(config, extent=False, use_normals=False)
-    config = replace(config, n_chains=_SCREENING_CHAINS, most_chains=_SCREENING_CHAINS)
+    config = replace(config, extent=False, use_normals=False, most_chains=config.n_chains)
     observations = observe_response(problem, config)[0]
     found = localise(head, replace(observations, replicates=[]), config, rng)
     fields = found.fields.T[len(found.sources) :]
