@@ -113,7 +113,8 @@ def _zone_filters(
 ) -> dict[str, FloatArray]:
     """Return for each zone the weights of the channels that give its first component.
 
-    That is the pattern of its moments that varies most when the whole brain is active.
+    That is the pattern of its moments that varies most when the whole brain is active. On the
+    cortex, the moments are those along the normals.
     """
     head, zones = channels.head, channels.head.zones
     notes.add(*zones.notes)
@@ -127,16 +128,20 @@ def _zone_filters(
     cov = covariance_matrix(noise_cov, channels.names, channels.types)
     operator, scale = linear_inverse(method, channels, cov, LAMBDA2, DEPTHS[method])
     operator = operator if scale is None else scale[:, None, None] * operator
-    gain, axes = channels.gain.astype(float), head.orientation.axes
+    gain = channels.gain.astype(float)
     brain, filters = gain @ gain.T, {}
     for name, own in members.items():
         if not len(own):
             continue
-        kernel = operator[own].reshape(-1, len(brain))
+        kernel, axes = operator[own], head.orientation.axes[own]
+        if own.max() < head.space.n_cortical and axes.shape[1] > 1:
+            normals = head.space.normals[own, None]
+            kernel, axes = normals @ axes.transpose(0, 2, 1) @ kernel, normals
+        kernel = kernel.reshape(-1, len(brain))
         basis, small = np.linalg.qr(kernel)
         pattern = basis @ np.linalg.eigh(small @ brain @ small.T)[1][:, -1]
         # The sign makes the net moment point along its largest axis: right, forward or up.
-        net = np.einsum("no,noi->i", pattern.reshape(len(own), -1), axes[own])
+        net = np.einsum("no,noi->i", pattern.reshape(len(own), -1), axes)
         sign = 1.0 if net[np.abs(net).argmax()] >= 0 else -1.0
         filters[name] = sign * pattern @ kernel / np.sqrt(len(own))
     return filters

@@ -138,13 +138,13 @@ def methods_text(fit: Any, what: str = "", more: Sequence[Sentence] = ()) -> tup
     if settings["template"]:
         head = f"a model of the fsaverage template{cite(_FSAVERAGE)}"
     if any(line.endswith(CORRECTED) for line in fit.assumptions):
-        head += " (three boundary element layers, corrected to the mean of segmented real heads)"
+        head += ", in three boundary element layers corrected to the mean of segmented real heads"
     algorithm = settings.get("algorithm")
     sentences = [
         f"{what} with the {method} method{cite(_METHODS.get(method))} of mne-sparse "
         f"{versions['mne-sparse']}, on MNE-Python {versions['mne']}{cite(_MNE)}.",
-        _options(settings),
         f"Sources were found by {algorithm}." if algorithm else _HOW.get(method),
+        _options(settings),
         f"The lead field came from {head}, with {len(anatomy.space.positions)} locations in a "
         f"{anatomy.space.kind} source space.",
         None if "reference" in settings else _NOISE.get(settings["noise"]),

@@ -8,12 +8,13 @@ import numpy as np
 from scipy import stats
 
 from .._head.estimates import Estimate
+from .._head.source_grids import locate
 from .._head.space import Space
 from .._prepare.quality import explained
 from .._solvers.types import BoolArray, FloatArray
 from .panels import brain_over_panels
 from .scalp import draw_maps, field_power
-from .scene import plain
+from .scene import plain, table_locations
 from .sources import finish
 
 if TYPE_CHECKING:
@@ -58,13 +59,15 @@ def plot_group(
     title = title or f"Sources of {what} in {len(weights)} subjects: means and 95% confidence bands"
     means = np.array([time_courses[own].mean(0) for own in groups.values()])
     sizes = np.abs(means).max(axis=(0, 1, 3))
-    is_flat = sizes < _FLAT * sizes.max(initial=0)
+    # A widespread row sums the moments of the whole cortex, so it has a scale of its own.
+    is_focal = (table["kind"] != "widespread").to_numpy()
+    is_flat = sizes < _FLAT * sizes[is_focal].max(initial=0)
     if clusters is not None:
         is_flat[clusters.query("p_value < 0.05")["source"]] = False
     figure, numbered, below = _layout(
         stc, space, probability, table.assign(flat=is_flat), subjects_dir, title, fig, options
     )
-    panels = list(numbered.values())
+    focal = [axes for number, axes in numbered.items() if is_focal[number]]
     keys: dict[str, Any] = {}
     for number, axes in numbered.items():
         for j, (group, own) in enumerate(groups.items()):
@@ -80,11 +83,13 @@ def plot_group(
             keys |= _draw_spans(axes, clusters, number, tested)
         axes.axhline(0, color="0.6", linewidth=0.6, zorder=0)
         axes.set_xlabel("Time (ms)")
-        if axes is not panels[0]:
-            axes.sharey(panels[0])
-    if panels:
-        low, high = (f([a.dataLim.intervaly for a in panels]) for f in (np.min, np.max))
-        panels[0].set(ylabel="Moment (nA·m)", ylim=(1.05 * low, high + 0.4 * (high - low)))
+    for axes in focal[1:]:
+        axes.sharey(focal[0])
+    if focal:
+        low, high = (f([a.dataLim.intervaly for a in focal]) for f in (np.min, np.max))
+        focal[0].set_ylim(1.05 * low, high + 0.4 * (high - low))
+    if numbered:
+        numbered[min(numbered)].set_ylabel("Moment (nA·m)")
         _draw_legend(figure, below, keys)
     if info is not None and scalp is not None:
         _draw_scalp(figure, below, info, scalp, times, table["peak_time"].to_numpy(), what)
@@ -147,7 +152,7 @@ def _layout(
             ranked = np.sort(column)[::-1]
             column[column < ranked[np.argmax(np.cumsum(ranked) >= _SHADED)]] = 0
         # A wide patch's outline is far less certain than its colour would suggest.
-        located = np.isin(np.concatenate(stc.vertices), table["vertex"])
+        located = np.isin(locate(stc, space), table_locations(table, space))
         stc.data[~located] = 0
     figure, panels, below = brain_over_panels(
         stc, space, probability, table, subjects_dir, title, fig, spare, options

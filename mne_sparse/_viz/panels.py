@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _COLUMNS, _ROW_INCHES = 4, 2.4
 # The characters in a line of a title, with all columns; and the level of significance.
-_TITLE_WIDTH, _LEVEL = 34, 0.05
+_TITLE_WIDTH, _LEVEL = 30, 0.05
 
 
 def brain_over_panels(
