@@ -41,10 +41,13 @@ def test_table_has_every_subject_condition_and_zone(cohort):
     assert table.loc["a", "tone", "cuneus-rh"]["moment_nam"] == 0
 
 
-def test_group_map_averages_the_subjects(cohort):
+def test_group_map_averages_the_subjects(cohort, sphere_info):
     nam = 1e9 * cohort.group_map["tone"].data[:, 0]
     assert nam[[LEFT, RIGHT]] == pytest.approx([20 * 2 / 3, 20 / 3], rel=0.25)
-    assert 0.02 < np.mean(nam > nam.max() / 2) < 0.1  # As wide as the template's error.
+    places = make_template_forward(sphere_info)["source_rr"][:2562]
+    reach = 1e3 * np.linalg.norm(places[nam[:2562] > nam.max() / 2] - places[LEFT], axis=1).max()
+    radius = cohort.sources.query("subject != 'c'").groupby("subject").radius_mm.first().mean()
+    assert reach == pytest.approx(radius, rel=0.5)  # As wide as the template's error.
     assert cohort.plot(show=False).get_suptitle() == "tone"
 
 

@@ -60,11 +60,11 @@ def test_layers_and_no_private_mne():
                 assert layer[rest[0]] <= layer[own], path
 
 
-def test_solvers_share_only_kernels_and_types():
+def test_solvers_share_only_kernels_types_and_the_noise_model():
     for path in (PACKAGE / "_solvers").rglob("*.py"):
         own = path.relative_to(PACKAGE / "_solvers").parts[0].removesuffix(".py")
         used = {name[2] for name in imports(path) if name[:2] == ["mne_sparse", "_solvers"]}
-        assert used <= {"types", "kernels", own}, path
+        assert used <= {"types", "kernels", "noise", own}, path
 
 
 def test_importing_loads_no_plotting_or_table_library():

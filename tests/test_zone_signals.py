@@ -17,7 +17,22 @@ def test_raw_epochs_and_evoked_share_one_map():
     assert signals.ch_names == [zone.name for zone in read_zones()]
     assert_allclose(mne.Epochs(signals, baseline=None).get_data(), trials.get_data(), atol=1e-18)
     assert_allclose(trials.average().data, mean.data, atol=1e-18)
-    assert mean.get_peak()[0] in ("precentral-lh", "postcentral-lh") and mean.nave == 20
+    assert mean.nave == 20
+
+
+def test_the_loudest_zone_is_near_the_source():
+    info, zones = eeg_info(cap_names("biosemi64")), read_zones()
+    forward, places = make_template_forward(info), np.arange(0, 5124, 50)
+    normals = np.vstack([part["nn"][part["vertno"]] for part in forward["src"]])[places]
+    fields = np.einsum("cni,ni->cn", forward["sol"]["data"].reshape(64, -1, 3)[:, places], normals)
+    loudest = np.abs(zone_signals(mne.EvokedArray(1e-8 * fields, info)).data).argmax(0)
+    to_mri = mne.transforms.invert_transform(forward["mri_head_t"])
+    truth = mne.transforms.apply_trans(to_mri, forward["source_rr"][places])
+    errors = [
+        np.linalg.norm(zones[z].pos - at, axis=1).min()
+        for z, at in zip(loudest, truth, strict=True)
+    ]
+    assert np.median(errors) < 0.015
 
 
 def test_few_zones_can_be_made_orthogonal():

@@ -12,6 +12,7 @@ from .._methods.run import PROBLEM_OPTIONS, RUN_OPTIONS, Method
 from .._prepare.response import Response
 from .._prepare.sensors import Channels
 from .._solvers.default.config import Config
+from .._solvers.default.effects import Scan
 from .._solvers.default.pooling import existence, with_factors
 from .._solvers.default.response import solve
 from .._solvers.kernels.least_squares import complete
@@ -54,8 +55,10 @@ class GroupMethod:
             if is_refit:  # Only its fields are used, so its confidences need not be precise.
                 config = replace(config, most_chains=config.n_chains)
             check_separable(len(self.seeds), study.gain)
-            geometry = study.head.geometry
-            return solve(problem, geometry, config, rng, seeds=self.seeds, is_present=is_effect)
+            known: dict[str, Any] = dict(seeds=self.seeds, is_present=is_effect)
+            if not (is_effect or self.seeds):
+                known["is_absent"] = _few_have_no_response(study, problem, config)
+            return solve(problem, study.head.geometry, config, rng, **known)
         shared = PROBLEM_OPTIONS | RUN_OPTIONS
         own = {key: value for key, value in self.settings.items() if key not in shared}
         response = Response(_stacked_channels(study), [], problem, [])
@@ -73,6 +76,16 @@ class GroupMethod:
         """Return the probability that each source exists. Without a posterior it is 1."""
         fields = study.fields(solution)
         return existence(solution, fields) if self.method is ROBUST_L0 else np.ones(fields.shape[1])
+
+
+def _few_have_no_response(study: Study, problem: Problem, config: Config) -> bool:
+    """Test subjects who are too few for the sampler's own sign flips, at the level they allow."""
+    (differences,), n = problem.trials, len(study.members)
+    if 2.0 ** (2 - n) < config.false_alarms:
+        return False
+    parts = differences * np.sqrt(1 - 1 / n) + problem.sensor_data / n
+    scan = Scan.of(parts, problem.sample_times, study.gain, study.head.geometry)
+    return scan.p_value() > max(config.false_alarms, 2.0 ** (1 - n))
 
 
 def _stacked_channels(study: Study) -> Channels:
