@@ -140,7 +140,7 @@ def test_a_source_too_weak_for_anyone_is_found_by_all(study, sphere_forward):
 
 @pytest.fixture(scope="module")
 def background(study, sphere_forward):
-    """Return ``tables(n_subjects, n_studies)``. Each subject has dipoles that go on all the time."""
+    """Return ``tables(n_subjects, n_studies)``. Each subject has their own ongoing dipoles."""
 
     @cache
     def tables(n_subjects, n_studies):

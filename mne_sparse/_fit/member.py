@@ -71,7 +71,8 @@ def make_member(
         find_effect(effect, conditions)  # A mistyped name should not wait for the fit.
         folder, info = own.get("subjects_dir"), recordings[0].info
         head = Head.build(own.get("forward"), notes, info=info, subjects_dir=folder)
-        window = {key: own.get(key) for key in ("tmin", "tmax", "baseline", "rank")}
+        keys = "tmin", "tmax", "baseline", "rank"
+        window: dict[str, Any] = {key: own.get(key) for key in keys}
         response = read_response(head, recordings, own.get("noise_cov"), notes, **window)
         problem = response.problem
         config = make_config(head, {"head_error": own.get("head_error", "auto")})
