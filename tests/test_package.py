@@ -29,7 +29,7 @@ RELEASED = """GroupFit RhythmFit SparseFit extract_zone_time_courses fit_cohort 
 fit_group fit_group_rhythms
 fit_rhythms fit_seizure fit_sources fit_spikes focuss
 get_template_subjects_dir lapps lasso loreta lpiss make_template_forward metrics plot_sources
-read_fit read_zones robust_l0 simulation smoothed_l0 three_sco zone_sbl"""
+read_fit read_zones robust_l0 simulation smoothed_l0 three_sco zone_sbl zone_signals"""
 
 
 def imports(path):
@@ -60,7 +60,7 @@ def test_layers_and_no_private_mne():
                 assert layer[rest[0]] <= layer[own], path
 
 
-def test_solvers_share_only_kernels_noise_and_types():
+def test_solvers_share_only_kernels_types_and_the_noise_model():
     for path in (PACKAGE / "_solvers").rglob("*.py"):
         own = path.relative_to(PACKAGE / "_solvers").parts[0].removesuffix(".py")
         used = {name[2] for name in imports(path) if name[:2] == ["mne_sparse", "_solvers"]}

@@ -71,15 +71,12 @@ def make_member(
         find_effect(effect, conditions)  # A mistyped name should not wait for the fit.
         folder, info = own.get("subjects_dir"), recordings[0].info
         head = Head.build(own.get("forward"), notes, info=info, subjects_dir=folder)
-        window = {key: own.get(key) for key in ("tmin", "tmax", "baseline", "rank")}
+        keys = "tmin", "tmax", "baseline", "rank"
+        window: dict[str, Any] = {key: own.get(key) for key in keys}
         response = read_response(head, recordings, own.get("noise_cov"), notes, **window)
         problem = response.problem
-        whitener, bad, eyes = screened_whitener(
-            problem,
-            head.geometry,
-            make_config(head, {"head_error": own.get("head_error", "auto")}),
-            0,
-        )
+        config = make_config(head, {"head_error": own.get("head_error", "auto")})
+        whitener, bad, eyes = screened_whitener(problem, head.geometry, config, own.get("rng", 0))
         note_bad_channels(bad, response.channels.names, notes)
         if eyes:
             notes.add(f"Projected out as artefacts: {listed(eyes)}.")

@@ -8,12 +8,13 @@ import numpy as np
 from scipy import stats
 
 from .._head.estimates import Estimate
+from .._head.source_grids import locate
 from .._head.space import Space
 from .._prepare.quality import explained
 from .._solvers.types import BoolArray, FloatArray
 from .panels import brain_over_panels
 from .scalp import draw_maps, field_power
-from .scene import plain
+from .scene import plain, table_locations
 from .sources import finish
 
 if TYPE_CHECKING:
@@ -27,6 +28,8 @@ _STYLES = ("-", "--", ":", "-.")
 _SPANS = ("#F0E442", "#56B4E9", "#CC79A7", "#009E73")
 # The share of a source's probability that is shaded, and the inches under the panels.
 _SHADED, SPARE = 0.5, 2.0
+# The panels share a scale, on which a curve under this share of the largest is a flat line.
+_FLAT = 0.02
 
 
 def plot_group(
@@ -54,11 +57,19 @@ def plot_group(
     """Draw each source's conditions with 95% bands, the significant spans, and the scalp maps."""
     what = " − ".join(effect) or "all conditions"
     title = title or f"Sources of {what} in {len(weights)} subjects: means and 95% confidence bands"
-    figure, panels, below = _layout(
-        stc, space, probability, table, subjects_dir, title, fig, options
+    means = np.array([time_courses[own].mean(0) for own in groups.values()])
+    sizes = np.abs(means).max(axis=(0, 1, 3))
+    # A widespread row sums the moments of the whole cortex, so it has a scale of its own.
+    is_focal = (table["kind"] != "widespread").to_numpy()
+    is_flat = sizes < _FLAT * sizes[is_focal].max(initial=0)
+    if clusters is not None:
+        is_flat[clusters.query("p_value < 0.05")["source"]] = False
+    figure, numbered, below = _layout(
+        stc, space, probability, table.assign(flat=is_flat), subjects_dir, title, fig, options
     )
+    focal = [axes for number, axes in numbered.items() if is_focal[number]]
     keys: dict[str, Any] = {}
-    for number, axes in enumerate(panels):
+    for number, axes in numbered.items():
         for j, (group, own) in enumerate(groups.items()):
             mean, half = _mean_and_band(1e9 * time_courses[own, :, number], weights[own])
             for i, name in enumerate(conditions):
@@ -72,11 +83,13 @@ def plot_group(
             keys |= _draw_spans(axes, clusters, number, tested)
         axes.axhline(0, color="0.6", linewidth=0.6, zorder=0)
         axes.set_xlabel("Time (ms)")
-        if number:
-            axes.sharey(panels[0])
-    if panels:
-        low, high = (f([a.dataLim.intervaly for a in panels]) for f in (np.min, np.max))
-        panels[0].set(ylabel="Moment (nA·m)", ylim=(1.05 * low, high + 0.4 * (high - low)))
+    for axes in focal[1:]:
+        axes.sharey(focal[0])
+    if focal:
+        low, high = (f([a.dataLim.intervaly for a in focal]) for f in (np.min, np.max))
+        focal[0].set_ylim(1.05 * low, high + 0.4 * (high - low))
+    if numbered:
+        numbered[min(numbered)].set_ylabel("Moment (nA·m)")
         _draw_legend(figure, below, keys)
     if info is not None and scalp is not None:
         _draw_scalp(figure, below, info, scalp, times, table["peak_time"].to_numpy(), what)
@@ -103,7 +116,7 @@ def plot_group_rhythm(
         stc, space, probability, table, subjects_dir, title, fig, options, 0.3
     )
     keys: dict[str, Any] = {}
-    for number, axes in enumerate(panels):
+    for number, axes in panels.items():
         for j, (group, own) in enumerate(groups.items()):
             values, colour = power[own, :, number], _COLOURS[j % len(_COLOURS)]
             places = np.arange(len(conditions)) + 0.4 * ((j + 0.5) / len(groups) - 0.5)
@@ -131,7 +144,7 @@ def _layout(
     fig: "FigureBase | None",
     options: dict[str, Any],
     spare: float = SPARE,
-) -> tuple["FigureBase", list["Axes"], Any]:
+) -> tuple["FigureBase", dict[int, "Axes"], Any]:
     """Draw the brain with each source's most probable places, and its orientation in its panel."""
     if probability is not None:
         probability, stc = probability.copy(), stc.copy()
@@ -139,16 +152,14 @@ def _layout(
             ranked = np.sort(column)[::-1]
             column[column < ranked[np.argmax(np.cumsum(ranked) >= _SHADED)]] = 0
         # A wide patch's outline is far less certain than its colour would suggest.
-        located = np.isin(np.concatenate(stc.vertices), table["vertex"])
+        located = np.isin(locate(stc, space), table_locations(table, space))
         stc.data[~located] = 0
     figure, panels, below = brain_over_panels(
         stc, space, probability, table, subjects_dir, title, fig, spare, options
     )
-    for axes, (number, row) in zip(panels, table.iterrows(), strict=False):
-        known = {"confidence {:.2f}": row["confidence"], "p = {:.2g}": row.get("p_value", np.nan)}
-        facts = ", ".join(text.format(x) for text, x in known.items() if np.isfinite(x))
-        axes.set_title(f"{axes.get_title('left')}\n{facts}".strip(), loc="left", size=9)
-        _draw_orientation(axes, row, space, f"C{number}")
+    for number, axes in panels.items():
+        if table["kind"].iloc[number] != "widespread":
+            _draw_orientation(axes, table.iloc[number], space, f"C{number}")
     return figure, panels, below
 
 
@@ -223,11 +234,11 @@ def _draw_scalp(
     grid = rows[1].subgridspec(1, n + 2, width_ratios=[1.7 - n / 2, *[1] * n, 1.7 - n / 2])
     for i, at in enumerate(samples):
         share = explained(measured.data[:, [at]], residual.data[:, [at]], types)
-        titles = f"Data, {1e3 * times[at]:.0f} ms", f"Model, {max(share, 0):.0f}%"
+        titles = f"Data, {1e3 * times[at]:z.0f} ms", f"Model, {max(share, 0):z.0f}%"
         draw_maps(figure, grid[i + 1], measured, residual, [], at, titles, samples, i == n - 1)
     share = max(explained(measured.data, residual.data, types), 0)
     text = (
-        f"The sources explain {share:.0f}% of the scalp variance of {plain(what, 60)}. Insets: a "
+        f"The sources explain {share:z.0f}% of the scalp variance of {plain(what, 60)}. Insets: a "
         "positive moment, from above and from the right. Shading: the 50% credible region."
     )
     figure.text(0.5, rows[2].get_position(figure).y0, text, ha="center", va="top", size=8)

@@ -186,7 +186,7 @@ def allocate(model: Model, n_slots: int, start: Sequence[int] = ()) -> tuple[Sta
 @inlined
 def error_row(model: Model, n: int) -> int:
     """Return the row of ``State.errors`` that holds the variance of candidate n's e."""
-    return np.int64(n >= model.widespread) + np.int64(n > model.widespread)
+    return int(n >= model.widespread) + int(n > model.widespread)
 
 
 @inlined
