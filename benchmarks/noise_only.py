@@ -46,8 +46,10 @@ def main():
     rows, load = [], recordings()
     for name, inputs, (tmin, tmax) in [*eeg(args), *(meg(args, load) if load else ())]:
         fit = mne_sparse.fit_sources(*inputs, tmin=tmin, tmax=tmax)
-        rows.append((name, 100 * (len(fit.to_data_frame()) > 0), 100 * bool(fit.outlier_channels)))
-    table = pd.DataFrame(rows, columns=["data and noise", "a source, %", "a channel accused, %"])
+        sure = fit.to_data_frame().confidence >= 0.7
+        rows.append((name, *100 * np.array([len(sure) > 0, sure.any(), bool(fit.outlier_channels)])))
+    columns = ["data and noise", "any row, %", "a sure row, %", "a channel accused, %"]
+    table = pd.DataFrame(rows, columns=columns)
     show("noise_only", table.groupby("data and noise").mean().round().reset_index(), args.write)
 
 

@@ -1,15 +1,11 @@
-"""The default method on real responses, judged by split halves and by known anatomy.
+"""The default method on real responses and rhythms, judged by known anatomy.
 
-    python benchmarks/real.py
-
-The odd and the even trials are fitted apart. *Explained* is the share of the reproducible signal
-in one half that the other's sources predict, and *apart* the distance between the two estimates.
+python benchmarks/real.py
 """
 
 import mne
 import numpy as np
 import pandas as pd
-from simulated import trials
 from simulated.cases import make_parser, show, start
 from simulated.heads import recordings
 
@@ -19,39 +15,8 @@ MNI = ["mni_x", "mni_y", "mni_z"]
 
 
 def gaps(fit, targets):
-    found = fit.to_data_frame()[MNI].to_numpy(float)
+    found = fit.to_data_frame().query("kind != 'widespread'")[MNI].to_numpy(float)
     return np.linalg.norm(found[:, None] - np.atleast_2d(targets), axis=2).min(0, initial=np.inf)
-
-
-def split_half(epochs, is_peer):
-    forward, halves = mne_sparse.make_template_forward(epochs.info), (epochs[::2], epochs[1::2])
-    stcs = [
-        trials.eloreta(half, forward, pick_ori="vector")
-        if is_peer
-        else mne_sparse.fit_sources(half, forward, tmin=0).to_stc("vector", full=True)
-        for half in halves
-    ]
-    gain = forward["sol"]["data"] - forward["sol"]["data"].mean(0)
-    a, b = (half.average().crop(0).data for half in halves)
-    p, q = (gain @ stc.data.reshape(gain.shape[1], -1) for stc in stcs)
-    explained = (np.sum(p * (2 * b - p)) + np.sum(q * (2 * a - q))) / (2 * np.sum(a * b))
-    (points, x), (_, y) = (trials.in_steps(stc, forward, 0.7 * is_peer) for stc in stcs)
-    apart = [trials.distance(points, u, points, v) for u, v in zip(x.T, y.T, strict=True)]
-    weights = np.linalg.norm(trials.steps(a + b), axis=0)
-    return f"{explained:.2f}; {np.average(apart, weights=weights):.0f} mm"
-
-
-def halves(load):
-    for name, raw, marks in [
-        ("Visual targets", load.eeglab_raw(), ["square"]),
-        ("Cues, person 1", load.motor_raw(1), ["T1", "T2"]),
-        ("Cues, person 79", load.motor_raw(79), ["T1", "T2"]),
-    ]:
-        raw = load.without_blinks(raw)
-        events = mne.events_from_annotations(raw, dict.fromkeys(marks, 1))[0]
-        epochs = mne.Epochs(raw, events, None, -0.2, 0.8, preload=True).pick("eeg")
-        both = f"{split_half(epochs, False)} (eLORETA {split_half(epochs, True)})"
-        yield f"{name}: halves explained; apart", both
 
 
 def anatomy(load):
@@ -66,7 +31,7 @@ def anatomy(load):
     near, far = gaps(p30, [load.LEFT_HAND, load.LEFT_HAND * [-1, 1, 1]])
     yield "Median nerve P30: to the hand area; to its mirror image", f"{near:.0f}; {far:.0f} mm"
     spikes = fit(load.spike_epochs(), tmin=-0.02, tmax=0.02, baseline=(None, -0.1))
-    yield "Five left temporal spikes", ", ".join(spikes.to_data_frame().zone)
+    yield "Five left temporal spikes", ", ".join(spikes.to_data_frame()["name"])
     shares = [fit(load.p3_case(subject)[0], tmin=0).explained for subject in (15, 16, 17)]
     yield "Three P300s: explained", ", ".join(f"{share:.0f}%" for share in shares)
 
@@ -97,7 +62,7 @@ def main():
     args = start(parser := make_parser(__doc__))
     if (load := recordings()) is None:
         parser.error("the real recordings are missing")
-    for name, rows in [("real", [*halves(load), *anatomy(load)]), ("real_rhythms", rhythms(load))]:
+    for name, rows in [("real", anatomy(load)), ("real_rhythms", rhythms(load))]:
         show(name, pd.DataFrame(rows, columns=["check", "result"]), args.write)
 
 

@@ -6,15 +6,17 @@ from unittest import mock
 from mne_sparse._solvers.default import config
 
 SWITCHES = {
-    "discs": dict(disc_share=1e-12, rhythm_disc_share=1e-12, disc_spread=1e-3),
+    "discs": dict(disc_share=1e-12, rhythm_disc_share=1e-12, kind_spread=1e-3),
     "pairs": dict(pair_share=1e-12, template_pair_share=1e-12),
     "normals": dict(free_share=1 - 1e-9),
     "bad channels and eyes": dict(artefact_share=1e-300, silent_share=1e-300),
     "skull": dict(skull_error=1e-6),
-    "field error": dict(sensor_error=1e-4, brain_error=1e-4, white_error=1e-4),
+    "field error": dict(sensor_error=1e-4, brain_error=1e-4, white_error=1e-4, error_spread=1e-6),
     "cooling": dict(hot_energy=1e300, hot_odds=0.0),
     "sign flips": dict(false_alarms=1.0),
-    "drift": dict(drift_slope=0.0, drift_range=(1.0, 1.0), response_odds=1e12),
+    "widespread": dict(widespread_odds=1e-300),
+    "misfit": dict(misfit_spread=1e-9),
+    "background": dict(background_share=1e-12, burst_energy=1e-3),
 }
 
 
