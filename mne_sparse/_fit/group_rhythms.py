@@ -161,7 +161,8 @@ def fit_rhythm_study(
     fields, kept = study.fields(change.solution), np.arange(len(change.p_values))
     # A source can borrow the p-value of another's pattern, so its own change must hold too.
     while True:
-        filters = _filters(study, maps, changed.regularised, fields[:, kept])
+        # This whitener spares the patterns that changed, so an error in a field cancels no rhythm.
+        filters = _filters(study, maps, changed.whitener, fields[:, kept])
         pairs = list(zip(filters, members, strict=True))
         active, reference = np.stack([np.sum(f @ m.compared * f, axis=2) for f, m in pairs], 1)
         changes = 10 * np.log10(active / reference)
