@@ -159,10 +159,12 @@ def fit_rhythm_study(
     )
     change = solve_change(sensors, head.geometry, changed, level, config, settings["rng"], seeds)
     fields, kept = study.fields(change.solution), np.arange(len(change.p_values))
+    # A filter cancels a strong rhythm whose field it has wrong, unless that error counts as noise.
+    error = config.brain_error**2 * np.trace(cov) * changed.regularised @ changed.regularised.T
+    blunt = inverse_root(np.eye(len(error)) + error) @ changed.regularised
     # A source can borrow the p-value of another's pattern, so its own change must hold too.
     while True:
-        # This whitener spares the patterns that changed, so an error in a field cancels no rhythm.
-        filters = _filters(study, maps, changed.whitener, fields[:, kept])
+        filters = _filters(study, maps, blunt, fields[:, kept])
         pairs = list(zip(filters, members, strict=True))
         active, reference = np.stack([np.sum(f @ m.compared * f, axis=2) for f, m in pairs], 1)
         changes = 10 * np.log10(active / reference)
