@@ -1,22 +1,19 @@
 """LPISS (Xu et al. 2007): FOCUSS's reweighting around an Lp-penalised fit."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import minimize
 
-from .kernels.compressed import CompressedProblem, noise_floor, signal_components
-from .kernels.group_lasso import BlockFit, fixed_point, group_lasso
-from .kernels.search import first_pass, history_of, neighbours, relocate
-from .kernels.smoothness import loreta_weights, printed_loreta
-from .kernels.solution import Outcome, Progress, refit, to_solution
+from .kernels.compressed import noise_floor, signal_components
+from .kernels.smoothness import printed_loreta
+from .kernels.solution import Outcome, Progress, stands_out, to_solution
 from .kernels.thresholds import multiple_of
 from .types import FloatArray, Problem, Solution
 
-#: The paper's largest ratio of noise to signal, in amplitude. It assumes 0.15 for its recording.
-LARGEST_NSR = 0.2
+#: The penalty lets a source survive that has this share of the strongest column's field.
+WEAKEST_SHARE = 0.5
 #: BFGS iterations for one sub-problem. It usually needs a few dozen.
 MAX_INNER = 500
 #: Keeps the sub-problem solvable when the residual vanishes, relative to the system's trace.
@@ -26,9 +23,6 @@ RESCALED = (
     "From LORETA as the paper prints it, LPISS deleted every source. It was run again with that "
     "start scaled until its largest field had the norm of the data."
 )
-
-
-# As published
 
 
 def solve_published(
@@ -50,9 +44,11 @@ def solve_published(
     """
     gain, data = np.asarray(problem.gain, float), signal_components(problem)
     sigma = float(np.sqrt(noise_floor(data)))
-    if penalty is None:  # The paper's rule. Beyond its range of noise it would delete every source.
-        level = min(sigma, LARGEST_NSR * float(np.sqrt(np.mean(data**2)))) or sigma
-        penalty = multiple_of(alpha) * level * float(np.sqrt(2 * np.log(max(gain.shape[1], 2))))
+    if penalty is None:
+        penalty = sigma * float(np.sqrt(2 * np.log(max(gain.shape[1], 2))))  # The paper's rule.
+        if stands_out(problem, data):
+            penalty = min(penalty, largest_penalty(gain, data))
+        penalty *= multiple_of(alpha)
     weights = np.linalg.norm(printed_loreta(problem, data, depth), axis=2).ravel()  # Step (a).
     outcome = iterate(gain, data, weights, penalty, p, max_iter, tol, inner_tol, progress)
     factor = 1.0 if outcome.coefs.any() else start_factor(gain, data, weights)
@@ -62,6 +58,18 @@ def solve_published(
     moments = outcome.coefs.reshape(-1, problem.n_orient, data.shape[1])
     solution = to_solution(problem, data, moments, outcome, penalty=penalty, start_factor=factor)
     return replace(solution, notes=solution.notes + (RESCALED,) * (factor > 1))
+
+
+def largest_penalty(gain: FloatArray, data: FloatArray) -> float:
+    r"""Return the most that the penalty may be, for the shapes of :func:`iterate`.
+
+    The misfit is not squared, so a field of size z survives only if
+    :math:`z^2 \ge 4 \lambda \|R\|`, for a residual R. Under the paper's rule, the residual of a
+    real response deletes every source.
+    """
+    norms = np.maximum(np.linalg.norm(gain, axis=0), np.finfo(float).tiny)
+    strongest = np.max(np.linalg.norm(gain.T @ data, axis=1) / norms)
+    return float((WEAKEST_SHARE * strongest) ** 2 / (4 * np.linalg.norm(data)))
 
 
 def start_factor(gain: FloatArray, data: FloatArray, weights: FloatArray) -> float:
@@ -150,71 +158,3 @@ def lp_fit(gain: FloatArray, data: FloatArray, penalty: float, p: float, tol: fl
         minimize(cost, start, jac=True, method="L-BFGS-B", options=options).x
     )
     return variances[:, None] * products
-
-
-# Refined
-
-
-def solve_refined(
-    problem: Problem,
-    *,
-    alpha: float | str,
-    p: float,
-    init: str,
-    swaps: bool,
-    depth: float | None,
-    max_iter: int,
-    tol: float,
-) -> Solution:
-    r"""Minimise :math:`\frac12\|Y - AX\|^2 + p \lambda \sum_j \ln \|X_j\|`, with restarts.
-
-    Y is (rank, n_columns), and X is (n_locations, n_orient, n_columns).
-    :func:`mne_sparse.lpiss` describes the options.
-    """
-    compressed = CompressedProblem.prepare(problem, depth)
-    atoms, data, subsets = compressed.dictionary.atoms, compressed.data, compressed.subsets
-    price = compressed.price * multiple_of(alpha)
-    # A lone source of size z survives the iteration if z >= 2 sqrt(p * penalty).
-    penalty = price / (4 * p)
-    reweight = partial(reweighted_lasso, atoms, data, penalty=penalty, p=p)
-    run = partial(fixed_point, reweight, max_iter=max_iter, tol=tol)
-    weights = (
-        loreta_weights(problem, compressed.dictionary, compressed.data) if init == "loreta" else 1.0
-    )
-    fit = run(first_pass(compressed, price, weights))
-    fit, history = relocate(
-        fit,
-        lambda best: neighbours(subsets, best.support) if swaps else iter(()),
-        run,
-        lambda best: log_objective(atoms, data, best, p * penalty),
-    )
-    return refit(compressed, fit.support, fit.converged, penalty=penalty, **history_of(history))
-
-
-def log_objective(atoms: FloatArray, data: FloatArray, fit: BlockFit, penalty: float) -> float:
-    r"""Return :math:`\frac12\|Y - AX\|^2 + \lambda \sum_j \ln \|X_j\|`, plus a constant per source.
-
-    It is stationary at the fixed points of :func:`reweighted_lasso`, which gives the shapes.
-    The constant per source makes a source on the verge of deletion cost the same as none.
-    """
-    logs = np.log(fit.norms / np.sqrt(penalty)) + 1.5
-    return float(np.sum(fit.residual(atoms, data) ** 2) / 2 + penalty * logs.sum())
-
-
-def reweighted_lasso(
-    atoms: FloatArray, data: FloatArray, fit: BlockFit, penalty: float, p: float
-) -> BlockFit:
-    r"""Minimise :math:`\frac12\|Y - AWq\|^2 + \lambda\sum_j\|q_j\|^p`, equation (10).
-
-    Here :math:`W` holds the norms of the previous blocks. For :math:`p < 1` we descend from
-    :math:`\|q_j\| = 1` by a few lassos, each on the tangent of the penalty. ``atoms`` is A,
-    (rank, n_orient, n_locations), and ``data`` is Y, (rank, n_columns).
-    """
-    support, weights = fit.support, fit.norms
-    for _ in range(1 if p == 1 else 5):
-        slopes = penalty * p * (fit.norms / weights) ** (p - 1) / weights
-        start = BlockFit(np.arange(len(support)), fit.coefs)
-        inner = group_lasso(atoms[:, :, support], data, slopes, start)
-        support, weights = support[inner.support], weights[inner.support]
-        fit = BlockFit(support, inner.coefs, inner.converged)
-    return fit
