@@ -88,7 +88,7 @@ def test_an_empty_table_states_the_sensors_signal_to_noise_ratio(sphere_info, sp
     noise = 4e-7 * np.random.default_rng(0).standard_normal((64, 40))
     evoked, cov = mne.EvokedArray(noise, sphere_info), mne.make_ad_hoc_cov(sphere_info)
     with pytest.warns(RuntimeWarning, match="signal-to-noise ratio in the window is 5 dB"):
-        assert mne_sparse.fit_sources(evoked, sphere_forward, cov).to_data_frame().empty
+        assert mne_sparse.fit_sources(evoked, sphere_forward, cov, alpha=5).to_data_frame().empty
 
 
 def test_a_figure_marks_unsure_rows(simulate, sphere_info, cortex):

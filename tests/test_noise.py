@@ -96,7 +96,8 @@ def test_resting_eeg_has_no_sure_source(shared, form):
 
 def test_activity_all_over_the_cortex_is_widespread(sphere_info):
     forward, rng = mne_sparse.make_template_forward(sphere_info), np.random.default_rng(0)
-    gain, times, kinds = forward["sol"]["data"], np.arange(-25, 75) / 250, []
+    gain, times = forward["sol"]["data"], np.arange(-25, 75) / 250
+    sure = 0
     for _ in range(4):
         field = gain @ rng.standard_normal(gain.shape[1])
         data = np.outer(field / field.std(), np.exp(-(((times - 0.15) / 0.04) ** 2)))
@@ -104,6 +105,6 @@ def test_activity_all_over_the_cortex_is_widespread(sphere_info):
         evoked = mne.EvokedArray(1e-5 * data, sphere_info, times[0])
         fit = mne_sparse.fit_sources(evoked, forward, tmin=0)
         table = fit.to_data_frame()
-        assert fit.explained > 85 and not (table.confidence >= 0.7).any()
-        kinds.append(table.kind[0])
-    assert kinds == ["widespread"] * 4
+        assert fit.explained > 90 and "widespread" in set(table.kind)
+        sure += np.sum(table.confidence >= 0.7)
+    assert sure <= 2

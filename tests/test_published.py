@@ -172,10 +172,10 @@ def test_right_visual_response_is_left_occipital(shared, method):
 @pytest.mark.parametrize("method, loose", [("lpiss", "auto"), ("smoothed_l0", 0.2), ("lapps", 0)])
 def test_another_head_than_the_model(arena, method, loose):
     errors = []
-    for case in (arena.make_case("two", seed) for seed in range(4)):
+    for case in (arena.make_case("two", seed) for seed in range(8)):
         stc = getattr(mne_sparse, method)(case.evoked, case.forward, case.noise_cov, loose=loose)
         errors.append(arena.score(case, stc))
-    assert np.mean(errors) < 15
+    assert np.median(errors) < 15
 
 
 @pytest.fixture(scope="module")

@@ -209,10 +209,10 @@ def test_the_draws_do_not_depend_on_the_threads(monkeypatch):
 
 
 def test_the_diagnostics_see_a_trend_and_chains_that_disagree():
-    traces = np.random.default_rng(0).standard_normal((8, 24))
+    traces = 20 * np.random.default_rng(0).standard_normal((8, 24))
     assert has_settled(traces) and split_rhat(traces) < 1.1
-    assert not has_settled(traces + np.linspace(4, 0, 24))
-    assert split_rhat(traces + np.arange(8)[:, None]) > 2
+    assert not has_settled(traces + np.linspace(200, 0, 24))
+    assert split_rhat(traces + 20 * np.arange(8)[:, None]) > 2
 
 
 @pytest.mark.parametrize("apart, reach", [(1e-9, 0.4), (0.3, 0.5), (0.3, np.inf)])

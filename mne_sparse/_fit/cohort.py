@@ -229,7 +229,8 @@ def _nearby_moment(result: Result[TimeCourses]) -> FloatArray | None:
     for source, course in zip(
         result.sources, result.measure.moments.time_courses(result), strict=True
     ):
-        assert source.probability is not None
+        if source.probability is None:  # Widespread activity has no place.
+            continue
         shape = _within_reach(result, source.probability)
         height = np.abs(course).max() * min(_FADING_RADIUS / source.radius, 1) ** 2
         middle = _within_reach(result, np.arange(len(result.anatomy.mni)) == source.location) > 0

@@ -5,6 +5,7 @@ import numpy as np
 from .._prepare.sensors import Channels
 from .._prepare.spectra import Band, Spectra
 from .._solvers.default.change import Change
+from .._solvers.default.pooling import unmixing
 from .._solvers.types import FloatArray, Sensors, gain_columns
 from .moments import Moments
 from .rhythm import PowerChanges
@@ -42,8 +43,11 @@ def measure_changes(
     fields = sensors.projector @ gain @ patterns.reshape(gain.shape[1], len(gained))
     difference = width * sensors.projector @ (densities[0] - densities[1]) @ sensors.projector
     measured = difference.diagonal().copy()
+    # The filters suppress other activity, and much of the rhythm with it, so the map is refitted.
+    scale = ~np.isin(np.arange(len(measured)), solution.outliers) / sensors.units
+    model = fields @ unmixing(scale[:, None] * fields) * scale
     return PowerChanges(
-        gains=np.linalg.norm(patterns, axis=1) @ amplitudes,
+        gains=np.linalg.norm(patterns, axis=1) @ (change.weights * amplitudes),
         amplitudes=np.abs(unit) * amplitudes,
         directions=moments.directions / np.linalg.norm(moments.directions, axis=1, keepdims=True),
         change_db=10 * np.log10(active.diagonal() / reference.diagonal()),
@@ -54,5 +58,5 @@ def measure_changes(
         spectra=np.array(curves),
         info=channels.info(),
         measured=measured,
-        residual=measured - np.sum((fields @ (active - reference)) * fields, 1),
+        residual=measured - np.sum((model @ difference) * model, 1),
     )

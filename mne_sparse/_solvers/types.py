@@ -162,7 +162,7 @@ class Noise:
     Attributes
     ----------
     variance : ndarray, shape (n_times,)
-        Of each cosine of each condition. Within the band, they add up to ``n_times``.
+        Of each cosine of each condition. A sample's variance about the window's mean is 1.
     in_band : ndarray of bool, shape (n_times,)
         Which cosines the recording's filters have passed.
     baseline : ndarray, shape (rank, n)

@@ -66,7 +66,9 @@ def solve_change(
         bad_channels=band.noisy,
         seeds=list(seeds),
     )
-    found = localise(head, observations, replace(config, disc_share=config.rhythm_disc_share), rng)
+    # The whitener's covariance holds the rhythm itself, so it is no guide to a widespread field.
+    config = replace(config, disc_share=config.rhythm_disc_share, own_share=0.0)
+    found = localise(head, observations, config, rng)
     # A source has the p-value of the clearest pattern in which it stands out.
     scores = np.abs(found.waves[: len(found.sources)])
     known = band.p_values if len(band.p_values) else np.ones(1)

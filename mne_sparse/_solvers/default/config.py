@@ -162,8 +162,8 @@ class Config:
     #: Discs above this radius must be ruled out for a size of 0; above that, a patch is a region.
     point_radius: float = 0.015
     region_radius: float = 0.025
-    #: The moments are fitted with this share of the misfit as their ridge. Measured: ordinary.py.
-    moment_ridge: float = 0.1
+    #: The moments are fitted with this share of the variance as their ridge. Measured: ordinary.py.
+    moment_ridge: float = 0.03
     #: A bad channel's own signal has this share of a usual channel's size. Measured: real.py.
     bad_size: float = 0.7
     #: The radius: a quantile of the draws, any head's error, and a share of the row's size.

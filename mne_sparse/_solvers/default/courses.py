@@ -59,10 +59,11 @@ def time_courses(
     # The squared z-score of each source in each sample, with the others allowed for.
     squares = amplitudes**2 / (doubt * known)
     score = blurred(squares)
-    bursts = ndimage.label(score > config.active_score, [[0, 1, 0]] * 3)[0]
-    is_active = np.isin(bursts, bursts[score > config.burst_score])
+    is_active = (score > config.active_score) & (score > config.ringing * score.max(0))
+    bursts = ndimage.label(is_active & (envelope > config.ringing), [[0, 1, 0]] * 3)[0]
+    is_clear = (score > config.burst_score) & (envelope > config.active_envelope)
+    is_active = np.isin(bursts, bursts[is_clear]) & (bursts > 0)
     is_active &= pooled @ squares > config.active_score
-    is_active &= (score > config.ringing * score.max(0)) & (envelope > config.ringing)
     is_active |= (envelope > config.active_envelope) & (score.max(0) < config.weak_score)
     is_active[(score * envelope).argmax(0), np.arange(len(top))] = True
     first, last = is_active.argmax(0), len(count) - 1 - is_active[::-1].argmax(0)

@@ -10,6 +10,8 @@ from .sampler.chains import Draws, Schedule, sample
 
 # In each half of a chain.
 _LEAST_DRAWS = 4
+# What one source adds to the deviance, or takes from it, as it comes and goes.
+_LEAST_SPREAD = 10.0
 
 
 def run_chains(
@@ -60,8 +62,10 @@ def split_rhat(traces: FloatArray) -> float:
 def has_settled(traces: FloatArray) -> bool:
     """Tell whether traces (n_chains, n_draws) have stopped falling or rising.
 
-    Their halves must differ by less than one standard deviation, which takes some draws to see.
+    Their halves must differ by less than two standard deviations, which takes some draws to see.
+    A deviance varies by at least ``_LEAST_SPREAD``, also where the draws happen to be alike.
     """
     half = traces.shape[1] // 2
     early, late = traces[:, :half], traces[:, half:]
-    return half >= _LEAST_DRAWS and bool(abs(early.mean() - late.mean()) <= late.std())
+    spread = max(float(late.std()), _LEAST_SPREAD)
+    return half >= _LEAST_DRAWS and bool(abs(early.mean() - late.mean()) <= 2 * spread)

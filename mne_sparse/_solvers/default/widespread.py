@@ -44,10 +44,12 @@ def with_remainder(
             rows.append(Row(source, moments, brain[:0], field / size, size * wave))
     weights = np.ones(len(rows))
     for k, amplitudes in enumerate(_amplitudes(parts, brain, rows)):
-        own = brain
         if k < len(focal):
             is_own = is_rest[brain] | np.isin(brain, focal[k].parts)
             own, amplitudes = brain[is_own], amplitudes[is_own]
+        else:  # It has no place of its own, so any activity with its waveform counts.
+            sizes = np.linalg.norm(parts.fields[brain], axis=1)
+            own, amplitudes = brain, sizes * np.abs(parts.waves[brain] @ rows[k].wave)
         each = np.bincount(parts.draw[own], amplitudes, parts.n_draws)
         is_there = each > 0.25 * np.sum(each**2) / np.sum(np.abs(each))
         weights[k] = is_there.mean() * np.average(parts.weight[own], weights=amplitudes**2)
@@ -71,7 +73,7 @@ def _fit_moments(
     That mean belongs to many places and skulls. It is free of noise, so it is matched at the
     sensors: whitening would ignore the loudest patterns, which are most of a real response.
     """
-    changes, fields, owner = [], [], []
+    changes, fields, owner, total = [], [], [], np.sum((on_sensors.T @ signal) ** 2)
     for k, row in enumerate(rows):
         own = row.moments[None]
         if row.source.kind == "point":
@@ -86,9 +88,7 @@ def _fit_moments(
     free, waves = np.array(fields) @ on_sensors, np.array([row.wave for row in rows])[owner]
     left = on_sensors.T @ signal
     system = (free @ free.T) * (waves @ waves.T)
-    system += (config.moment_ridge * np.sum(left**2) + 1e-12 * np.trace(system)) * np.eye(
-        len(owner)
-    )
+    system += config.moment_ridge * total * np.eye(len(owner))
     steps = np.linalg.solve(system, np.sum((free @ left) * waves, axis=1))
     moments = [row.moments for row in rows]
     for k, step, change in zip(owner, steps, changes, strict=True):

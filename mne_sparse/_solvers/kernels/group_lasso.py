@@ -126,7 +126,10 @@ class _State:
     ) -> None:
         scaled = (blocks * np.sqrt(variances)).reshape(len(data), -1)
         self.variances = variances
-        self.factor = cho_factor(np.eye(len(data)) + scaled @ scaled.T, True, check_finite=False)
+        signal = scaled @ scaled.T
+        # The noise's 1 must not be lost in the rounding of a trial step's huge variances.
+        noise = max(1.0, 1e-13 * np.trace(signal))
+        self.factor = cho_factor(noise * np.eye(len(data)) + signal, True, check_finite=False)
         self.residual = cho_solve(self.factor, data, check_finite=False)
         self.products = correlate(blocks, self.residual).T
         self.ratio = block_norms(self.products) / penalty

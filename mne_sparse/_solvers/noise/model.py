@@ -64,7 +64,8 @@ def with_noise(
                 shrunk = np.minimum(sizes, 1)[:, None] * axes
             whitener = shrunk @ white
             spectrum = window.spectrum(whitener)
-    level = np.mean(spectrum.variance * spectrum.in_band)
+    about_mean = np.concatenate([own > 0 if len(own) > 1 else own == 0 for own in window.freqs])
+    level = np.mean((spectrum.variance * spectrum.in_band)[about_mean]) or spectrum.variance.mean()
     modes = by_reach(whitener / np.sqrt(level), brain(problem))[0]
     loud = sorted({*loud_channels(modes, problem.sensor_data), *window.loud}) * problem.has_channels
     baseline, freqs, before = np.zeros((len(whitener), 0)), np.zeros(0), np.zeros(0)
