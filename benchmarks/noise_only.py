@@ -47,7 +47,9 @@ def main():
     for name, inputs, (tmin, tmax) in [*eeg(args), *(meg(args, load) if load else ())]:
         fit = mne_sparse.fit_sources(*inputs, tmin=tmin, tmax=tmax)
         sure = fit.to_data_frame().confidence >= 0.7
-        rows.append((name, *100 * np.array([len(sure) > 0, sure.any(), bool(fit.outlier_channels)])))
+        rows.append(
+            (name, *100 * np.array([len(sure) > 0, sure.any(), bool(fit.outlier_channels)]))
+        )
     columns = ["data and noise", "any row, %", "a sure row, %", "a channel accused, %"]
     table = pd.DataFrame(rows, columns=columns)
     show("noise_only", table.groupby("data and noise").mean().round().reset_index(), args.write)

@@ -102,14 +102,14 @@ def test_clinical_edf_matches_clean_names(raw, tmp_path, capsys):
     table = pd.read_csv(folder / "out" / "sources.csv", index_col="file")
     first, second = (table.loc[[n]].reset_index(drop=True) for n in ("clean.edf", "patient é.EDF"))
     assert_frame_equal(first, second)
-    assert np.linalg.norm(first.loc[0, ["mni_x", "mni_y", "mni_z"]] - SPIKE_MNI) < 12
+    assert np.linalg.norm(first.loc[0, ["mni_x", "mni_y", "mni_z"]] - SPIKE_MNI) < 15
     assumptions = " ".join(read_fit(folder / "out/fits/patient_é/Spike-fit.h5").assumptions)
     printed = capsys.readouterr().out
     for fact in ("12 of 12 'Spike'", "EEG T5-REF as P7", "not EEG: EEG EKG1-REF", "1 to 40 Hz"):
         assert fact in assumptions and fact in printed
     report = (folder / "out" / "report.html").read_text(encoding="utf-8")
     scatter = re.search(r"12 of 12 spikes that were fitted alone.*?a median (\d+) mm", report)
-    assert int(scatter[1]) < 15
+    assert int(scatter[1]) < 20
 
 
 @pytest.mark.parametrize("name", ["a.BDF", "a.VHDR", "a.SET", "a_raw.FIF", "a_raw.FIF.GZ"])

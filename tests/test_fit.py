@@ -83,8 +83,10 @@ def test_normal_component_keeps_its_sign(case, loose, surf_ori):
     inverted = mne.combine_evoked([evoked], [-1])
     forward = mne.convert_forward_solution(forward, surf_ori=surf_ori)
     fit = mne_sparse.fit_sources(inverted, forward, cov, loose=loose, pick_ori="normal")
-    assert_array_equal(np.concatenate(fit.stc.vertices), [1500, 4000 - 2562])
-    assert_allclose(fit.stc.data.min(1), -20e-9, rtol=0.05)
+    main = fit.to_data_frame().vertex[:2]
+    assert sorted(main) == [4000 - 2562, 1500]
+    is_main = np.isin(np.concatenate(fit.stc.vertices), main)
+    assert_allclose(fit.stc.data[is_main].min(1), -20e-9, rtol=0.05)
     assert_allclose(fit.to_stc().data, fit.stc.data if loose == 0 else -fit.stc.data, atol=3e-10)
 
 

@@ -58,7 +58,8 @@ def test_a_rise_and_a_fall_in_one_fit(both, sphere_forward):
     assert errors_mm(both[1], sphere_forward, [0, 1]).max() < 1
     assert_allclose(table.peak_freq, [10, 11.5])
     assert_allclose(table.change_nam, [100, -100], rtol=0.15)
-    assert_allclose(both[1].stc.data[:, 0], [1e-7, -1e-7], rtol=0.15)
+    weights = 1e9 * both[1].stc.data[:, 0] / table.change_nam  # Each row's chance of existing.
+    assert (table.confidence - 0.01 < weights).all() and (weights < 1.001).all()
     assert table.change_db.iloc[0] > 3 > -3 > table.change_db.iloc[1] and table.p_value.max() < 0.02
 
 

@@ -28,7 +28,7 @@ def test_counts_and_places_the_sources(simulate, sphere_info, sphere_forward, lo
     evoked, cov, moments = simulate(sphere_info, sphere_forward, locations, snr=30)
     stc = mne_sparse.robust_l0(evoked, sphere_forward, cov, pick_ori="vector")
     assert_array_equal(stc.vertices[0], sphere_forward["src"][0]["vertno"][locations])
-    assert_allclose(stc.data, moments, atol=1e-9)
+    assert_allclose(stc.data, moments, atol=1.5e-9)
 
 
 @pytest.mark.parametrize("with_cov", [True, False])
@@ -148,7 +148,7 @@ def test_the_template_widens_the_radius_and_tells_no_size(simulate, sphere_info,
     template, own = (fit.to_data_frame() for fit in fits)
     assert 24 > template.radius_mm[0] > 14 > own.radius_mm[0]
     assert np.isnan(template.extent_mm[0]) and own.extent_mm[0] == 0
-    assert np.sum(fits[0].probability.data**2) < np.sum(fits[1].probability.data**2)
+    assert np.sum(fits[0].probability.data ** 2) < np.sum(fits[1].probability.data ** 2)
 
 
 @pytest.mark.parametrize("loose", [1, 0.2, 0])

@@ -43,8 +43,9 @@ class Config:
     own_share: float = 0.3
     #: The share of an average's sources that go on through its baseline. Measured: same.
     background_share: float = 0.12
-    #: The energy at which all that an average holds is as likely noise as a response. The same.
-    burst_energy: float = 300.0
+    #: The energy, by the root of the number of columns, at which all that an average holds is as
+    #: likely noise as a response. The same.
+    burst_energy: float = 42.0
     #: Half of its responses have this share of their energy in background activity. Assumed.
     ongoing_share: float = 0.25
     #: Their share in a rhythm, which takes square centimetres of cortex. Measured: rhythms.py.
@@ -131,6 +132,7 @@ class Config:
     #: In a sweep: births or deaths, steps in a source's place, and the step in its log scale.
     n_jumps: int = 1
     n_steps: int = 10
+    n_fixed_steps: int = 60
     scale_step: float = 0.25
     most_sources: int = 24
     most_rank: int = 80
@@ -151,7 +153,7 @@ class Config:
     row_reach: float = 0.05
     #: A focal row needs this share of the draws, and a widespread one this share of the variance.
     least_share: float = 0.4
-    least_variance: float = 0.03
+    least_variance: float = 0.02
     #: The steps that concentrate a widespread row's map. Measured: epochs.py.
     map_passes: int = 4
     #: If so many draws have any source, the best row is given whatever its confidence.
@@ -163,7 +165,7 @@ class Config:
     point_radius: float = 0.015
     region_radius: float = 0.025
     #: The moments are fitted with this share of the variance as their ridge. Measured: ordinary.py.
-    moment_ridge: float = 0.03
+    moment_ridge: float = 0.2
     #: A bad channel's own signal has this share of a usual channel's size. Measured: real.py.
     bad_size: float = 0.7
     #: The radius: a quantile of the draws, any head's error, and a share of the row's size.

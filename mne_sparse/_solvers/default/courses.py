@@ -72,6 +72,11 @@ def time_courses(
     prior = (variance[tick] + 1e-6) * np.where(inside, *config.course_slack)
     amplitudes, covariance = _posterior(samples / level, fields, prior)
     passed = np.einsum("tkl,lk->tk", covariance, fields.T @ fields).max(0)
+    # The band's edge rings in the smooth samples, so the span ends where the full ones are active.
+    power = pooled @ (amplitudes * inside) ** 2
+    is_active = power >= config.ringing * power.max(0)
+    first, last = is_active.argmax(0), len(count) - 1 - is_active[::-1].argmax(0)
+    inside = (tick[:, None] >= first) & (tick[:, None] <= last)
     spans = tiling.times.min() + np.stack([first, last], axis=1) / tiling.sfreq
     return level * (amplitudes * inside / passed).T, spans
 

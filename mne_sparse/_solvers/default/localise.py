@@ -75,7 +75,9 @@ def _summarise(
         weights = np.ones(len(rows))
     else:
         sizes = [np.linalg.norm(row.field @ on_sensors) * np.linalg.norm(row.wave) for row in rows]
-        order = np.lexsort((np.negative(sizes), np.less([r.source.confidence for r in rows], SURE)))
+        # Background activity comes last, and widespread activity ranks as an even chance.
+        shares = np.array([row.source.confidence if len(row.parts) else 0.5 for row in rows])
+        order = np.lexsort((-np.minimum(shares, SURE) * sizes, shares < SURE))
         rows, weights = [rows[i] for i in order], weights[order]
     active = np.unique(np.concatenate([np.zeros(0, int), *(row.source.members for row in rows)]))
     patterns = np.zeros((len(active), n_orient, len(rows)))

@@ -175,7 +175,8 @@ def _responds(
     if not observations.n_backgrounds:
         return np.ones(parts.n_draws)
     energies = parts.energies * (parts.is_response & candidates.is_brain(parts.candidate))
-    odds = (np.bincount(parts.draw, energies, parts.n_draws) / config.burst_energy) ** 3
+    bursts = config.burst_energy * np.sqrt(parts.waves.shape[1])
+    odds = (np.bincount(parts.draw, energies, parts.n_draws) / bursts) ** 3
     return odds / (1 + odds)
 
 

@@ -26,6 +26,8 @@ def run_chains(
     start = [int(own[len(own) // 2]) for own in map(np.flatnonzero, model.allowed[:-1])]
     channels = model.widespread + 1 + np.flatnonzero(np.isin(candidates.channels, suspects))
     schedule = make_schedule(float(np.exp(model.most_energy)), config)
+    if candidates.n_orient == 1:  # A fixed dipole's field changes much from one place to the next.
+        schedule = schedule._replace(n_steps=config.n_fixed_steps)
     seeds, n_slots = rng.integers(2**31, size=n_chains), config.most_sources
     n_slots += len(observations.seeds)
     return sample(model, candidates.places, schedule, n_slots, seeds, start + channels.tolist())

@@ -15,7 +15,7 @@ class Sources:
     Attributes
     ----------
     sources : tuple of Source
-        The sure ones first, and then the stronger first.
+        The sure ones first, and the stronger and likelier first.
     active : ndarray of int, shape (n_active,)
         The locations with a moment, ascending.
     patterns : ndarray, shape (n_active, n_orient, n_sources)

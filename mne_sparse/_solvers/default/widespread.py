@@ -31,7 +31,7 @@ def with_remainder(
     total = np.sum((on_sensors.T @ signal) ** 2)
     for row in focal:
         is_rest[row.parts] = False
-    rows = _fit_moments(head, candidates, focal, signal, on_sensors, config)
+    rows = _fit_moments(head, candidates, focal, signal, on_sensors, config) if focal else []
     for row in rows:
         signal -= np.outer(_field(candidates, row), row.wave)
     _, sizes, waves = np.linalg.svd(on_sensors.T @ signal, full_matrices=False)
@@ -43,6 +43,7 @@ def with_remainder(
             source = Source(peak, members, kind="widespread", confidence=0.0, confidence_error=0.0)
             rows.append(Row(source, moments, brain[:0], field / size, size * wave))
     weights = np.ones(len(rows))
+    elsewhere = np.flatnonzero(is_rest & (parts.candidate != candidates.model.widespread))
     for k, amplitudes in enumerate(_amplitudes(parts, brain, rows)):
         if k < len(focal):
             is_own = is_rest[brain] | np.isin(brain, focal[k].parts)
@@ -52,6 +53,11 @@ def with_remainder(
             own, amplitudes = brain, sizes * np.abs(parts.waves[brain] @ rows[k].wave)
         each = np.bincount(parts.draw[own], amplitudes, parts.n_draws)
         is_there = each > 0.25 * np.sum(each**2) / np.sum(np.abs(each))
+        is_there[parts.draw[rows[k].parts]] = True
+        # A source with its waveform at another place shows only that its place is unsure.
+        likeness = np.abs(parts.waves[elsewhere] @ rows[k].wave) / np.linalg.norm(rows[k].wave)
+        is_alike = likeness > config.same_time * np.linalg.norm(parts.waves[elsewhere], axis=1)
+        is_there[parts.draw[elsewhere[is_alike]]] = True
         weights[k] = is_there.mean() * np.average(parts.weight[own], weights=amplitudes**2)
     return rows, weights
 
@@ -83,8 +89,6 @@ def _fit_moments(
         fields += list(np.einsum("cno,nor->cr", own, candidates.gain(row.source.members)))
         owner += [k] * len(own)
         signal = signal - np.outer(_field(candidates, row), row.wave)
-    if not rows:
-        return []
     free, waves = np.array(fields) @ on_sensors, np.array([row.wave for row in rows])[owner]
     left = on_sensors.T @ signal
     system = (free @ free.T) * (waves @ waves.T)
