@@ -3,7 +3,7 @@
 import mne
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import mne_sparse
 

@@ -118,7 +118,8 @@ def test_a_long_window_on_a_dense_cap_accuses_only_the_noisy_electrode(n_times):
         noise = np.random.default_rng(seed).normal(0, field.std() / 3, (256, n_times))
         noise[5] *= 3
         evoked = mne.EvokedArray(np.outer(field, np.hanning(n_times)) + noise, info)
-        assert mne_sparse.fit_sources(evoked, forward, cov).outlier_channels == ["A6"]
+        fit = mne_sparse.fit_sources(evoked, forward, cov, max_iter=300)  # It is found late.
+        assert fit.outlier_channels == ["A6"]
 
 
 def test_alpha_trades_sources_for_evidence(simulate, sphere_info, sphere_forward):

@@ -57,7 +57,7 @@ def fit_sources(
     %(noise_cov)s
     method : str | callable
         "robust_l0", "lpiss", "smoothed_l0", "lapps", "three_sco", "zone_sbl", "focuss", "loreta"
-        or "lasso". "eloreta", "sloreta" and "dspm" run MNE's inverse, with ``lambda2`` and ``depth``;
+        or "lasso". "eloreta", "sloreta" and "dspm" are MNE's, with ``lambda2`` and ``depth``;
         their table lists the map's peaks, and dSPM's estimate holds its statistic. Or
         ``solver(gain, data, *, n_orient, positions)``, which gets whitened arrays
         of shape (rank, n_locations * n_orient) and (rank, n_times), with noise of unit variance,
