@@ -45,7 +45,7 @@ def responses(load):
         ("Visual targets", visual, ["square"]),
         ("Button presses", visual, ["rt"]),
         *((f"Cues, person {person}", raw, ["T1", "T2"]) for person, raw in motor.items()),
-        *((f"Set aside: rest cues, person {person}", raw, ["T0"]) for person, raw in motor.items()),
+        ("Set aside: rest cues, person 1", motor[1], ["T0"]),
     ]:
         events = mne.events_from_annotations(raw, dict.fromkeys(marks, 1))[0]
         epochs = mne.Epochs(raw, events, None, -0.2, 0.8, preload=True).pick("eeg")

@@ -39,7 +39,7 @@ fit = fit_simulated(**pair)
 fit.to_data_frame()[columns].round(2)
 
 # %%
-# ``confidence`` is the posterior probability of a source within 20 mm, if the head model is right.
+# ``confidence`` is the posterior probability of a source within 20 mm, given ``head_error``.
 # A row under 0.7 is unsure, and no finding.
 # ``radius_mm`` is the ball that holds the true source with 95% probability. On the template, most
 # of it is the error of using an average head. We simulated on that very head, as if it were the

@@ -60,9 +60,10 @@ target.to_data_frame()[["zone", "onset", "offset", "mean_nam"]]
 # -------------
 # :meth:`~mne_sparse.SparseFit.apply` gives those sources' time courses in every trial.
 
+sure = np.isin(np.concatenate(target.stc.vertices), target.to_data_frame().vertex[:2])
 fig, axes = plt.subplots(1, 2, figsize=(9, 3.5), sharey=True, layout="constrained")
 for condition in epochs.event_id:
-    trials = 1e9 * np.array([stc.data for stc in target.apply(epochs[condition])])
+    trials = 1e9 * np.array([stc.data[sure] for stc in target.apply(epochs[condition])])
     for ax, courses in zip(axes, trials.transpose(1, 0, 2), strict=True):
         mean, error = courses.mean(0), stats.sem(courses)
         ax.plot(1000 * times, mean, label=condition)

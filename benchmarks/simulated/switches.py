@@ -16,7 +16,7 @@ SWITCHES = {
     "sign flips": dict(false_alarms=1.0),
     "widespread": dict(widespread_odds=1e-300),
     "misfit": dict(misfit_spread=1e-9),
-    "background": dict(background_share=1e-12, burst_energy=1e-3),
+    "background": dict(background_share=1e-12, burst_energies=(1e-3, 1e-3)),
 }
 
 

@@ -61,12 +61,12 @@ def robust_l0(
 ) -> Estimate:
     """Find the few sources of a response, and say how sure each is.
 
-    Dipoles, discs of cortex, mirrored pairs of either, bad channels and the eyes are parts of one
-    Gaussian model of the data, each active for a time of its own. The method samples the posterior
-    over sets of them, so it chooses the number of sources itself, may find none, and can take a
-    whole epoch. Give it Epochs where you have them: the trials tell a response from drift.
-    The estimate holds unsure sources too. :func:`fit_sources` also returns each one's confidence,
-    onset, error radius and probability map, and the bad channels.
+    Dipoles, discs of cortex, mirrored pairs of either, widespread activity, bad channels and the
+    eyes are parts of one Gaussian model of the data, each active for a time of its own. The method
+    samples the posterior over sets of them, so it chooses the number of sources itself, may find
+    none, and can take a whole epoch. Give it Epochs where you have them: the trials tell a response
+    from drift. The estimate weighs each source by its probability of existing. :func:`fit_sources`
+    also returns each one's confidence, onset, error radius and probability map, and bad channels.
 
     Parameters
     ----------
@@ -82,8 +82,8 @@ def robust_l0(
     %(loose)s
     head_error : float | "auto"
         How far the head model displaces sources: the standard deviation per axis, in metres,
-        that is added to the probability maps and error radii. "auto" is a measured value for
-        a forward from :func:`make_template_forward`, and 0 for any other.
+        that the confidence, probability maps and error radii allow for. "auto" is a measured value
+        for a forward on fsaverage, and 0 for any other. From 0.011, no source can be sure.
     use_normals : bool | "auto"
         Whether the cortical normals are the subject's, and may hint at position and extent.
         Orientations stay free. "auto" is True unless there is a ``head_error``.
@@ -94,8 +94,8 @@ def robust_l0(
     %(joint)s
     %(rank)s
     max_iter : int
-        The sweeps of each chain, of which the first half are dropped. If the chains then
-        disagree, a warning says so.
+        The sweeps of each chain, of which the first half are dropped. Chains are added until each
+        confidence is within 0.05; a warning says if that fails, or if they are too short.
     %(rng)s
     %(n_jobs)s
     %(return_residual)s

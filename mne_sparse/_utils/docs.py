@@ -14,13 +14,13 @@ DOCS = {
     The head model, on a surface, volume, discrete or mixed source space.""",
     "noise_cov": """noise_cov : mne.Covariance | None
     Single-trial noise covariance; it is divided by ``evoked.nave``. None estimates the noise
-    from the baseline, or failing that from the fitted data.""",
+    from the trials or the baseline; with neither, it is guessed and no source can be sure.""",
     "tmin": """tmin : float | None
     Start of the window to fit, in seconds. None is the first sample.""",
     "tmax": """tmax : float | None
     End of the window to fit, in seconds. None is the last sample.""",
     "baseline": """baseline : tuple of float | None
-    Start and end, in seconds, of the noise that is used when there is no covariance. None is
+    Start and end, in seconds, of the samples that hold only noise. None is
     the time before zero and before the window. Nothing is subtracted from the data.""",
     "alpha": """alpha : float | "auto"
     Strength of the penalty. "auto" derives it from the noise level. A number is a multiple of

@@ -89,7 +89,7 @@ def make_candidates(head: Geometry, observations: Observations, config: Config) 
         error=error,
         error_spread=config.error_spread,
         cortex=cortex + error,
-        misfit_spread=config.misfit_spread,
+        misfit_spread=config.misfit_spread if observations.may_exceed else 0.0,
         skull_spread=config.skull_spread,
         n_brain=n_brain,
         widespread=widespread,

@@ -43,9 +43,9 @@ class Config:
     own_share: float = 0.3
     #: The share of an average's sources that go on through its baseline. Measured: same.
     background_share: float = 0.12
-    #: The energy, by the root of the number of columns, at which all that an average holds is as
-    #: likely noise as a response. The same.
-    burst_energy: float = 42.0
+    #: The energies of one source and of all, by the root of the number of columns, at which an
+    #: average is as likely to hold bursts of noise as a response. The same.
+    burst_energies: tuple[float, float] = (13.0, 50.0)
     #: Half of its responses have this share of their energy in background activity. Assumed.
     ongoing_share: float = 0.25
     #: Their share in a rhythm, which takes square centimetres of cortex. Measured: rhythms.py.
@@ -95,8 +95,8 @@ class Config:
     #: The ``head_error`` from which they hold in full, and that up to which normals are used.
     template_error: float = 0.005
     normals_error: float = 0.003
-    template_sensor_error: float = 0.07
-    template_brain_error: float = 0.15
+    template_sensor_error: float = 0.04
+    template_brain_error: float = 0.1
     template_band_loading: float = 0.2
     template_pair_share: float = 0.25
     #: Without the folds, one deep dipole passes for a pair, and is seldom the truth.

@@ -45,6 +45,9 @@ class Observations:
         Whether to take it as given that there is a source, because the caller tests for that.
     is_absent : bool
         Whether a test found no response, so that only artefacts are fitted.
+    may_exceed : bool
+        Whether a column may have more noise than the whitener says, because no samples of noise
+        have checked that. Elsewhere this would let a response pass for noise.
     is_measured : bool
         False if the noise's level is a guess, so that no source can be sure.
     """
@@ -66,3 +69,4 @@ class Observations:
     is_present: bool = False
     is_absent: bool = False
     is_measured: bool = True
+    may_exceed: bool = False

@@ -46,6 +46,7 @@ def observe_response(
         bad_channels=_copies(problem),
         eyes=eyes_in_trials(problem, config),
         is_measured=noise.is_measured,
+        may_exceed=not noise.trials and not noise.baseline.size,
         **given,
     )
     if any(given.values()) or can_flip(observations, config):

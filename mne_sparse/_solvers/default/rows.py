@@ -170,13 +170,16 @@ def _responds(
 ) -> FloatArray:
     """Return each draw's probability of holding a response at all.
 
-    Without a sign-flip test, the weak bursts that real noise has pass for one.
+    Without a sign-flip test, the bursts of real noise pass for one. They come several at a time,
+    so a response is one source that stands out from the rest, or more energy than bursts have.
     """
     if not observations.n_backgrounds:
         return np.ones(parts.n_draws)
     energies = parts.energies * (parts.is_response & candidates.is_brain(parts.candidate))
-    bursts = config.burst_energy * np.sqrt(parts.waves.shape[1])
-    odds = (np.bincount(parts.draw, energies, parts.n_draws) / bursts) ** 3
+    strongest, total = np.zeros(parts.n_draws), np.bincount(parts.draw, energies, parts.n_draws)
+    np.maximum.at(strongest, parts.draw, energies)
+    one, several = np.multiply(config.burst_energies, np.sqrt(parts.waves.shape[1]))
+    odds = (strongest**2 / (total + 1e-30) / one) ** 4 + (total / several) ** 4
     return odds / (1 + odds)
 
 

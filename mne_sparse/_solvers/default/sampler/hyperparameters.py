@@ -67,7 +67,7 @@ def misfit_of(state: State, j: int) -> float:
 @compiled
 def update_misfit(model: Model, state: State) -> None:
     """Update each column's σ, by which it may exceed the noise that was measured."""
-    for j in range(len(state.data)):
+    for j in range(len(state.data) * (model.misfit_spread > 0)):
         squares, before = misfit_of(state, j), max(state.misfit[j], 0.0)
         for _ in range(_MISFIT_STEPS):
             old = state.misfit[j]

@@ -60,7 +60,7 @@ class Model(NamedTuple):
     error: FloatArray  # (r,): the variance of e, before the head's own factor
     error_spread: float  # Of its logarithm: Gaussian below 0, and narrow with a long tail above.
     cortex: FloatArray  # (r,): the variance of a widespread field
-    misfit_spread: float  # log σ² is the positive part of u, whose density is (this + |u|)⁻³.
+    misfit_spread: float  # log σ² = max(u, 0), and u has the density (this + |u|)⁻³. 0: σ = 1.
     skull_spread: float  # Of the skull over one source, about the head's.
     n_brain: int  # The candidates from this one on are not in the source space.
     widespread: int  # The candidates after this one are single channels, which have no error.
