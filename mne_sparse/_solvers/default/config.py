@@ -124,14 +124,14 @@ class Config:
     cooling: float = 0.7
     n_draws: int = 25
     #: The share of the dropped sweeps that have no widespread activity. Measured: arena.py.
-    focal_share: float = 0.3
+    focal_share: float = 0.6
     #: While hot: the strongest energy, the added log odds of a source, and the jumps in a sweep.
     hot_energy: float = 300.0
-    hot_odds: float = 1.0
+    hot_odds: float = 2.0
     hot_jumps: int = 3
     #: In a sweep: births or deaths, steps in a source's place, and the step in its log scale.
     n_jumps: int = 1
-    n_steps: int = 10
+    n_steps: int = 20
     n_fixed_steps: int = 60
     scale_step: float = 0.25
     most_sources: int = 24
@@ -153,7 +153,7 @@ class Config:
     row_reach: float = 0.05
     #: A focal row needs this share of the draws, and a widespread one this share of the variance.
     least_share: float = 0.4
-    least_variance: float = 0.02
+    least_variance: float = 0.04
     #: The steps that concentrate a widespread row's map. Measured: epochs.py.
     map_passes: int = 4
     #: If so many draws have any source, the best row is given whatever its confidence.
