@@ -90,21 +90,13 @@ def test_the_readmes_figures_are_those_of_the_results_files():
         return pd.read_csv(ROOT / "doc" / "results" / f"{name}.csv", index_col=0)
 
     words = " ".join((ROOT / "README.md").read_text("utf-8").split())
-    for name, ours, peer in [
-        ("epochs", "robust_l0", "eLORETA"),
-        ("rhythms", "fit_rhythms", "DICS"),
-    ]:
-        table = read(name)
-        mean, worst = table.loc["geometric mean"], table[ours].max()
-        assert f"| {mean[ours]:.1f} mm | {worst:.1f} mm | {peer} {mean[peer]:.1f} mm" in words
-    ratios = read("arena")["× oracle"]
-    assert f"{ratios['robust_l0']:.2f} times" in words and f"MUSIC {ratios['trap']:.2f}" in words
-    for own in ("Separate trials", "Odd and even trials"):
-        assert f"| {read('trust_real')['all'][f'{own}: sure rows that return, %']:.0f}% |" in words
-    right = read("trust_truth").loc["trials"]["sure rows that are right, %"]
-    assert f"| {right.iloc[0]}% | {right.min()}% |" in words
-    errors = read("template").query("head_error == 'auto'")["median error, mm"]
-    assert f"median error was {errors.min():.0f} and {errors.max():.0f} mm" in words
-    assert f"{read('speed_epochs').loc['eLORETA', '× robust_l0']:.1f} times as fast as eL" in words
-    assert f"source {read('radius').loc['all', 'inside the radius, %']:.0f}% of the time" in words
+    everyday = read("everyday")
+    tuned = everyday[:5]
+    epochs, covariance, alone, _, eloreta = tuned.mean()
+    assert f"predicts {epochs:.0%} of the" in words and f"eLORETA predicts {eloreta:.0%}" in words
+    assert f"{covariance:.0%} from an average and its covariance, and {alone:.0%} from" in words
+    assert f"has {tuned.iloc[:, :3].min(axis=None):.0%}, and all five" in words
+    assert f"and {everyday['average alone'].iloc[-1]:.0%} without either" in words
     assert f"{read('speed').loc['irmxne:30', '× robust_l0']:.1f} times as fast as irMxNE" in words
+    ours, peer = read("speed_real").ms[["robust_l0", "eLORETA"]] / 1e3
+    assert f"takes {ours:.1f} s, against {peer:.1f} s for eLORETA" in words
