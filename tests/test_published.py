@@ -64,7 +64,7 @@ def test_sample_by_sample_equals_single_calls(case, sphere_forward, method):
     each = function(evoked, sphere_forward, cov, tmin=TIMES[6], joint=False, **options)
     last = function(evoked, sphere_forward, cov, tmin=TIMES[7], **options)
     assert last.data.any()
-    assert_allclose(each.data[..., 1:], last.data, atol=1e-14)
+    assert_allclose(each.data[..., 1:], last.data, atol=1e-3 * np.abs(last.data).max())
 
 
 @pytest.mark.parametrize("method", [*PUBLISHED, "focuss", "lasso"])

@@ -20,6 +20,9 @@ from .observations import Observations
 from .permutation import can_flip
 from .tiling import Tiling, Transform
 
+# Cleaner data count as this clean, which is what the sampler resolves in single precision.
+_MOST_ENERGY = 3e6
+
 
 def observe_response(
     problem: Problem, config: Config, **given: Any
@@ -88,7 +91,8 @@ def _transform(
             for own, part in zip(noise.trials, parts, strict=True)
         )
         growth = np.concatenate([np.sum(own**2, axis=0).mean(0) for own in columns]).clip(1)
-    return Transform(tiling, noise.variance, growth)
+    energy = np.sum((whitener @ cosines) ** 2 / noise.variance)
+    return Transform(tiling, noise.variance, growth * max(energy / _MOST_ENERGY, 1))
 
 
 def _baseline_octaves(noise: Noise) -> IntArray:
