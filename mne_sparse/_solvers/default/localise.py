@@ -34,13 +34,17 @@ def localise(head: Geometry, observations: Observations, config: Config, rng: An
     if observations.seeds:
         candidates = make_candidates(head, observations, replace(config, pair_share=0.0))
         seeded = Parts.of([run_chains(observations, candidates, n_more, config, rng)], observations)
+    n_run = 0
     while n_more > 0:
         batches.append(run_chains(free, everywhere, n_more, config, rng))
         parts = Parts.of(batches, free)
         rows = focal_rows(head, observations, candidates, parts, seeded, config)
         worst = max((row.source.confidence_error for row in rows), default=0.0)
         needed = int(np.ceil(1.1 * parts.n_chains * (worst / config.precision) ** 2))
-        n_more = (min(needed, config.most_chains) - parts.n_chains) * (worst > config.precision)
+        n_run += n_more
+        n_more = min(needed - parts.n_chains, config.most_chains - n_run) * (
+            worst > config.precision
+        )
     summarised = config.focal() if seeded else config
     found = _summarise(head, observations, candidates, seeded or parts, rows, summarised)
     deviance = np.concatenate([draws.deviance for draws in batches])

@@ -30,7 +30,14 @@ def run_chains(
         schedule = schedule._replace(n_steps=config.n_fixed_steps)
     seeds, n_slots = rng.integers(2**31, size=n_chains), config.most_sources
     n_slots += len(observations.seeds)
-    return sample(model, candidates.places, schedule, n_slots, seeds, start + channels.tolist())
+    draws = sample(model, candidates.places, schedule, n_slots, seeds, start + channels.tolist())
+    # In data without noise, nearly equal fields can make a chain's matrices singular.
+    is_finite = np.isfinite(draws.waves).all((1, 2, 3)) & np.isfinite(draws.fields).all(
+        (1, 2, 3, 4)
+    )
+    if not is_finite.any():
+        raise RuntimeError("No chain could fit these data. Check that their noise is not zero.")
+    return Draws._make(own[is_finite] for own in draws)
 
 
 def make_schedule(top: float, config: Config) -> Schedule:
