@@ -29,7 +29,7 @@ def real_heads(epochs_arena):
 
 
 def test_a_correction_helps_in_heads_that_it_has_not_seen(real_heads):
-    paths, rng = sorted(real_heads.FOLDER.glob("s*.npz")), np.random.default_rng()
+    paths, rng = sorted(real_heads.FOLDER.glob("s*.npz")), np.random.default_rng(0)
     places = np.vstack([fsaverage.cortex(h, "white")[0][:2562] for h in fsaverage.HEMIS]) / 1e3
     cortex = tool.model_fields(places.astype(float))
     correction = tool.fit_correction([[tool.RealHead(p)] for p in paths[::2]], cortex, rng)
@@ -42,12 +42,12 @@ def test_a_correction_helps_in_heads_that_it_has_not_seen(real_heads):
 @pytest.mark.filterwarnings("ignore:Montage name")
 @pytest.mark.parametrize("cap", ["biosemi16", "biosemi64"])
 def test_the_template_and_its_error_model_fit_real_heads(real_heads, cap):
-    head, rng = head_under(cap), np.random.default_rng()
+    head, rng = head_under(cap), np.random.default_rng(0)
     names, mni = head.forward.ch_names, head.mni[0]
     gain = tool.centred(head.gain(names)).reshape(len(names), -1, 3).transpose(1, 0, 2)
     covariance, usual = head.field_error(names), real_heads.usual_directions(names)
     misfits, errors = [], []
-    for person in map(real_heads.person, sorted(real_heads.FOLDER.glob("s*.npz")) * 3):
+    for person in map(real_heads.person, sorted(real_heads.FOLDER.glob("s*.npz")) * 6):
         fields = tool.unit(tool.centred(person["at"](real_heads.worn(rng, usual))[:, 3:]).T)
         own = gain[tool.cdist(person["mni"], mni).argmin(axis=1)]
         misfits += list(np.sum((fields - (own @ tool.fit_moments(own, fields))[..., 0]) ** 2, 1))
