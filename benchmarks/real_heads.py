@@ -34,11 +34,12 @@ def leave_out(folder):
     paths, all_cases = sorted(heads.FOLDER.glob("s*.npz")), heads.cases
     for half in range(2):
         if not (own := folder / str(half)).exists():
-            derived = derive_correction.derive(paths[1 - half :: 2])
             own.mkdir(parents=True)
-            derive_correction.save(derived, own / "correction.npz")
             for path in paths[half::2]:
                 (own / path.name).symlink_to(path)
+        kept = own / "correction.npz"
+        if not kept.exists() or np.load(kept).files != np.load(correction.FILE).files:
+            derive_correction.save(derive_correction.derive(paths[1 - half :: 2]), kept)
 
     def cases(name, n):
         for half in range(2):

@@ -10,8 +10,10 @@ import mne
 import nibabel as nib
 import numpy as np
 import pytest
+from labs import noise
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial import KDTree
+from scipy.spatial.transform import Rotation
 
 from mne_sparse import fit_sources, get_template_subjects_dir, make_template_forward
 from mne_sparse._head import fsaverage
@@ -287,6 +289,7 @@ def _bipolar_by_mne():
         (lambda: named(CLEAN, "mag"), "needs the digitised head"),
         (lambda: named(CLEAN, "misc"), "no good EEG"),
         (lambda: digitised(change=lambda xyz: xyz * [-1, 1, 1]), "contradict"),
+        (lambda: digitised(change=lambda xyz: xyz + 0.02 * noise(19, 3)), "contradict"),
         (lambda: digitised(change=lambda xyz: np.roll(xyz, 5, axis=0)), "contradict"),
     ],
 )
@@ -358,12 +361,29 @@ def test_ear_points_that_are_touched_low_move_the_cap_little():
     assert mm_from_sites(info).max() < 3
 
 
+def pitched(degrees):
+    turn, centre = Rotation.from_euler("x", degrees, degrees=True), np.array([0, -0.018, 0.008])
+    return lambda xyz: turn.apply(xyz - centre) + centre
+
+
+def test_the_fiducials_tell_that_a_cap_sits_turned():
+    true = on_scalp(pitched(20)(stack(template_sites(), CLEAN)))
+    marks = dict(zip(("lpa", "nasion", "rpa"), fsaverage.fiducials(), strict=True))
+    montage = mne.channels.make_dig_montage(dict(zip(CLEAN, true, strict=True)), **marks)
+    assert np.linalg.norm(placed(named(CLEAN).set_montage(montage)) - true, axis=1).max() < 0.005
+
+
+def test_names_overrule_fiducials_that_no_cap_could_have():
+    assert mm_from_sites(digitised(change=pitched(50))).max() < 5
+
+
 def test_real_digitised_positions(shared):
     """They land near where the subject's own MRI puts them, and the MEG is left out."""
     info = mne.io.read_info(shared.HERE / "sample" / "test-ave.fif.gz")
     own = np.array([info["chs"][i]["loc"][:3] for i in mne.pick_types(info, eeg=True, exclude=[])])
     errors = np.linalg.norm(placed(info) - on_scalp(shared.sample_to_mni(own) / 1e3), axis=1)
-    assert np.median(errors) < 0.0125  # 14 mm if the ear points are trusted
+    # 8 mm without the sites of the cap, and 11 without real heads' proportions as well.
+    assert np.median(errors) < 0.0065
     with pytest.warns(RuntimeWarning, match="MEG channels were left out"):
         assert make_template_forward(info)["nchan"] == 60
 

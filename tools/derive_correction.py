@@ -3,8 +3,9 @@
 python tools/derive_correction.py FOLDER
 
 FOLDER has one .npz file for each five-tissue head: ``directions`` from CENTRE to points of its
-scalp, and the ``fields`` there of cortical dipoles at ``mni``, in MNI305 mm. The moments are not
-given, so each is fitted. Displacements are measured on heads that the fit did not see.
+scalp, and the ``fields`` there of cortical dipoles at ``mni``, in MNI305 mm; the same points as
+``skin`` in the head's own mm, and the affine ``to_mni``. The moments are not given, so each is
+fitted. Displacements are measured on heads that the fit did not see.
 """
 
 import argparse
@@ -12,6 +13,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
+from mne.transforms import apply_trans
 from scipy.interpolate import RBFInterpolator
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
@@ -46,6 +48,7 @@ SHIFT = 0.5
 # the lobe. So the correction fades out between these heights of a direction: the 10-20 system's
 # lowest ring, and the ear canals.
 FULL_FROM, NONE_BELOW = -0.05, -0.45
+CAP_FROM = -0.3  # The height of a direction down to which most caps reach.
 # How one person's cap differs: its pitch, roll and yaw in degrees; then in metres a smooth
 # displacement, over so many radians, and each electrode's own.
 TURN, SMOOTH_ERROR, SMOOTH_WIDTH, OWN_ERROR = (4, 1.5, 2), 0.0035, 0.65, 0.0015
@@ -86,6 +89,12 @@ def fit_moments(gain, fields):
     return np.linalg.solve(transposed @ gain, transposed @ fields[:, :, None])
 
 
+def proportions(skin, mni):
+    """Return the log stretches, less their mean, that put a scalp at its place on the template."""
+    linear = np.linalg.lstsq(centred(skin), centred(on_scalp(mni)))[0]
+    return centred(np.log(np.linalg.norm(linear, axis=0)))
+
+
 class RealHead:
     """One head's dipoles, or their mirror images, and the template's at the same places."""
 
@@ -94,6 +103,8 @@ class RealHead:
             self.directions = file["directions"].astype(float)
             self.sources = flip * file["mni"].astype(float) / 1e3
             fields = file["fields"].astype(float)
+            skin = file["skin"][self.directions[:, 2] > CAP_FROM].astype(float)
+            self.proportions = proportions(skin, apply_trans(file["to_mni"], skin) / 1e3)
         self.fields_at = RBFInterpolator(flip * self.directions, fields, kernel="cubic", degree=1)
         self.model = model_fields(self.sources)
 
@@ -181,7 +192,8 @@ def fit_correction(pairs, cortex, rng):
     heads = [head for pair in pairs for head in pair]
     directions = unit(VERTICES - CENTRE)
     shift = scalp_along(bent(directions, SHIFT)) - scalp_along(directions)
-    correction = Correction(*fit_map(heads, cortex), shift, *[np.zeros(0)] * 4)
+    usual = np.mean([head.proportions for head in heads], axis=0)
+    correction = Correction(*fit_map(heads, cortex), shift, usual, *[np.zeros(0)] * 4)
     misfit, white = fit_misfit(heads, correction, rng)
     return replace(correction, misfit=misfit, white_misfit=white)
 

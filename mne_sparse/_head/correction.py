@@ -26,6 +26,8 @@ class Correction:
     patterns: FloatArray  # (n_vertices, n_patterns)
     filters: FloatArray  # (n_patterns, n_vertices)
     site_shift: FloatArray  # (n_vertices, 3): from MNE's 10-05 sites to where caps put them
+    # The template is taller than a real head of its size: the logarithms of the usual stretches.
+    proportions: FloatArray  # (3,), with a sum of zero
     # What one person's field has besides, relative to its root mean square over a cap.
     misfit: FloatArray  # (n_vertices, n_modes): a root of the covariance of its smooth part
     white_misfit: FloatArray  # The standard deviation of each electrode's own part.

@@ -6,6 +6,7 @@ from functools import cache, lru_cache
 import numpy as np
 from mne.transforms import apply_trans
 from scipy.optimize import least_squares
+from scipy.spatial.transform import Rotation
 
 from .._solvers.types import FloatArray
 from . import fsaverage
@@ -20,6 +21,7 @@ from .caps import (
     template_sites,
 )
 from .channel_names import read_names
+from .correction import load_correction
 from .geometry import (
     fit_similarity,
     fit_sphere,
@@ -38,6 +40,9 @@ _FIDUCIAL_ERROR = _LANDMARK_ERROR * np.array([[1, 1, 3.5], [1, 1, 1], [1, 1, 3.5
 _ROUGH_ERROR = 3.5 * _LANDMARK_ERROR
 # Heads differ less in their proportions than in size: by this much in ten segmented ones.
 _PROPORTION_ERROR = 0.025
+# Once the turn of a whole cap is taken out, its electrodes lie this near their sites along one
+# axis (Okamoto et al. 2004, doi:10.1016/j.neuroimage.2003.08.026).
+_SITE_ERROR = 0.0035
 _STEP = 1.5e-8  # of a difference quotient
 
 
@@ -65,6 +70,8 @@ def register(
     A head is too round for its shape alone to fix the rotation, so landmarks do that: the
     fiducials, unless the channel names contradict them; or the names, be they 10-05 sites or the
     numbers of a known cap; or the axes. Where no names can check them, the cap's shape does.
+    A cap may sit turned on the head, so beside fiducials the names say only how far it reaches.
+    That settles the head's height, which the ear points leave open.
     """
     points = stack(positions, sorted(positions))
     named = sorted(set(positions) & set(sites))
@@ -106,13 +113,20 @@ def register(
         errors = np.broadcast_to(error if is_measured else _LANDMARK_ERROR, landmarks.shape)
         # Rough landmarks leave the stretch open, which a real head's proportions then settle.
         keep_shape = bool(errors.max() > _LANDMARK_ERROR)
-        affine = _fit(keep_shape, points, landmarks, template_landmarks, errors)
-        offsets = np.linalg.norm(apply_trans(affine, anchors) - targets, axis=1)
-        if len(named) < MIN_POSITIONS or np.median(offsets) <= tolerance:
+        may_turn = is_measured and guide == "the fiducials" and len(named) >= MIN_POSITIONS
+        cap_points = (anchors, targets) if may_turn else (anchors[:0], targets[:0])
+        affine = _fit(keep_shape, points, landmarks, template_landmarks, errors, *cap_points)
+        if len(named) < MIN_POSITIONS:
+            return affine, guide
+        moved = apply_trans(affine, anchors)
+        offset = rest = np.median(np.linalg.norm(moved - targets, axis=1))
+        if may_turn:
+            rest = np.median(np.linalg.norm(_offsets_after_turn(moved, targets), axis=1))
+        if rest <= tolerance and offset <= 2 * _MAX_MEDIAN_OFFSET:
             return affine, guide
     raise ValueError(
         "The electrode positions contradict the channel names: at best they lie a median "
-        f"{1e3 * np.median(offsets):.0f} mm from the sites of those names. {remedy}"
+        f"{1e3 * offset:.0f} mm from the sites of those names. {remedy}"
     )
 
 
@@ -153,40 +167,58 @@ def _by_axes(points: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Return the ends of the head frame's axes on the spheres that fit a cap and the template."""
     axes = np.vstack([np.eye(3), -np.eye(3)])
     centre, radius = fit_sphere(points)
-    sites = stack(template_sites(), list(standard_cap("fsaverage_1010")[0]))
-    template_centre, template_radius = fit_sphere(sites)
+    template_centre, template_radius = _template_sphere()
     turned = apply_trans(fsaverage.head_to_mri(), axes, move=False)
     return centre + radius * axes, template_centre + template_radius * turned
+
+
+@cache
+def _template_sphere() -> tuple[FloatArray, float]:
+    return fit_sphere(stack(template_sites(), list(standard_cap("fsaverage_1010")[0])))
+
+
+def _offsets_after_turn(points: FloatArray, sites: FloatArray) -> FloatArray:
+    """Return how far points lie from their sites along the scalp, if the cap may turn as one."""
+    centre, radius = _template_sphere()
+    own, usual = (
+        (x - centre) / np.linalg.norm(x - centre, axis=1, keepdims=True) for x in (points, sites)
+    )
+    return radius * (own - Rotation.align_vectors(own, usual)[0].apply(usual))
 
 
 def _fit(keep_shape: bool, *arrays: FloatArray) -> FloatArray:
     """Bring points to the scalp and landmarks to their targets; stray points count for little.
 
-    The arrays are the points, the landmarks, their targets and their expected errors.
+    The arrays are the points, the landmarks, their targets and their expected errors; then the
+    electrodes that have a site, and those sites.
     """
     return _fit_once(keep_shape, *(rows.astype(float).tobytes() for rows in arrays)).copy()
 
 
 @lru_cache(maxsize=64)
 def _fit_once(keep_shape: bool, *rows: bytes) -> FloatArray:
-    points, landmarks, targets, errors = (np.frombuffer(own).reshape(-1, 3) for own in rows)
+    arrays = (np.frombuffer(own).reshape(-1, 3) for own in rows)
+    points, landmarks, targets, errors, anchors, sites = arrays
     start = fit_similarity(landmarks, targets)
-    points, landmarks = apply_trans(start, points), apply_trans(start, landmarks)
-    # However many there are of each, the scalp counts as 30 points and the landmarks as 6.
+    points, landmarks, anchors = (apply_trans(start, x) for x in (points, landmarks, anchors))
+    # However many there are, the scalp counts as 30 points, and landmarks and sites as 6 each.
     scalp_weight, landmark_weight = np.sqrt(30 / len(points)), np.sqrt(6 / len(landmarks))
     vertices, triangles = fsaverage.scalp_mesh()
+    proportions = load_correction().proportions
 
     def residuals(parameters: FloatArray, nearest: Callable[..., FloatArray]) -> FloatArray:
         affine = stretch_and_move(parameters)
         moved, stretch = apply_trans(affine, points), parameters[3:6]
-        return np.concatenate(
-            [
-                scalp_weight * _tempered((moved - nearest(moved)) / _SCALP_ERROR),
-                landmark_weight * _tempered((apply_trans(affine, landmarks) - targets) / errors),
-                stretch / _STRETCH,
-                keep_shape * (stretch - stretch.mean()) / _PROPORTION_ERROR,
-            ]
-        )
+        terms = [
+            scalp_weight * _tempered((moved - nearest(moved)) / _SCALP_ERROR),
+            landmark_weight * _tempered((apply_trans(affine, landmarks) - targets) / errors),
+            stretch / _STRETCH,
+            keep_shape * (stretch - stretch.mean() - proportions) / _PROPORTION_ERROR,
+        ]
+        if len(sites):
+            offsets = _offsets_after_turn(apply_trans(affine, anchors), sites)
+            terms.append(np.sqrt(6 / len(sites)) * _tempered(offsets / _SITE_ERROR))
+        return np.concatenate(terms)
 
     def jacobian(parameters: FloatArray, _: object) -> FloatArray:
         """Search the scalp once for all parameters: a small step stays on its triangle."""
