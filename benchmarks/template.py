@@ -1,12 +1,15 @@
 """How far the template head displaces the sources of another head.
 
-    python benchmarks/template.py
+    python benchmarks/template.py [--scan]
 
 Sources are simulated in the BEM of MNE's sample subject, under that subject's own 59 electrodes,
 at places that map onto the template's cortex; and on the cortex of MNE's sample_ecog subject, under
 64. They are fitted on the template, and compared in MNI coordinates. It needs those subjects'
 files, from a folder ``shared`` beside the repository.
 """
+
+import sys
+from pathlib import Path
 
 import mne
 import numpy as np
@@ -15,6 +18,11 @@ from simulated.cases import NAVE, brain_noise, make_parser, show, start, wavefor
 from simulated.heads import PERSON, electrode_info, person_head, recordings, source_space
 
 import mne_sparse
+from mne_sparse._head.head import Head
+from mne_sparse._utils.notes import Notes
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tools"))
+from derive_correction import scan
 
 
 def sample_head(load, rng):
@@ -43,6 +51,13 @@ def other_head():
     return head.info, head.gain, 1e3 * mne.transforms.apply_trans(to_mri, head.positions)
 
 
+def scan_errors(info, gain, mni):
+    """Return the error vectors of a noise-free dipole scan, for about 1,000 of the dipoles."""
+    head, some = Head.build(None, Notes(quiet=True), info=info), slice(0, None, len(mni) // 1000)
+    fields = head.gain(info.ch_names).reshape(info["nchan"], -1, 3).transpose(1, 0, 2)
+    return head.mni[0][scan(fields, gain[:, some], head.field_error(info.ch_names))] - mni[some]
+
+
 def errors(info, gain, mni, seeds):
     """Yield the ``head_error``, error and radius of each source that is reported."""
     forward = mne_sparse.make_template_forward(info)
@@ -66,6 +81,7 @@ def errors(info, gain, mni, seeds):
 
 def main():
     parser = make_parser(__doc__, n_seeds=60)
+    parser.add_argument("--scan", action="store_true", help="scan for dipoles, with no noise")
     args = start(parser)
     if (load := recordings()) is None:
         parser.error("the sample subject's files are missing")
@@ -74,6 +90,12 @@ def main():
         heads["sample_ecog"] = other_head()
     else:
         print(f"Skipping the second head: there is no {PERSON}.")
+    if args.scan:
+        for name, head in heads.items():
+            own = scan_errors(*head)
+            median = np.median(np.linalg.norm(own, axis=1))
+            print(f"{name}: median {median:.1f} mm; mean x, y, z {own.mean(axis=0).round(1)}")
+        return
     sources = pd.DataFrame(
         [(name, *row) for name, head in heads.items() for row in errors(*head, args.seeds)],
         columns=["head", "head_error", "error", "radius"],

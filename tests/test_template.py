@@ -127,6 +127,41 @@ def test_a_forward_that_mne_made_on_fsaverage_is_a_template(forward, bem, simula
     assert_allclose(theirs.field_error(foreign.ch_names), ours.field_error(CLEAN), atol=1e-7)
 
 
+def head_on(src, trans="fsaverage", **options):
+    info = named(CLEAN).set_montage("fsaverage_1005")
+    forward = mne.make_forward_solution(info, trans, src, mne.make_sphere_model((0, 0.001, 0.04)))
+    return Head.build(forward, Notes(quiet=True), **options)
+
+
+def test_a_grid_without_a_subject_is_placed_by_the_trans_of_fsaverage():
+    src = mne.setup_volume_source_space(pos=20, sphere=(0, -0.02, 0.01, 0.06))
+    head = head_on(src)
+    assert head.is_template and head.zones.atlas == "aparc (approximate)"
+    assert_allclose(head.mni[0], 1e3 * src[0]["rr"][head.space.vertices[0]], atol=1e-3)
+    assert not head_on(src, trans=None).is_template
+
+
+def test_a_scaled_fsaverage_is_a_template(tmp_path):
+    slow = shutil.ignore_patterns("*.mgz", "*.xfm")
+    shutil.copytree(get_template_subjects_dir() / "fsaverage", tmp_path / "fsaverage", ignore=slow)
+    mne.scale_mri("fsaverage", "ann", [0.9, 0.95, 0.88], subjects_dir=tmp_path)
+    cortex = mne.setup_source_space("ann", "oct2", subjects_dir=tmp_path, add_dist=False)
+    assert head_on(cortex).is_template
+    grid = mne.setup_volume_source_space(pos=20, sphere=(0, -0.02, 0.01, 0.06))
+    grid[0]["subject_his_id"] = "ann"
+    assert head_on(grid, subjects_dir=tmp_path).is_template
+    cortex[0]["rr"] += 0.003 * noise(10242, 3)  # a person's own folds
+    assert not head_on(cortex).is_template
+
+
+@pytest.mark.parametrize("subject", ["fsaverage6", "fsaverage5", "bert"])
+def test_an_unscaled_copy_is_a_template_by_its_name(subject):
+    src = mne.setup_source_space("fsaverage", "ico2", "white", get_template_subjects_dir(), False)
+    for part in src:
+        part["subject_his_id"] = subject
+    assert head_on(src).is_template == (subject == "fsaverage6")
+
+
 def test_meg_on_the_template_finds_the_hand_area(shared, tmp_path):
     evoked, _, cov = shared.somatosensory_case()
     make_template_forward(evoked.info, spacing="ico3").save(tmp_path / "a-fwd.fif")
@@ -371,6 +406,21 @@ def test_the_fiducials_tell_that_a_cap_sits_turned():
     marks = dict(zip(("lpa", "nasion", "rpa"), fsaverage.fiducials(), strict=True))
     montage = mne.channels.make_dig_montage(dict(zip(CLEAN, true, strict=True)), **marks)
     assert np.linalg.norm(placed(named(CLEAN).set_montage(montage)) - true, axis=1).max() < 0.005
+
+
+def test_the_head_frame_stands_in_for_fiducials():
+    true = on_scalp(pitched(15)(stack(template_sites(), CLEAN)))
+    in_head = mne.transforms.apply_trans(np.linalg.inv(fsaverage.head_to_mri()), true)
+
+    def error(points):
+        positions = dict(zip(CLEAN, points, strict=True))
+        montage = mne.channels.make_dig_montage(positions, coord_frame="head")
+        return placed(named(CLEAN).set_montage(montage, verbose="error")) - true
+
+    assert np.linalg.norm(error(in_head), axis=1).max() < 0.006
+    # With another origin or other axes, the names guide the fit.
+    assert_allclose(error(in_head - [0, 0, 0.04]), error(true), atol=5e-4)
+    assert_allclose(error(in_head[:, [1, 0, 2]] * [1, -1, 1]), error(true), atol=5e-4)
 
 
 def test_names_overrule_fiducials_that_no_cap_could_have():

@@ -15,6 +15,7 @@ from mne_sparse import (
     make_template_forward,
     read_zones,
 )
+from mne_sparse._head.fsaverage import BUNDLED_ATLASES, SCHAEFER
 from mne_sparse._head.mni import mni_positions
 from mne_sparse._head.source_grids import space_of
 from mne_sparse._head.space import Space
@@ -55,7 +56,17 @@ def test_bundled_atlases_name_known_places():
     assert len(read_zones()) == 68 and len(read_zones("brodmann_mricron")) == 79
 
 
-@pytest.mark.parametrize("atlas", ["aparc", "brodmann_mricron"])
+def test_destrieux_and_schaefer_name_known_places():
+    places = points([(-36, -24, 50), (12, -80, 6)])
+    assert names_at("destrieux", places) == ["S_central-lh", "S_calcarine-rh"]
+    for atlas, (parcels, networks) in SCHAEFER.items():
+        hand, visual = names_at(atlas, places)
+        assert hand.startswith(f"{networks}Networks_LH_SomMot") and hand.endswith("-lh")
+        assert visual.startswith(f"{networks}Networks_RH_Vis") and visual.endswith("-rh")
+        assert len(read_zones(atlas)) == parcels
+
+
+@pytest.mark.parametrize("atlas", BUNDLED_ATLASES)
 def test_template_folder_has_the_same_atlases(atlas):
     through_mne = read_zones(atlas, subjects_dir=get_template_subjects_dir())
     for label, other in zip(read_zones(atlas), through_mne, strict=True):

@@ -18,7 +18,12 @@ from .._solvers.types import FloatArray, IntArray
 from .._utils.cache import cached_folder
 
 HEMIS = ("lh", "rh")
-BUNDLED_ATLASES = ("aparc", "brodmann_mricron")
+SCHAEFER = {
+    f"Schaefer2018_{parcels}Parcels_{networks}Networks_order": (parcels, networks)
+    for parcels in (100, 200, 400)
+    for networks in (7, 17)
+}
+BUNDLED_ATLASES = ("aparc", "brodmann_mricron", "destrieux", *SCHAEFER)
 N_VERTICES = 10242  # per hemisphere of fsaverage5; they are also fsaverage's first vertices
 # From FreeSurfer's documentation of its coordinate systems; millimetres.
 MNI305_TO_MNI152 = np.array(
@@ -32,6 +37,8 @@ MNI305_TO_MNI152 = np.array(
 LAYERS = ("outer_skin", "outer_skull", "inner_skull")  # in the order of the solution's columns
 DATA = Path(__file__).with_name("data")
 _BLOCK = 256
+_MESH_SIZES = (N_VERTICES, 40962, 163842)
+_SAME_FOLDS = 0.002  # metres; a real cortex on fsaverage's mesh lies 4.7 mm from it
 
 
 def is_fsaverage(subject: str | None) -> bool:
@@ -43,6 +50,22 @@ def same_cortex(subject: str | None, other: str | None) -> bool:
     """Tell whether two subjects number their vertices alike, as far as their names say."""
     unnamed = not subject or not other
     return unnamed or subject == other or (is_fsaverage(subject) and is_fsaverage(other))
+
+
+def is_its_trans(mri_head: FloatArray) -> bool:
+    """Tell whether a transform is fsaverage's, which places sources that name no subject."""
+    return np.allclose(mri_head @ head_to_mri(), np.eye(4), atol=1e-5)
+
+
+def is_scaled_copy(left_cortex: FloatArray) -> bool:
+    """Tell whether a surface, in metres in any frame, is fsaverage's in another size."""
+    if len(left_cortex) not in _MESH_SIZES:
+        return False
+    white, own = cortex("lh", "white")[0] / 1e3, left_cortex[:N_VERTICES]
+    white, own = white - white.mean(axis=0), own - own.mean(axis=0)
+    linear = np.linalg.lstsq(white, own)[0]
+    misfit = np.median(np.linalg.norm(white @ linear - own, axis=1))
+    return bool(misfit < _SAME_FOLDS and np.abs(np.linalg.svdvals(linear) - 1).max() > 0.01)
 
 
 def mne_file(part: str) -> Path:

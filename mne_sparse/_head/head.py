@@ -61,8 +61,8 @@ class Head:
                 "arguments is evoked, forward, noise_cov. Read one with "
                 "mne.read_forward_solution, or make one with mne_sparse.make_template_forward."
             )
-        if is_template := is_template_forward(forward):
-            notes.inherit(template_notes(forward))  # They were logged when it was made.
+        if is_template := is_template_forward(forward, subjects_dir):
+            notes.inherit(template_notes(forward, subjects_dir))  # Logged when it was made.
         space = Space.from_forward(forward)
         orientation = Orientation.of(forward, space, loose, notes)
         head = cls(forward, space, orientation, is_template, subjects_dir, zones)

@@ -8,7 +8,7 @@ import numpy as np
 from mne.transforms import apply_trans
 
 from .._solvers.types import FloatArray
-from .fsaverage import is_fsaverage
+from .fsaverage import is_fsaverage, is_its_trans
 from .space import Space
 from .subject import stamp, subject_folder
 
@@ -17,7 +17,7 @@ def mni_positions(space: Space, subjects_dir: str | Path | None) -> tuple[FloatA
     """Return each location's MNI305 position in mm, or NaN and a note on what would give it."""
     positions = space.mri_positions
     unknown = np.full_like(positions, np.nan)
-    if not space.subject:
+    if not space.subject and not is_its_trans(space.mri_head):
         return unknown, [
             "MNI coordinates are unknown, as the source space belongs to no MRI subject. A "
             "forward made on a FreeSurfer subject would give them."
@@ -27,7 +27,7 @@ def mni_positions(space: Space, subjects_dir: str | Path | None) -> tuple[FloatA
             "MNI coordinates are unknown, as the source space does not say where it lies in the "
             "MRI. Give the forward in place of its source space."
         ]
-    if is_fsaverage(space.subject):
+    if not space.subject or is_fsaverage(space.subject):
         return 1e3 * positions, []
     folder = subject_folder(space.subject, subjects_dir)
     if folder is not None:

@@ -43,6 +43,7 @@ _PROPORTION_ERROR = 0.025
 # Once the turn of a whole cap is taken out, its electrodes lie this near their sites along one
 # axis (Okamoto et al. 2004, doi:10.1016/j.neuroimage.2003.08.026).
 _SITE_ERROR = 0.0035
+_SAME_ORIGIN = 0.3  # of the head's radius
 _STEP = 1.5e-8  # of a difference quotient
 
 
@@ -68,10 +69,10 @@ def register(
     """Return the 4x4 transform from positions to the template's MRI frame, and what guided it.
 
     A head is too round for its shape alone to fix the rotation, so landmarks do that: the
-    fiducials, unless the channel names contradict them; or the names, be they 10-05 sites or the
-    numbers of a known cap; or the axes. Where no names can check them, the cap's shape does.
-    A cap may sit turned on the head, so beside fiducials the names say only how far it reaches.
-    That settles the head's height, which the ear points leave open.
+    fiducials or the head frame that they define, unless the channel names contradict them; or the
+    names, be they 10-05 sites or the numbers of a known cap; or the axes. Where no names can check
+    them, the cap's shape does. A cap may sit turned on the head, so beside fiducials the names say
+    only how far it reaches. That settles the head's height, which the ear points leave open.
     """
     points = stack(positions, sorted(positions))
     named = sorted(set(positions) & set(sites))
@@ -95,9 +96,12 @@ def register(
             f"The electrode positions contradict the channel names: they are mirrored. {remedy}"
         )
 
+    is_measured = not is_standard and not is_spherical(points)
     guides: list[tuple[str, FloatArray, FloatArray, FloatArray | float]] = []
     if fiducials is not None and not is_spherical(points) and _same_head(points, fiducials):
         guides.append(("the fiducials", fiducials, fsaverage.fiducials(), _FIDUCIAL_ERROR))
+    elif len(named) >= MIN_POSITIONS and is_measured and _is_head_frame(points):
+        guides.append(("the head frame's axes", *_by_head_frame(points)))
     if len(named) >= MIN_POSITIONS:
         guides.append((by_names, anchors, targets, name_error))
     elif is_spherical(points):
@@ -108,12 +112,11 @@ def register(
     if len(named) < MIN_POSITIONS and not is_standard:
         _check_shape(points, fiducials if guides[0][0] == "the fiducials" else None)
 
-    is_measured = not is_standard and not is_spherical(points)
     for guide, landmarks, template_landmarks, error in guides:
         errors = np.broadcast_to(error if is_measured else _LANDMARK_ERROR, landmarks.shape)
         # Rough landmarks leave the stretch open, which a real head's proportions then settle.
         keep_shape = bool(errors.max() > _LANDMARK_ERROR)
-        may_turn = is_measured and guide == "the fiducials" and len(named) >= MIN_POSITIONS
+        may_turn = is_measured and guide != by_names and len(named) >= MIN_POSITIONS
         cap_points = (anchors, targets) if may_turn else (anchors[:0], targets[:0])
         affine = _fit(keep_shape, points, landmarks, template_landmarks, errors, *cap_points)
         if len(named) < MIN_POSITIONS:
@@ -170,6 +173,21 @@ def _by_axes(points: FloatArray) -> tuple[FloatArray, FloatArray]:
     template_centre, template_radius = _template_sphere()
     turned = apply_trans(fsaverage.head_to_mri(), axes, move=False)
     return centre + radius * axes, template_centre + template_radius * turned
+
+
+def _is_head_frame(points: FloatArray) -> bool:
+    """Tell whether the origin lies between the ears: well below the centre of the cap."""
+    centre, radius = fit_sphere(points)
+    usual, usual_radius = _template_sphere()
+    usual = apply_trans(np.linalg.inv(fsaverage.head_to_mri()), usual)
+    return bool(np.linalg.norm(centre / radius - usual / usual_radius) < _SAME_ORIGIN)
+
+
+def _by_head_frame(points: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Return fiducials that lie on the axes, the template's, and errors: how far out is a guess."""
+    usual = apply_trans(np.linalg.inv(fsaverage.head_to_mri()), fsaverage.fiducials())
+    errors = np.where(np.eye(3)[[0, 1, 0]], _ROUGH_ERROR, _FIDUCIAL_ERROR)
+    return usual * fit_sphere(points)[1] / _template_sphere()[1], fsaverage.fiducials(), errors
 
 
 @cache

@@ -24,7 +24,7 @@ Linear_Transform =
 
 def template_subjects_dir() -> Path:
     """Return the subjects folder that holds the template, which is written on first use."""
-    return cached_folder("subjects", _write_subject)
+    return cached_folder("subjects-2", _write_subject)
 
 
 def template_cortex_dir() -> Path:

@@ -144,9 +144,22 @@ def _meg_forward(info: mne.Info, sources: mne.Forward) -> mne.Forward:
     return _with_channels(sources, sensors, gain, [Note(note)])
 
 
-def is_template_forward(forward: mne.Forward) -> bool:
-    """Tell whether a forward is on the subject "fsaverage", whoever made it."""
-    return forward["src"][0].get("subject_his_id") == "fsaverage"
+def is_template_forward(forward: mne.Forward, subjects_dir: str | Path | None = None) -> bool:
+    """Tell whether a forward is on fsaverage or a scaled copy of it, whoever made it.
+
+    An unscaled copy under another name, or "fsaverage5", stands for the true head of a simulation.
+    """
+    first = forward["src"][0]
+    if not (subject := first.get("subject_his_id")):
+        return fsaverage.is_its_trans(forward["mri_head_t"]["trans"])
+    if fsaverage.is_fsaverage(subject):
+        return subject != "fsaverage5"
+    folder = subject_folder(subject, subjects_dir)
+    if folder and (folder / "MRI scaling parameters.cfg").is_file():
+        with mne.use_log_level("warning"):
+            origin = mne.coreg.read_mri_cfg(subject, folder.parent)["subject_from"]
+        return fsaverage.is_fsaverage(origin)
+    return first["type"] == "surf" and fsaverage.is_scaled_copy(first["rr"])
 
 
 def is_corrected(forward: mne.Forward) -> bool:
@@ -154,9 +167,9 @@ def is_corrected(forward: mne.Forward) -> bool:
     return any(note.text == CORRECTED for note in template_notes(forward))
 
 
-def template_notes(forward: mne.Forward) -> list[Note]:
+def template_notes(forward: mne.Forward, subjects_dir: str | Path | None = None) -> list[Note]:
     """Return the notes on how a template forward was made; none for others."""
-    if not is_template_forward(forward):
+    if not is_template_forward(forward, subjects_dir):
         return []
     if not str(forward["info"].get("mri_file")).startswith(_MARK):
         return [Note("The forward is on fsaverage, so it was taken for a template, uncorrected.")]

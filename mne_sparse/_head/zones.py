@@ -54,9 +54,11 @@ def read_zones(
     Parameters
     ----------
     atlas : str
-        ``"aparc"`` (Desikan-Killiany) and ``"brodmann_mricron"`` come with the package, on
-        fsaverage. Any other name, such as ``"PALS_B12_Brodmann"``, is read from
-        ``<subjects_dir>/<subject>/label/?h.<atlas>.annot``; so are those two if that file exists.
+        ``"aparc"`` (Desikan-Killiany), ``"destrieux"``, ``"brodmann_mricron"`` and
+        ``"Schaefer2018_100Parcels_7Networks_order"`` (also with 200 or 400 parcels, and 17
+        networks) come with the package, on fsaverage. Any other name, such as
+        ``"PALS_B12_Brodmann"``, is read from ``<subjects_dir>/<subject>/label/?h.<atlas>.annot``;
+        so are those if that file exists.
     subject : str | None
         The FreeSurfer subject. None is ``"fsaverage"``.
     subjects_dir : path-like | None
