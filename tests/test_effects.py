@@ -10,8 +10,8 @@ from pandas.testing import assert_frame_equal
 
 from mne_sparse import fit_group, fit_group_rhythms, read_fit, read_zones
 from mne_sparse._report.methods_text import methods_text
-from mne_sparse._solvers.default.effects import Scan
 from mne_sparse._solvers.types import Geometry, Source
+from mne_sparse._stats.scan import Scan
 
 BACK, EFFECT = (15, -90, 10), ("odd", "usual")
 LATE = np.exp(-0.5 * ((TIMES - 0.2) / 0.03) ** 2)

@@ -13,7 +13,7 @@ from scipy import stats
 
 import mne_sparse
 from mne_sparse import fit_group
-from mne_sparse._solvers.default.pooling import Stack
+from mne_sparse._stats.pooling import Stack
 
 TIMES, PLACES = np.arange(-12, 25) / 125, [500, 1000]
 WAVES = np.exp(-0.5 * ((TIMES - np.array([[0.06], [0.13]])) / 0.02) ** 2)

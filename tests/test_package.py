@@ -18,6 +18,7 @@ LAYERS = [
     ["_prepare"],
     ["simulation", "metrics"],
     ["_io"],
+    ["_stats"],
     ["_viz"],
     ["_result"],
     ["_methods"],

@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -12,14 +12,14 @@ from typing import Any
 import mne
 import pandas as pd
 
-from .._fit.cohort import summarise
+from .._fit.cohort import fit_subject, summarise
 from .._fit.group import run_group
 from .._fit.group_rhythms import run_group_rhythms
 from .._fit.rhythms import fit_rhythms
 from .._fit.seizure import fit_marked_seizures
 from .._fit.spikes import fit_marks
 from .._fit.study import Run
-from .._fit.subjects import fit_conditions, read_subject
+from .._fit.subjects import Subject, load_responses, read_subject
 from .._fit.workers import Outcome
 from .._io.conditions import load_conditions, open_runs
 from .._io.names import matches
@@ -30,10 +30,9 @@ from .._report.describe import describe_response, describe_rhythm
 from .._report.page import Description
 from .._report.spikes import describe_seizure, describe_spikes
 from .._report.study import describe_study
-from .._result.fit import SparseFit
 from .._solvers.types import FloatArray
 from .._utils.files import is_whole
-from .._utils.notes import WHOSE, Notes
+from .._utils.notes import WHOSE, Note, Notes
 from .request import Request, digest
 from .study import StudyRequest, read_study
 
@@ -82,67 +81,57 @@ def choose_analysis(request: Request, folder: Path, say: Callable[[str], None]) 
 
 def _responses(options: dict[str, Any], files: Files) -> Findings:
     """Fit a subject's conditions with one shared set of sources, or each kind of spike apart."""
-    notes = Notes()
-    with _collecting_warnings() as doubts:
+    with _listening() as notes:
         loaded = load_conditions(files.paths, replace(files.plan, sort=True), notes)
         tallies, marks = loaded.tallies, {}
         describe: Callable[..., Description] = describe_response
         if loaded.plan.spikes:
-            spikes, tallies = fit_marks(loaded, notes, **options)
+            spikes, tallies = fit_marks(loaded, notes.copy(), **options)
             fits, describe = dict(spikes.fits), describe_spikes
             marks = {"spikes": spikes.spikes} if len(spikes.spikes) else {}
         else:
-            fits = fit_conditions(loaded.conditions, loaded.derived, loaded.plan.window | options)
-            if (count := len(fits) - len(loaded.derived)) > 1:
+            if (count := len(loaded.conditions) - len(loaded.derived)) > 1:
                 notes.add(f"The {count} conditions were fitted with one shared set of sources.")
                 describe = partial(describe_response, is_shared=True)
-    lines = _assumptions(notes, fits, doubts)
-    fits = {name: _with_assumptions(fit, lines + doubts) for name, fit in fits.items()}
+            subject = Subject(loaded.conditions, loaded.plan.window | options, loaded.derived)
+            fits = fit_subject(subject, notes)
     descriptions = {name: describe(fit, name, options["zones"]) for name, fit in fits.items()}
     summaries = {name: summarise(fit) for name, fit in fits.items()}
-    tables = {
-        "sources": _by_condition({name: own.sources for name, own in summaries.items()}),
-        "zones": _by_condition({name: own.zones for name, own in summaries.items()}),
-    }
+    zones = _by_condition({name: own.zones for name, own in summaries.items()})
     maps = {n: own.nearby_moment for n, own in summaries.items() if own.nearby_moment is not None}
-    return Findings(descriptions, tables | marks | _trials(tallies), lines, doubts, maps)
-
-
-def _with_assumptions(fit: SparseFit, lines: list[str]) -> SparseFit:
-    """Return a fit that also tells how its file was read."""
-    return SparseFit(replace(fit._result, notes=lines))
+    tables = _sources(fits) | {"zones": zones} | marks | _trials(tallies)
+    return Findings(descriptions, tables, *_told(notes, fits.values()), maps)
 
 
 def _seizures(
     options: dict[str, Any], mark: str, band: list[float] | None, files: Files
 ) -> Findings:
     """Fit the first seconds after each of a subject's marks of one name."""
-    notes, (fmin, fmax) = Notes(), band or (None, None)
-    with _collecting_warnings() as doubts:
+    fmin, fmax = band or (None, None)
+    with _listening() as notes:
         runs = open_runs(files.paths, files.plan, notes)
-        asked: dict[str, Any] = dict(duration=files.plan.tmax, fmin=fmin, fmax=fmax)
-        fits = fit_marked_seizures(runs, mark, notes, **asked, **options)
+        with notes.passed_on():
+            fits = fit_marked_seizures(runs, mark, files.plan.tmax, (fmin, fmax), options, notes)
     descriptions = {name: describe_seizure(fit, name) for name, fit in fits.items()}
-    tables = {"sources": _by_condition({name: fit.to_data_frame() for name, fit in fits.items()})}
-    return Findings(descriptions, tables, _assumptions(notes, fits, doubts), doubts)
+    return Findings(descriptions, _sources(fits), *_told(notes, fits.values()))
 
 
 def _rhythms(
     options: dict[str, Any], band: tuple[float, float], control: str | None, files: Files
 ) -> Findings:
     """Fit each condition against the control, the baseline or the neighbouring frequencies."""
-    notes, plan = Notes(), files.plan
-    with _collecting_warnings() as doubts:
+    plan = files.plan
+    with _listening() as notes:
         own = load_ongoing(files, notes)
         arguments = dict(fmin=band[0], fmax=band[1], control=own.control) | plan.window | options
-        fits = {name: fit_rhythms(inst, **arguments) for name, inst in own.conditions.items()}
+        with notes.passed_on():
+            fits = {name: fit_rhythms(inst, **arguments) for name, inst in own.conditions.items()}
     against = "the baseline of the same trials" if plan.baseline else "the neighbouring frequencies"
     if control:
         against = repr(control if isinstance(files.control, str) else Path(control).name)
     descriptions = {name: describe_rhythm(fit, name, against) for name, fit in fits.items()}
-    tables = {"sources": _by_condition({name: fit.to_data_frame() for name, fit in fits.items()})}
-    lines = _assumptions(notes, fits, doubts)
-    return Findings(descriptions, tables | _trials(own.tallies), lines, doubts)
+    tables = _sources(fits) | _trials(own.tallies)
+    return Findings(descriptions, tables, *_told(notes, fits.values()))
 
 
 def _group(
@@ -162,7 +151,7 @@ def _group(
     options = {key: value for key, value in window.items() if value is not None} | request.options
     run, effect, tests = Run(arguments.n_jobs, folders, tell), study.effect or None, {}
     group: Any
-    with _collecting_warnings() as doubts:
+    with _listening() as notes:
         pair = []
         if arguments.band:
             group = run_group_rhythms(study.subjects, tuple(arguments.band), effect, options, run)
@@ -181,7 +170,7 @@ def _group(
     tidy = group.to_tidy().rename(columns={"subject": "file"})
     tables = {"sources": sources.reset_index(names="source"), **tests}
     tables["power" if arguments.band else "time_courses"] = tidy
-    lines = _assumptions(Notes(), {"group": group}, doubts)
+    lines, doubts = _told(notes, [group])
     lines += tests["model"].attrs["assumptions"] if arguments.model else []
     description = describe_study(group, pair, tests, arguments.model, study.participants)
     failures = {n: why for person, why in group.failures.items() for n in study.labels[person]}
@@ -192,8 +181,9 @@ def _check_names(names: list[str], subjects: dict[str, Any]) -> None:
     """Refuse a contrast that none of the first subjects has."""
     seen: list[str] = []
     for entry in list(subjects.values())[:3]:
-        with suppress(ValueError, OSError), _collecting_warnings():  # The fit reports these.
-            seen += read_subject(entry, {})[0]
+        with suppress(ValueError, OSError), _listening() as notes:  # The fit reports these.
+            subject = read_subject(entry, {}, load_responses, notes)
+            seen += [name for name in subject.conditions if name not in subject.derived]
             if all(_one(name, seen) for name in names):
                 return
     for name in names if seen else ():
@@ -208,19 +198,32 @@ def _one(name: str, conditions: list[str]) -> str:
 
 
 @contextmanager
-def _collecting_warnings() -> Iterator[list[str]]:
-    """Yield a list that holds, after the block, our warnings and MNE's."""
-    doubts: list[str] = []
-    with warnings.catch_warnings(record=True) as caught, mne.use_log_level("warning"):
+def _listening() -> Iterator[Notes]:
+    """Yield notes that also take every warning of the block, ours and MNE's, which is not shown."""
+    notes = Notes()
+
+    def keep(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        if category is RuntimeWarning:
+            text = " ".join(str(message).splitlines()).removesuffix(
+                WHOSE.get()
+            )  # It has a heading.
+            notes.inherit([Note(text, is_warning=True)])
+
+    with warnings.catch_warnings(), mne.use_log_level("warning"):
         warnings.simplefilter("always", RuntimeWarning)
-        yield doubts
-    texts = (" ".join(str(w.message).split()) for w in caught if w.category is RuntimeWarning)
-    doubts += dict.fromkeys(text.removesuffix(WHOSE.get()) for text in texts)  # It has a heading.
+        warnings.showwarning = keep
+        yield notes
 
 
-def _assumptions(notes: Notes, fits: Mapping[str, Any], doubts: list[str]) -> list[str]:
-    lines = dict.fromkeys([*notes.lines, *(line for f in fits.values() for line in f.assumptions)])
-    return [line for line in lines if line not in doubts]
+def _told(notes: Notes, fits: Iterable[Any]) -> tuple[list[str], list[str]]:
+    """Return the assumptions of some fits, and apart from them the warnings."""
+    doubts = [note.text for note in notes.entries if note.is_warning]
+    lines = dict.fromkeys([*notes.lines, *(line for fit in fits for line in fit.assumptions)])
+    return [line for line in lines if line not in doubts], doubts
+
+
+def _sources(fits: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
+    return {"sources": _by_condition({name: fit.to_data_frame() for name, fit in fits.items()})}
 
 
 def _by_condition(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:

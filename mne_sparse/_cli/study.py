@@ -9,8 +9,8 @@ import pandas as pd
 from .._fit.study import check_effect
 from .._io import bids
 from .._io.plan import Files
-from .._result.formula import make_terms, parse
-from .._result.subject_table import name_cells, with_levels, with_numbers
+from .._stats.formula import make_terms, parse
+from .._stats.subject_table import name_cells, with_levels, with_numbers
 from .._utils.notes import Notes, listed
 from .._utils.tables import column_name
 from .request import Request, digest

@@ -1,1 +1,1 @@
-"""Studies of many subjects."""
+"""The ``fit_*`` functions. Each observes its data, and hands them to ``pipeline.fit``."""

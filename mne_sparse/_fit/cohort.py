@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +20,8 @@ from .._result.result import COLUMNS, Result
 from .._solvers.types import FloatArray, IntArray
 from .._utils.notes import Notes, listed
 from .._utils.progress import working
-from .subjects import fit_conditions, name_subjects, read_all_conditions
+from .sources import fit_sources
+from .subjects import Subject, load_responses, name_subjects, read_subject
 from .workers import map_subjects
 
 if TYPE_CHECKING:
@@ -190,9 +191,21 @@ def fit_cohort(
 
 def _fit_subject(options: dict[str, Any], entry: Any) -> dict[str, Summary]:
     notes = Notes()
-    fits = fit_conditions(*read_all_conditions(entry, options, notes))
-    summaries = {name: summarise(fit) for name, fit in fits.items()}
-    return {n: replace(s, assumptions=notes.lines + s.assumptions) for n, s in summaries.items()}
+    fits = fit_subject(read_subject(entry, options, load_responses, notes), notes)
+    return {name: summarise(fit) for name, fit in fits.items()}
+
+
+def fit_subject(subject: Subject, notes: Notes) -> dict[str, SparseFit]:
+    """Fit conditions with one shared set of sources, and each derived one on its own.
+
+    Each fit begins with the ``notes`` on how the subject was read.
+    """
+    conditions, arguments = subject.conditions, subject.arguments
+    shared = {name: data for name, data in conditions.items() if name not in subject.derived}
+    with notes.passed_on():
+        fits = dict(zip(shared, fit_sources(list(shared.values()), **arguments), strict=True))
+        fits |= {name: fit_sources(conditions[name], **arguments) for name in subject.derived}
+    return {name: fits[name] for name in conditions}
 
 
 def summarise(fit: SparseFit) -> Summary:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
 from typing import Any
@@ -10,40 +10,28 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._methods.default import ROBUST_L0
-from .._methods.run import comment
+from .._methods.run import INPUTS, Options
 from .._methods.table import choose
 from .._prepare.channels import check_covariance
 from .._prepare.quality import explained
-from .._result.contrast import LEVEL, warn_if_too_few
+from .._prepare.response import Response
 from .._result.group import GroupCourses, GroupFit
 from .._result.moments import Moments
-from .._result.result import Result
-from .._solvers.default.effects import Scan, explained_share
-from .._solvers.default.pooling import (
-    Flexible,
-    interpolations,
-    only_rows,
-    pooled,
-    prevalence,
-    unmixing,
-)
+from .._solvers.default.config import Config
+from .._solvers.kernels.least_squares import existence, take, unmixing, with_factors
 from .._solvers.noise.model import with_noise
 from .._solvers.types import FloatArray, Problem, Solution
+from .._stats.contrast import LEVEL, warn_if_too_few
+from .._stats.pooling import Flexible, interpolations, pooled, prevalence
+from .._stats.scan import Scan, explained_share
 from .._utils.notes import Notes
 from .._utils.progress import working
-from .group_method import GroupMethod
 from .member import Member, make_member
-from .seeds import locate_seeds
-from .study import Run, Study, check_effect, common_head, stacked_sensors
-from .subjects import name_subjects
+from .pipeline import Measured, Observed, find_sources, fit
+from .seeds import check_separable
+from .study import Run, Study
 
-_OTHERS = ("forward", "noise_cov", "zones", "subjects_dir")
 _UNUSED = ("pick_ori", "full", "joint", "n_jobs")
-_EMPTY = (
-    "No source stands out from the differences between the subjects, so the estimate is empty. "
-    "Check the window, and that the subjects' events and channels mean the same."
-)
 # An effect is fitted again so many times, each without some subjects, for their time courses.
 _N_FOLDS = 5
 
@@ -98,115 +86,232 @@ def fit_group(
 
 def run_group(subjects: Any, effect: Any, options: dict[str, Any], run: Run) -> GroupFit:
     """Do :func:`fit_group`, with subjects that may be kept on disk as they finish."""
-    options = dict(options)
-    name, seeds = options.pop("method", "robust_l0"), options.pop("seeds", None)
-    own = {key: value for key, value in options.items() if key not in _OTHERS}
-    method = choose(name, own)
-    known = [*(key for key in method.defaults if key not in _UNUSED), *_OTHERS]
-    named, settings = name_subjects(subjects), method.options(options, "fit_group", known)
-    effect = check_effect(effect)
-    if seeds is not None and method is not ROBUST_L0:
-        raise ValueError("seeds are for the default method. Leave method or seeds out.")
-    if len(named) < 2:
-        raise ValueError("A group takes at least two subjects. For one, use fit_sources.")
-    check_covariance(options.get("noise_cov"))
-    place = {key: settings.get(key) for key in _OTHERS}  # A method may have its own zones.
-    settings = {key: value for key, value in settings.items() if key not in _OTHERS}
-    with mne.use_log_level(settings.pop("verbose")), working("fitting the group"):
-        notes, head = (
-            Notes.for_call(options.get("verbose")),
-            common_head(place, settings["loose"]),
-        )
-        work = partial(
-            make_member, effect=effect, options=options, common=head.space, common_mni=head.mni[0]
-        )
-        located = [] if seeds is None else locate_seeds(seeds, head, notes, is_group=True)
-        settings |= {} if seeds is None else {"seeds": getattr(seeds, "values", seeds)}
-        study = Study.gather(head, work, Member, named, run)
-        return fit_study(study, effect, GroupMethod(method, settings, located), notes)
+    given = dict(options)
+    name = given.pop("method", "robust_l0")
+    method = choose(name, {key: value for key, value in given.items() if key not in INPUTS})
+    known = dict.fromkeys([*(key for key in method.defaults if key not in _UNUSED), *INPUTS])
+    asked = Options.of(method, "fit_group", given, list(known))
+    check_covariance(asked.noise_cov)
+    with asked.running("fitting the group") as notes:
+        prepare = partial(make_member, options=given)
+        study = Study.gather(subjects, effect, prepare, Member, asked, run, notes)
+        return GroupFit(*fit(_observe(study, asked, notes), asked, notes))
 
 
-def fit_study(study: Study, effect: list[str], how: GroupMethod, notes: Notes) -> GroupFit:
-    """Localise the gathered subjects' response or effect, and measure it in each of them."""
-    conditions = study.conditions(effect, notes)
-    times, effect = _common_times(study, conditions, notes), conditions[: len(effect)]
-    head, members = study.head, list(study.members.values())
-    shares = [study.shares[name] for name in study.members]
+def _observe(study: Study, options: Options, notes: Notes) -> "_Pooled":
+    """Pool the gathered subjects' responses, or their differences between two conditions."""
+    conditions = study.conditions(notes)
+    times, effect = _common_times(study, conditions, notes), conditions[: len(study.effect)]
+    check_separable(len(study.seeds), study.gain)
     responses = [
-        m.difference(effect, times) if effect else m.pooled(conditions, times) for m in members
+        member.difference(effect, times) if effect else member.pooled(conditions, times)
+        for member in study.members.values()
     ]
-    parts, p_values = pooled(shares, responses), None
-    problem = _problem(study, parts, times)
-    solution = how.solve(study, problem, notes, bool(effect))
-    weights, inverse = how.weights(study, solution), solution.operator
-    if effect:
-        p_values = _test_effect(study, parts, times, solution, how, notes)
-        order = np.arange(len(p_values)) if how.seeds else np.argsort(p_values, kind="stable")
-        solution, p_values, weights = only_rows(solution, order), p_values[order], weights[order]
-    elif not how.seeds:
-        notes.add(
-            f"The sources were chosen from {len(members)} subjects' conditions, pooled by their "
-            "numbers of trials."
-        )
-    comment(solution, [], notes, _EMPTY, how.method.name)
-
-    assert solution.factors is not None
-    patterns, fields = solution.factors[0], study.fields(solution)
-    if how.method.is_linear:
-        to_rows = interpolations(study.gain, shares)
-        at_peaks = np.vstack(list(patterns)).T @ inverse
-        filters = [at_peaks @ own for own in to_rows]
-    elif not solution.sources:
-        filters = [u[:, :0].T for u in shares]
-    elif effect:
-        with working("refitting the effect without each subject"):
-            filters = _held_out_filters(study, parts, times, shares, fields, how, notes)
-    else:
-        flexible = Flexible.of(problem, list(solution.sources), fields)
-        filters = [flexible.filters(u, r) for u, r in zip(shares, responses, strict=True)]
-
-    contrast = np.full(len(conditions), 1 / len(conditions))
-    if effect:
-        contrast = np.eye(len(conditions))[0] - np.eye(len(conditions))[1]
-    data = [member.unit * member.on(conditions, times) for member in members]
-    courses = np.array([own @ rows for own, rows in zip(filters, data, strict=True)])
-    # The estimate weighs each row by its probability of existing. The subjects' courses do not.
-    mean = weights[:, None] * np.tensordot(contrast, courses.mean(0), 1)
-    typical = replace(solution, moments=patterns @ mean, factors=(patterns, mean))
-    if how.method.is_linear:
-        stacked = np.mean([own @ rows for own, rows in zip(to_rows, data, strict=True)], axis=0)
-        whole = inverse @ np.tensordot(contrast, stacked, 1)
-        typical = replace(typical, moments=whole.reshape(typical.moments.shape))
-    moments = Moments.of(head, typical, times, problem.sfreq)
-    units = np.sum(moments.courses * mean, 1) / (np.sum(mean**2, 1) + 1e-300)
-    own_courses = np.array([own @ r for own, r in zip(filters, responses, strict=True)])
-    info, maps = _scalp(members, shares, fields, conditions, contrast, times, problem.sfreq)
-    if info is None:
-        signals = fields.T[:, :, None] * (unmixing(fields) @ problem.sensor_data)[:, None]
-        maps, types = np.concatenate([[problem.sensor_data], signals]), ["pooled"] * len(fields)
-    else:
-        types = info.get_channel_types()
-    measured, model = maps[0], maps[1:].sum(0)
-    measure = GroupCourses(
-        moments=moments,
-        explained=explained(measured, measured - model, types),
-        shares=np.array([100 - explained(measured, own, types) for own in maps[1:]]),
+    parts = pooled(list(study.shares.values()), responses)
+    response, known = _response(study, parts, times), dict[str, Any]()
+    if options.method.is_default:  # An effect is tested afterwards, source by source.
+        config = study.config(options)
+        known = dict(config=config, seeds=study.seeds, is_present=bool(effect))
+        if not (effect or study.seeds):
+            known["is_absent"] = _few_have_no_response(study, parts, times, config)
+    settings = dict(pick_ori=None, full=False, tmin=times[0], tmax=times[-1], nave=len(parts))
+    return _Pooled(
+        evidence=response,
+        known=known,
+        settings=settings | ({"effect": effect} if effect else {}),
+        study=study,
         conditions=conditions,
-        time_courses=units[:, None] * courses,
-        prevalence=prevalence(own_courses, filters, responses) if len(units) else units,
-        counts=np.array([[m.counts[c] for c in conditions] for m in members]),
         effect=effect,
-        p_values=p_values,
-        scalp_tests=None if effect else _scalp_tests(study, shares, fields, conditions, times),
-        info=info,
-        scalp=None if info is None else np.stack([measured, model]),
-        **study.record(),
+        times=times,
+        responses=responses,
+        parts=parts,
     )
-    settings = how.settings | {"method": how.method.name, "pick_ori": None, "full": False}
-    settings |= {"noise": "subjects", "tmin": times[0], "tmax": times[-1], "nave": len(members)}
-    settings |= {"n_channels": len(fields), "whitened_rank": len(fields)}
-    settings |= {"effect": effect} if effect else {}
-    return GroupFit(Result.of(head, solution, measure, [], settings, notes))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Pooled(Observed):
+    """A group's response or effect, and each subject's."""
+
+    IF_EMPTY = (
+        "No source stands out from the differences between the subjects, so the estimate is empty. "
+        "Check the window, and that the subjects' events and channels mean the same."
+    )
+
+    evidence: Response
+    study: Study
+    conditions: list[str]
+    effect: list[str]
+    times: FloatArray
+    responses: list[FloatArray]  # Each subject's, in its own rows.
+    parts: FloatArray  # (n_subjects, n_rows, n_times): the same in the stacked rows
+
+    def measure(self, found: Solution, options: Options, notes: Notes) -> Measured:
+        """Test an effect's sources, and take each subject's time courses."""
+        study, problem, p_values = self.study, self.evidence.problem, None
+        members, shares = list(study.members.values()), list(study.shares.values())
+        rows = self._one_field_each(found, options)
+        weights: FloatArray = np.ones(len(rows.sources or ()))
+        if options.method.is_default:
+            weights = existence(rows, study.fields(rows))
+        if self.effect:
+            p_values = self._test_effect(rows, notes)
+            order = np.arange(len(p_values)) if study.seeds else np.argsort(p_values, kind="stable")
+            rows, p_values, weights = take(rows, order), p_values[order], weights[order]
+        elif not study.seeds:
+            notes.add(
+                f"The sources were chosen from {len(members)} subjects' conditions, pooled by "
+                "their numbers of trials."
+            )
+        assert rows.factors is not None and rows.operator is not None
+        patterns, fields = rows.factors[0], study.fields(rows)
+        filters = self._filters(rows, fields, options, notes)
+        data = [member.unit * member.on(self.conditions, self.times) for member in members]
+        courses = np.array([own @ signals for own, signals in zip(filters, data, strict=True)])
+
+        # The estimate weighs each row by its probability of existing. The subjects' courses do not.
+        mean = weights[:, None] * np.tensordot(self._contrast, courses.mean(0), 1)
+        typical = replace(rows, moments=patterns @ mean, factors=(patterns, mean))
+        if options.method.is_linear:
+            pairs = zip(interpolations(study.gain, shares), data, strict=True)
+            stacked = np.mean([own @ signals for own, signals in pairs], axis=0)
+            whole = rows.operator @ np.tensordot(self._contrast, stacked, 1)
+            typical = replace(typical, moments=whole.reshape(typical.moments.shape))
+        moments = Moments.of(study.head, typical, self.times, problem.sfreq)
+        assert moments.courses is not None
+        units = np.sum(moments.courses * mean, 1) / (np.sum(mean**2, 1) + 1e-300)
+        own_courses = np.array([own @ r for own, r in zip(filters, self.responses, strict=True)])
+
+        info, maps, types = self._scalp(fields)
+        measured, model = maps[0], maps[1:].sum(0)
+        measure = GroupCourses(
+            moments=moments,
+            explained=explained(measured, measured - model, types),
+            shares=np.array([100 - explained(measured, own, types) for own in maps[1:]]),
+            conditions=self.conditions,
+            time_courses=units[:, None] * courses,
+            prevalence=prevalence(own_courses, filters, self.responses) if len(units) else units,
+            counts=np.array([[m.counts[c] for c in self.conditions] for m in members]),
+            effect=self.effect,
+            p_values=p_values,
+            scalp_tests=None if self.effect else self._scalp_tests(fields),
+            info=info,
+            scalp=None if info is None else np.stack([measured, model]),
+            **study.record(),
+        )
+        return rows, [measure]
+
+    @property
+    def _contrast(self) -> FloatArray:
+        """The weight of each condition in what the estimate shows."""
+        each = np.eye(len(self.conditions))
+        return each[0] - each[1] if self.effect else each.mean(0)
+
+    def _one_field_each(self, found: Solution, options: Options) -> Solution:
+        """Return any method's sources with one field each, as the default method's have."""
+        if options.method.is_default:
+            return found
+        if (count := len(found.sources or ())) > len(self.study.gain):
+            raise ValueError(
+                f"{options.method.name} gave {count} sources, and the subjects' sensors can "
+                f"separate at most {len(self.study.gain)}. Use a sparser method."
+            )
+        # A stacked row is no channel, so what a method calls a bad one has no name.
+        return with_factors(replace(found, outliers=np.zeros(0, int)))
+
+    def _test_effect(self, rows: Solution, notes: Notes) -> FloatArray:
+        """Return the p-value of each source of the subjects' differences."""
+        study, n_subjects = self.study, len(self.parts)
+        scan = Scan.of(self.parts, self.times, study.gain, study.head.geometry, study.seeds)
+        p_values = scan.source_p_values(study.fields(rows), rows.sources or ())
+        notes.add(f"The sources were fitted to {n_subjects} subjects' differences.")
+        warn_if_too_few(2.0 ** (1 - n_subjects), n_subjects, "the effect", notes)
+        if len(p_values) and p_values.min() >= LEVEL:
+            notes.warn(
+                f"The effect is not significant (p = {p_values.min():.2g}). The table shows where "
+                "it would lie, which is no evidence that there is one."
+            )
+        return p_values
+
+    def _filters(
+        self, rows: Solution, fields: FloatArray, options: Options, notes: Notes
+    ) -> list[FloatArray]:
+        """Return each subject's map from its own rows to the sources' amplitudes."""
+        assert rows.factors is not None
+        shares = list(self.study.shares.values())
+        if options.method.is_linear:
+            at_peaks = np.vstack(list(rows.factors[0])).T @ rows.operator
+            return [at_peaks @ own for own in interpolations(self.study.gain, shares)]
+        if not rows.sources:
+            return [share[:, :0].T for share in shares]
+        if self.effect:
+            with working("refitting the effect without each subject"):
+                return self._held_out_filters(fields, options, notes)
+        flexible = Flexible.of(self.evidence.problem, list(rows.sources), fields)
+        return [flexible.filters(u, r) for u, r in zip(shares, self.responses, strict=True)]
+
+    def _held_out_filters(
+        self, fields: FloatArray, options: Options, notes: Notes
+    ) -> list[FloatArray]:
+        """Return each subject's map to the sources' amplitudes, through fields that others chose.
+
+        A field that was fitted to a subject's noise would find that noise again.
+        """
+        notes.add("Each subject's time courses keep only the fields that a fit without them found.")
+        study, known = self.study, dict(self.known)
+        if config := known.get("config"):  # Only fields are used, so no confidence need be precise.
+            known["config"] = replace(config, most_chains=config.n_chains)
+        folds, spans = np.arange(len(self.parts)) % _N_FOLDS, []
+        for fold in range(folds.max() + 1):
+            response = _response(study, self.parts[folds != fold], self.times)
+            found = find_sources(response, options, Notes(quiet=True), **known)
+            spans.append(study.fields(self._one_field_each(found, options)))
+        return [
+            unmixing(u @ fields) @ (u @ spans[fold]) @ unmixing(u @ spans[fold])
+            for u, fold in zip(study.shares.values(), folds, strict=True)
+        ]
+
+    def _scalp_tests(self, fields: FloatArray) -> FloatArray:
+        """Test each pair of conditions over the whole brain, and what the sources leave of it."""
+        study, conditions = self.study, self.conditions
+        tests = np.ones((len(conditions), len(conditions), 3))
+        for a, b in combinations(range(len(conditions)), 2):
+            pair = [conditions[a], conditions[b]]
+            differences = [member.difference(pair, self.times) for member in study.members.values()]
+            parts = pooled(list(study.shares.values()), differences)
+            scan = Scan.of(parts, self.times, study.gain, study.head.geometry)
+            if (p_value := scan.p_value()) < LEVEL:
+                share = explained_share(parts, parts - fields @ unmixing(fields) @ parts)
+                tests[a, b] = tests[b, a] = p_value, scan.without(fields).p_value(), share
+        return tests
+
+    def _scalp(self, fields: FloatArray) -> tuple[mne.Info | None, FloatArray, list[str]]:
+        """Return the channels that most subjects have; the mean data there, then each source; and
+        the channels' types. If a name stands for different channels, the stacked rows serve."""
+        members, problem = list(self.study.members.values()), self.evidence.problem
+        counts = Counter(tuple(channel) for member in members for channel in member.channels)
+        # With many different caps no channel is most subjects', and the commonest are shown.
+        least = min(len(members) // 2 + 1, max(counts.values()) // 2 + 1)
+        row = {key: i for i, key in enumerate(key for key, n in counts.items() if n >= least)}
+        names, types, coils = zip(*row, strict=True)
+        if len(set(names)) < len(names):
+            return None, _with_parts(problem.sensor_data, fields), ["pooled"] * len(fields)
+        scalp = np.zeros((1 + fields.shape[1], len(row), len(self.times)))
+        locations = np.zeros((len(row), 12))
+        for member, share in zip(members, self.study.shares.values(), strict=True):
+            data = np.tensordot(self._contrast, member.on(self.conditions, self.times), 1)
+            kept = [i for i, channel in enumerate(member.channels) if tuple(channel) in row]
+            rows = [row[tuple(member.channels[i])] for i in kept]
+            scalp[:, rows] += member.unwhitener[kept] @ _with_parts(data, share @ fields)
+            locations[rows] = member.locations[kept]
+        info = mne.create_info(list(names), problem.sfreq, list(types))
+        for channel, coil, location in zip(info["chs"], coils, locations, strict=True):
+            channel["coil_type"], channel["loc"][:] = coil, location
+        return info, scalp / np.array([counts[key] for key in row])[:, None], list(types)
+
+
+def _with_parts(data: FloatArray, fields: FloatArray) -> FloatArray:
+    """Return some data (n_rows, n_times), followed by the part of them that each field has."""
+    return np.concatenate([[data], fields.T[:, :, None] * (unmixing(fields) @ data)[:, None]])
 
 
 def _common_times(study: Study, conditions: list[str], notes: Notes) -> FloatArray:
@@ -231,11 +336,11 @@ def _common_times(study: Study, conditions: list[str], notes: Notes) -> FloatArr
     return times
 
 
-def _problem(study: Study, parts: FloatArray, times: FloatArray) -> Problem:
-    """Return the problem of the sum of some subjects' parts, which are its trials."""
+def _response(study: Study, parts: FloatArray, times: FloatArray) -> Response:
+    """Return the sum of some subjects' parts as a response, whose trials they are."""
     n, sfreq = len(parts), (len(times) - 1) / np.ptp(times) if len(times) > 1 else 1000.0
     problem = Problem.of(
-        stacked_sensors(study.gain, np.eye(len(study.gain))),
+        study.sensors(np.eye(len(study.gain))),
         study.head.geometry,
         sensor_data=parts.sum(0),
         sfreq=float(sfreq),
@@ -243,103 +348,14 @@ def _problem(study: Study, parts: FloatArray, times: FloatArray) -> Problem:
         times=times,
         trials=((parts - parts.mean(0)) * np.sqrt(n / max(n - 1, 1)),),
     )
-    return with_noise(problem)
+    return Response(study.channels(len(study.gain)), [], with_noise(problem), [])
 
 
-def _test_effect(
-    study: Study,
-    parts: FloatArray,
-    times: FloatArray,
-    solution: Solution,
-    how: GroupMethod,
-    notes: Notes,
-) -> FloatArray:
-    """Return the p-value of each source of the subjects' differences."""
-    scan = Scan.of(parts, times, study.gain, study.head.geometry, how.seeds)
-    p_values = scan.source_p_values(study.fields(solution), solution.sources or ())
-    notes.add(f"The sources were fitted to {len(parts)} subjects' differences.")
-    warn_if_too_few(2.0 ** (1 - len(parts)), len(parts), "the effect", notes)
-    if len(p_values) and p_values.min() >= LEVEL:
-        notes.warn(
-            f"The effect is not significant (p = {p_values.min():.2g}). The table shows where it "
-            "would lie, which is no evidence that there is one."
-        )
-    return p_values
-
-
-def _held_out_filters(
-    study: Study,
-    parts: FloatArray,
-    times: FloatArray,
-    shares: list[FloatArray],
-    fields: FloatArray,
-    how: GroupMethod,
-    notes: Notes,
-) -> list[FloatArray]:
-    """Return each subject's map to the sources' amplitudes, through fields that others chose.
-
-    A field that was fitted to a subject's noise would find that noise again.
-    """
-    notes.add("Each subject's time courses keep only the fields that a fit without them found.")
-    folds, spans = np.arange(len(parts)) % _N_FOLDS, []
-    for fold in range(folds.max() + 1):
-        problem = _problem(study, parts[folds != fold], times)
-        solution = how.solve(study, problem, Notes(quiet=True), is_effect=True, is_refit=True)
-        spans.append(study.fields(solution))
-    return [
-        unmixing(u @ fields) @ (u @ spans[fold]) @ unmixing(u @ spans[fold])
-        for u, fold in zip(shares, folds, strict=True)
-    ]
-
-
-def _scalp_tests(
-    study: Study,
-    shares: list[FloatArray],
-    fields: FloatArray,
-    conditions: list[str],
-    times: FloatArray,
-) -> FloatArray:
-    """Test each pair of conditions over the whole brain, and what the sources leave of it."""
-    tests = np.ones((len(conditions), len(conditions), 3))
-    for a, b in combinations(range(len(conditions)), 2):
-        pair = [conditions[a], conditions[b]]
-        parts = pooled(
-            shares, [member.difference(pair, times) for member in study.members.values()]
-        )
-        scan = Scan.of(parts, times, study.gain, study.head.geometry)
-        if (p_value := scan.p_value()) < LEVEL:
-            share = explained_share(parts, parts - fields @ unmixing(fields) @ parts)
-            tests[a, b] = tests[b, a] = p_value, scan.without(fields).p_value(), share
-    return tests
-
-
-def _scalp(
-    members: list[Member],
-    shares: list[FloatArray],
-    fields: FloatArray,
-    conditions: list[str],
-    contrast: FloatArray,
-    times: FloatArray,
-    sfreq: float,
-) -> tuple[mne.Info | None, FloatArray]:
-    """Return the channels that most subjects have; and there the mean data, then each source."""
-    counts = Counter(tuple(channel) for member in members for channel in member.channels)
-    # With many different caps no channel is most subjects', and the commonest are shown.
-    least = min(len(members) // 2 + 1, max(counts.values()) // 2 + 1)
-    row = {key: i for i, key in enumerate(key for key, n in counts.items() if n >= least)}
-    scalp = np.zeros((1 + fields.shape[1], len(row), len(times)))
-    locations = np.zeros((len(row), 12))
-    for member, share in zip(members, shares, strict=True):
-        data, own = np.tensordot(contrast, member.on(conditions, times), 1), share @ fields
-        kept = [i for i, channel in enumerate(member.channels) if tuple(channel) in row]
-        rows = [row[tuple(member.channels[i])] for i in kept]
-        signals = own.T[:, :, None] * (unmixing(own) @ data)[:, None]
-        scalp[:, rows] += member.unwhitener[kept] @ np.concatenate([[data], signals])
-        locations[rows] = member.locations[kept]
-    names, types, coils = zip(*row, strict=True)
-    if len(set(names)) < len(names):
-        return None, scalp
-    info = mne.create_info(list(names), sfreq, list(types))
-    for channel, coil, location in zip(info["chs"], coils, locations, strict=True):
-        channel["coil_type"], channel["loc"][:] = coil, location
-    return info, scalp / np.array([counts[key] for key in row])[:, None]
+def _few_have_no_response(
+    study: Study, parts: FloatArray, times: FloatArray, config: Config
+) -> bool:
+    """Test subjects who are too few for the sampler's own sign flips, at the level they allow."""
+    if 2.0 ** (2 - len(parts)) < config.false_alarms:
+        return False
+    scan = Scan.of(parts, times, study.gain, study.head.geometry)
+    return scan.p_value() > max(config.false_alarms, 2.0 ** (1 - len(parts)))

@@ -1,39 +1,41 @@
 """One set of sources of a rhythm for many subjects."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import mne
 import numpy as np
 
 from .._methods.default import ROBUST_L0
 from .._methods.options import check_options, in_range
-from .._methods.run import comment
-from .._prepare.band_power import LEVEL, observe_band_power
+from .._methods.run import Options
+from .._prepare.band_power import (
+    LEVEL,
+    BandPower,
+    at_unit_amplitude,
+    band_config,
+    observe_band_power,
+)
+from .._prepare.spectra import Band
 from .._result.group_rhythm import GroupPower, GroupRhythmFit
 from .._result.moments import Moments, unit_vectors
-from .._result.result import Result
-from .._solvers.default.change import solve_change
-from .._solvers.default.pooling import interpolations, only_rows, unmixing
+from .._solvers.default.sources import Sources
 from .._solvers.kernels.background import inverse_root
-from .._solvers.kernels.linear_model import cluster_test, sign_patterns
-from .._solvers.types import FloatArray, IntArray
+from .._solvers.kernels.least_squares import unmixing
+from .._solvers.kernels.resampling import sign_patterns
+from .._solvers.types import FloatArray
+from .._stats.linear_model import cluster_test
+from .._stats.pooling import interpolations
 from .._utils.notes import Notes
-from .._utils.progress import working
-from .group_method import group_config
-from .rhythm_member import RhythmMember, band_freqs, make_rhythm_member
-from .seeds import check_separable, locate_seeds
-from .study import Run, Study, check_effect, common_head, stacked_sensors
-from .subjects import name_subjects
+from .member import RhythmMember, band_freqs, make_rhythm_member
+from .pipeline import Measured, Observed, Patterns, fit
+from .rhythms import BAND_OPTIONS
+from .seeds import check_separable
+from .study import Run, Study
 
-_SOLVER = ("alpha", "loose", "head_error", "use_normals", "extent", "max_iter", "rng")
-_OTHERS = ("forward", "zones", "subjects_dir", "verbose", "seeds")
+_OPTIONS = (*BAND_OPTIONS, "tmin", "tmax", "forward", "zones", "subjects_dir", "seeds")
 N_RHYTHM_FLIPS = 256  # Each is also tried with the opposite signs.
-_EMPTY = (
-    "No change in band power stands out from the differences between the subjects, so the "
-    "estimate is empty. Check the band, or use more subjects."
-)
 
 
 def fit_group_rhythms(
@@ -89,55 +91,33 @@ def run_group_rhythms(
     subjects: Any, band: tuple[float, float], effect: Any, options: dict[str, Any], run: Run
 ) -> GroupRhythmFit:
     """Do :func:`fit_group_rhythms`, with subjects that may be kept on disk as they finish."""
-    known = (*_SOLVER, *_OTHERS, "tmin", "tmax", "rank")
-    named, settings = (
-        name_subjects(subjects),
-        ROBUST_L0.options(options, "fit_group_rhythms", known),
-    )
-    limits, effect = dict(fmin=band[0], fmax=band[1]), check_effect(effect)
+    asked = Options.of(ROBUST_L0, "fit_group_rhythms", options, _OPTIONS)
+    limits = dict(fmin=band[0], fmax=band[1])
     check_options(limits, dict.fromkeys(limits, in_range(0)))
     if not 0 < band[0] < band[1]:
         raise ValueError(f"The band needs 0 < fmin < fmax, in Hz; got {band[0]} and {band[1]}.")
-    if len(named) < 2:
-        raise ValueError("A group takes at least two subjects. For one, use fit_rhythms.")
-    settings = {key: value for key, value in settings.items() if key not in _OTHERS} | limits
-    with mne.use_log_level(options.get("verbose")), working("fitting the group's rhythm"):
-        notes, head = (
-            Notes.for_call(options.get("verbose")),
-            common_head(options, settings["loose"]),
-        )
-        place: dict[str, Any] = dict(common=head.space, common_mni=head.mni[0])
-        work = partial(make_rhythm_member, band=band, effect=effect, options=options, **place)
-        seeds = []
-        if (given := options.get("seeds")) is not None:
-            seeds = locate_seeds(given, head, notes, is_group=True)
-            settings["seeds"] = getattr(given, "values", given)
-        study = Study.gather(head, work, RhythmMember, named, run)
-        return fit_rhythm_study(study, effect, seeds, settings, notes)
+    with asked.running("fitting the group's rhythm") as notes:
+        prepare = partial(make_rhythm_member, band=band, options=options)
+        study = Study.gather(subjects, effect, prepare, RhythmMember, asked, run, notes)
+        return GroupRhythmFit(*fit(_observe(study, band, asked, notes), asked, notes))
 
 
-def fit_rhythm_study(
-    study: Study, effect: list[str], seeds: list[IntArray], settings: dict[str, Any], notes: Notes
-) -> GroupRhythmFit:
-    """Localise the gathered subjects' change in power, and measure it in each of them."""
-    conditions = study.conditions(effect, notes)
+def _observe(study: Study, band: Band, options: Options, notes: Notes) -> "_PooledPower":
+    """Pool the gathered subjects' covariances, and keep the patterns whose power differs."""
+    conditions = study.conditions(notes)
     study.drop_failures(notes)
-    head, members, effect = study.head, list(study.members.values()), conditions[: len(effect)]
-    check_separable(len(seeds), study.gain)
-    shares = [study.shares[name] for name in study.members]
+    members, effect = list(study.members.values()), conditions[: len(study.effect)]
+    check_separable(len(study.seeds), study.gain)
+    shares = list(study.shares.values())
     n_rows = int(np.median([len(share) for share in shares]))
     maps = [own[:n_rows] for own in interpolations(study.gain, shares)]
     # Each subject is one piece of each side, at the same total power.
     pieces = np.array([own @ m.compared @ own.T for own, m in zip(maps, members, strict=True)])
     pieces /= np.einsum("isrr->i", pieces)[:, None, None, None]
-    cov, config = pieces.mean(axis=(0, 1)), group_config(study, settings)
+    cov, config = pieces.mean(axis=(0, 1)), study.config(options)
     power = float(cov.diagonal().mean())
-    whitener = inverse_root(cov + 1e-6 * power * np.eye(len(cov)))
-    sensors, level = (
-        stacked_sensors(study.gain[: len(cov)], whitener, power**0.5),
-        LEVEL**config.alpha,
-    )
-    signs = sign_patterns(len(members), N_RHYTHM_FLIPS)
+    sensors = study.sensors(inverse_root(cov + 1e-6 * power * np.eye(len(cov))), power**0.5)
+    signs, level = sign_patterns(len(members), N_RHYTHM_FLIPS), LEVEL**config.alpha
     is_testable = 1 / len(signs) < LEVEL
     if not is_testable:  # A change is kept if no pattern of signs gives a larger one.
         level = 1.5 / len(signs)
@@ -154,51 +134,82 @@ def fit_rhythm_study(
         rises_only=not effect,
         level=level,
         sensor_error=config.band_loading,
-        rng=settings["rng"],
+        rng=options["rng"],
         flips=np.vstack([signs, -signs])[1:],
     )
-    change = solve_change(sensors, head.geometry, changed, level, config, settings["rng"], seeds)
-    fields, kept = study.fields(change.solution), np.arange(len(change.p_values))
     # A filter cancels a strong rhythm whose field it has wrong, unless that error counts as noise.
     error = config.brain_error**2 * np.trace(cov) * changed.regularised @ changed.regularised.T
-    blunt = inverse_root(np.eye(len(error)) + error) @ changed.regularised
-    # A source can borrow the p-value of another's pattern, so its own change must hold too.
-    while True:
-        filters = _filters(study, maps, blunt, fields[:, kept])
-        pairs = list(zip(filters, members, strict=True))
-        active, reference = np.stack([np.sum(f @ m.compared * f, axis=2) for f, m in pairs], 1)
-        changes = 10 * np.log10(active / reference)
-        own_p_values = _p_values(changes)
-        if seeds or not (own_p_values > level).any():
-            break
-        kept = np.delete(kept, len(kept) - 1 - own_p_values[::-1].argmax())
-    solution = only_rows(change.solution, kept)
-    comment(solution, [], notes, _EMPTY)
-
-    moments = Moments.of(head, solution, np.zeros(1), 1.0)
-    assert solution.factors is not None
-    assert moments.courses is not None and moments.directions is not None
-    unit, gained = np.abs(moments.courses[:, 0]), np.mean(active - reference, axis=0)
-    amplitudes = np.sign(gained) * np.sqrt(np.abs(gained))
-    p_values = np.maximum(change.p_values[kept], own_p_values)
-    powers = [[np.sum(f @ m.covs[c] * f, axis=1) for c in conditions] for f, m in pairs]
-    curves = np.array([(f @ m.patterns) ** 2 @ m.spectra for f, m in pairs])
-    curves = np.mean(curves * (np.sign(changes.mean(0)) / (active + reference))[..., None], axis=0)
-    measure = GroupPower(
-        gains=np.linalg.norm(solution.factors[0], axis=1) @ (change.weights[kept] * amplitudes),
-        amplitudes=unit * amplitudes,
-        directions=unit_vectors(moments.directions),
-        changes=changes,
-        peak_freqs=band_freqs((settings["fmin"], settings["fmax"]))[curves.argmax(1)],
-        p_values=p_values if is_testable else np.full(len(kept), np.nan),
-        power=10 * np.log10(np.array(powers) * (1e9 * unit) ** 2),
+    observations = changed.observations(study.seeds)
+    settings = dict(fmin=band[0], fmax=band[1], nave=len(members), effect=effect or None)
+    return _PooledPower(
+        evidence=Patterns(study.channels(len(cov)), observations, band_config(config)),
+        settings=settings | {"reference": "control" if effect else "neighbours"},
+        study=study,
         conditions=conditions,
         effect=effect,
-        **study.record(),
+        band=band,
+        changed=changed,
+        maps=maps,
+        whitener=inverse_root(np.eye(len(error)) + error) @ changed.regularised,
+        is_testable=is_testable,
     )
-    settings = settings | {"method": "robust_l0", "noise": "subjects", "nave": len(members)}
-    settings |= {"reference": "control" if effect else "neighbours", "effect": effect or None}
-    return GroupRhythmFit(Result.of(head, solution, measure, [], settings, notes))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _PooledPower(Observed):
+    """A group's change in band power, and each subject's."""
+
+    IF_EMPTY = (
+        "No change in band power stands out from the differences between the subjects, so the "
+        "estimate is empty. Check the band, or use more subjects."
+    )
+
+    study: Study
+    conditions: list[str]
+    effect: list[str]
+    band: Band
+    changed: BandPower
+    maps: list[FloatArray]  # From each subject's own rows to the stacked ones.
+    whitener: FloatArray  # Of the stacked rows, for the filters.
+    is_testable: bool
+
+    def measure(self, found: Sources, options: Options, notes: Notes) -> Measured:
+        """Measure each subject's power, at the seeds or at the sources that the tests keep."""
+        study, changed = self.study, self.changed
+        found = found if study.seeds else changed.significant(found)
+        # A source can borrow the p-value of another's pattern, so its own change must hold too.
+        while True:
+            rows = at_unit_amplitude(found)
+            filters = _filters(study, self.maps, self.whitener, study.fields(rows))
+            pairs = list(zip(filters, study.members.values(), strict=True))
+            active, reference = np.stack([np.sum(f @ m.compared * f, axis=2) for f, m in pairs], 1)
+            changes = 10 * np.log10(active / reference)
+            own_p_values = _p_values(changes)
+            if study.seeds or not (own_p_values > changed.level).any():
+                break
+            worst = len(own_p_values) - 1 - own_p_values[::-1].argmax()
+            found = found.only(np.delete(np.arange(len(own_p_values)), worst))
+        moments = Moments.of(study.head, rows, np.zeros(1), 1.0)
+        assert moments.courses is not None and moments.directions is not None
+        unit, gained = np.abs(moments.courses[:, 0]), np.mean(active - reference, axis=0)
+        amplitudes = np.sign(gained) * np.sqrt(np.abs(gained))
+        p_values = np.maximum(changed.source_p_values(found), own_p_values)
+        powers = [[np.sum(f @ m.covs[c] * f, axis=1) for c in self.conditions] for f, m in pairs]
+        curves = np.array([(f @ m.patterns) ** 2 @ m.spectra for f, m in pairs])
+        curves *= (np.sign(changes.mean(0)) / (active + reference))[..., None]
+        measure = GroupPower(
+            gains=np.linalg.norm(found.patterns, axis=1) @ (found.weights * amplitudes),
+            amplitudes=unit * amplitudes,
+            directions=unit_vectors(moments.directions),
+            changes=changes,
+            peak_freqs=band_freqs(self.band)[curves.mean(0).argmax(1)],
+            p_values=p_values if self.is_testable else np.full(len(p_values), np.nan),
+            power=10 * np.log10(np.array(powers) * (1e9 * unit) ** 2),
+            conditions=self.conditions,
+            effect=self.effect,
+            **study.record(),
+        )
+        return rows, [measure]
 
 
 def _filters(

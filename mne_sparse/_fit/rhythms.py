@@ -1,5 +1,6 @@
 """The sources of a change in band power."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -7,34 +8,47 @@ import mne
 import numpy as np
 from mne.time_frequency import CrossSpectralDensity
 
-from .._head.bipolar import as_electrodes
 from .._head.channel_names import spellings
 from .._head.head import Head
 from .._methods.default import ROBUST_L0, make_config
 from .._methods.options import check_options, in_range
-from .._methods.run import comment
+from .._methods.run import Options
 from .._prepare import spectra
-from .._prepare.band_power import LEVEL, observe_band_power
+from .._prepare.band_power import (
+    LEVEL,
+    BandPower,
+    at_unit_amplitude,
+    band_config,
+    observe_band_power,
+)
 from .._prepare.cap_check import check_cap
-from .._prepare.rank import rank_limits
-from .._prepare.sensors import Channels
+from .._prepare.sensors import Channels, prepare
+from .._prepare.spectra import Band, Spectra
 from .._result.changes import measure_changes
-from .._result.result import Result
 from .._result.rhythm import RhythmFit
-from .._solvers.default.change import solve_change
+from .._solvers.default.sources import Sources
+from .._solvers.types import FloatArray
 from .._utils.docs import fill_doc
 from .._utils.notes import Notes
 from .._utils.progress import working
+from .pipeline import Measured, Observed, Patterns, fit
 
-_OPTIONS = ("alpha", "loose", "head_error", "use_normals", "extent", "rank", "max_iter", "rng")
+#: The options of the default method that apply to band power.
+BAND_OPTIONS = (
+    "alpha",
+    "loose",
+    "head_error",
+    "use_normals",
+    "extent",
+    "rank",
+    "max_iter",
+    "rng",
+    "verbose",
+)
 _SIGNALS = (mne.io.BaseRaw, mne.BaseEpochs)
 _NO_TRIALS = (
     "A permutation test needs trials, which a cross-spectral density lacks, so an eigenvalue "
     "threshold was used and there are no p-values. Pass the Epochs for a test."
-)
-_EMPTY = (
-    "No change in band power stands out from chance, so the estimate is empty. Check the band and "
-    "the window, or use more data."
 )
 
 
@@ -91,64 +105,106 @@ def fit_rhythms(
     >>> fit.to_data_frame().query("change_db > 0")["zone"].tolist()
     ['lateraloccipital-lh']
     """
-    options = ROBUST_L0.options(options, "fit_rhythms", ("info", "verbose", *_OPTIONS))
-    info, verbose = options.pop("info", None), options.pop("verbose")
+    info = options.pop("info", None)
+    asked = Options.of(
+        ROBUST_L0,
+        "fit_rhythms",
+        options,
+        ("info", *BAND_OPTIONS),
+        forward=forward,
+        zones=zones,
+        subjects_dir=subjects_dir,
+    )
     window: dict[str, Any] = dict(fmin=fmin, fmax=fmax, tmin=tmin, tmax=tmax, baseline=baseline)
     check_options(window, dict.fromkeys(("fmin", "fmax"), in_range(0)))
     given = {"inst": inst} if control is None else {"inst": inst, "control": control}
     infos = _infos(given, info, baseline, (tmin, tmax))
     for own in infos:
         spectra.check_band(fmin, fmax, own)
-    with mne.use_log_level(verbose), working("fitting the rhythm"):
-        notes = Notes.for_call(verbose)
-        place: dict[str, Any] = dict(loose=options["loose"], zones=zones, subjects_dir=subjects_dir)
-        head = Head.build(forward, notes, info=infos[0], **place)
-        forward = head.forward
-        if isinstance(inst, _SIGNALS):
-            given = {name: as_electrodes(data, forward, notes) for name, data in given.items()}
-            for name, data in given.items():
-                if renamed := spellings(data.ch_names, forward.ch_names):
-                    given[name] = data.copy().rename_channels(renamed)
-            infos = [data.info for data in given.values()]
-        channels = Channels.common(head, infos, None, notes)
-        if isinstance(inst, _SIGNALS):
-            check_cap([given["inst"]], forward, notes)
-        band, reference = (fmin, fmax), "control" if control is not None else "baseline"
-        reference = "neighbours" if control is None and baseline is None else reference
-        with working("reading the data for their spectra"):
-            compared = spectra.compare(given, channels, band, (tmin, tmax), baseline, notes)
-        channels, both, pieces = compared
-        pooled = np.concatenate(pieces).mean(0)
-        if not (channels.projector @ pooled @ channels.projector).diagonal().any():
-            raise ValueError("The data are flat in the band. Check the channels and the filters.")
-        limits = rank_limits(options["rank"], infos[0], channels.names, channels.types)
-        sensors = channels.whitened(pooled, "data", limits, notes)
-        config = make_config(head, options)
-        changed = observe_band_power(
-            sensors,
-            *pieces,
-            paired=reference == "neighbours"
-            or (reference == "baseline" and isinstance(inst, mne.BaseEpochs)),
-            rises_only=reference == "neighbours",
-            level=LEVEL**config.alpha,
-            sensor_error=config.band_loading,
-            rng=options["rng"],
-        )
-        change = solve_change(
-            sensors, head.geometry, changed, LEVEL**config.alpha, config, options["rng"]
-        )
-        found = change.solution
-        if len(pieces[0]) < 2:
-            notes.add(_NO_TRIALS)
-        comment(found, channels.names, notes, _EMPTY)
+    with asked.running("fitting the rhythm") as notes:
+        observed = _observe(given, infos, window, asked.head(infos[0], notes), asked, notes)
+        return RhythmFit(*fit(observed, asked, notes))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ObservedRhythm(Observed):
+    """A change in band power, with the spectra and band densities of the data and the reference."""
+
+    IF_EMPTY = (
+        "No change in band power stands out from chance, so the estimate is empty. Check the band "
+        "and the window, or use more data."
+    )
+
+    evidence: Patterns
+    changed: BandPower
+    band: Band
+    spectra: list[Spectra]
+    densities: list[FloatArray]
+
+    def rows(self, found: Sources) -> Sources:
+        """Return the sources that are reported, in their order."""
+        return self.changed.significant(found)
+
+    def measure(self, found: Sources, options: Options, notes: Notes) -> Measured:
+        """Measure the change of each source that the test keeps."""
+        found, channels = self.rows(found), self.evidence.channels
         measure = measure_changes(
-            channels, sensors, change, band, both, [p.mean(0) for p in pieces]
+            channels, self.changed, found, self.band, self.spectra, self.densities
         )
-        settings = {"method": "robust_l0", **window, "reference": reference, **options}
-        settings |= {"n_pieces": [len(own) for own in pieces], "noise": "data", "nave": 1}
-        settings |= {"n_channels": len(pooled), "whitened_rank": len(sensors.whitener)}
-        bad_channels = [channels.names[row] for row in found.outliers]
-        return RhythmFit(Result.of(head, found, measure, bad_channels, settings, notes))
+        return at_unit_amplitude(found), [measure]
+
+
+def _observe(
+    given: dict[str, Any],
+    infos: list[mne.Info],
+    window: dict[str, Any],
+    head: Head,
+    options: Options,
+    notes: Notes,
+) -> ObservedRhythm:
+    """Compare the data with their reference, and keep the patterns whose power differs."""
+    inst, band, baseline = given["inst"], (window["fmin"], window["fmax"]), window["baseline"]
+    if isinstance(inst, _SIGNALS):
+        recordings = [_spelled_as(data, head.forward) for data in given.values()]
+        channels, recordings, _ = prepare(head, recordings, None, notes)
+        check_cap(recordings[:1], head.forward, notes)
+        given = dict(zip(given, recordings, strict=True))
+    else:
+        channels = Channels.common(head, infos, None, notes)
+        notes.add(_NO_TRIALS)
+    with working("reading the data for their spectra"):
+        times = window["tmin"], window["tmax"]
+        channels, both, pieces = spectra.compare(given, channels, band, times, baseline, notes)
+    sensors = channels.whitened_in_band(np.concatenate(pieces).mean(0), options["rank"], notes)
+    reference = (
+        "control" if "control" in given else "neighbours" if baseline is None else "baseline"
+    )
+    has_own_baselines = reference == "baseline" and isinstance(inst, mne.BaseEpochs)
+    config = make_config(head, options.values)
+    changed = observe_band_power(
+        sensors,
+        *pieces,
+        paired=reference == "neighbours" or has_own_baselines,
+        rises_only=reference == "neighbours",
+        level=LEVEL**config.alpha,
+        sensor_error=config.band_loading,
+        rng=options["rng"],
+    )
+    n_pieces = [len(own) for own in pieces]
+    return ObservedRhythm(
+        evidence=Patterns(channels, changed.observations(), band_config(config)),
+        settings=window | {"reference": reference, "n_pieces": n_pieces, "nave": 1},
+        changed=changed,
+        band=band,
+        spectra=both,
+        densities=[own.mean(0) for own in pieces],
+    )
+
+
+def _spelled_as(data: Any, forward: mne.Forward) -> Any:
+    """Return Raw or Epochs whose electrodes have the names that a forward gives their sites."""
+    renamed = spellings(data.ch_names, forward.ch_names)
+    return data.copy().rename_channels(renamed) if renamed else data
 
 
 def _infos(given: dict[str, Any], info: Any, baseline: Any, window: Any) -> list[mne.Info]:

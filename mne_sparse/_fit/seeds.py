@@ -20,6 +20,8 @@ def locate_seeds(seeds: Any, head: Head, notes: Notes, is_group: bool = False) -
 
     A group's head does not have its subjects' sensors, so it checks their number later.
     """
+    if seeds is None:
+        return []
     seeds = [seeds] if isinstance(seeds, str) else getattr(seeds, "values", seeds)
     if not isinstance(seeds, list | tuple) and not (np.ndim(seeds) and hasattr(seeds, "__len__")):
         raise TypeError(f"seeds must be {_FORMS}; got {type(seeds).__name__}.")

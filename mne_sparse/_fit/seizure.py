@@ -1,43 +1,34 @@
 """The sources of a seizure's first seconds."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import mne
 import numpy as np
 
-from .._head.bipolar import as_electrodes
-from .._head.head import Head
 from .._io.continuous import Continuous
 from .._io.epoching import joint_info
 from .._io.events import named_events
 from .._methods.default import ROBUST_L0, make_config
 from .._methods.options import check_options, in_range, one_of
-from .._methods.run import comment
+from .._methods.run import INPUTS, Options
 from .._prepare import seizure
-from .._prepare.band_power import LEVEL
+from .._prepare.band_power import LEVEL, band_config
 from .._prepare.cap_check import check_cap
 from .._prepare.channels import check_finite
-from .._prepare.coverage import look_beyond
-from .._prepare.rank import rank_limits
-from .._prepare.sensors import Channels
-from .._prepare.spectra import check_band
-from .._result.changes import measure_changes
-from .._result.result import Result, in_order
+from .._prepare.screen import cleared, look_beyond
+from .._prepare.sensors import Channels, prepare
+from .._prepare.spectra import Band, check_band
 from .._result.rhythm import RhythmFit
-from .._solvers.default.change import solve_change
+from .._solvers.default.sources import Sources
 from .._solvers.types import SURE, FloatArray
 from .._utils.docs import fill_doc
 from .._utils.notes import Notes
-from .._utils.progress import working
+from .pipeline import Measured, Patterns, fit
+from .rhythms import BAND_OPTIONS, ObservedRhythm
 
-_OPTIONS = ("alpha", "loose", "head_error", "use_normals", "extent", "rank", "max_iter", "rng")
-_EMPTY = (
-    "No rise in power stands out from the time before the seizure, so the estimate is empty. Check "
-    "the onset, or give a longer duration or another band."
-)
 # All in seconds.
 _DURATIONS, _SHORTEST = (3.0, 5.0, 8.0), 1.0  # The first in which a rhythm stands out is fitted.
 _BASELINE, _LEAST_BASELINE, _LOOK_BACK = 30.0, 3.0, 120.0
@@ -100,19 +91,23 @@ def fit_seizure(
             f"raw must be mne.io.Raw, got {type(raw).__name__}. Give the continuous recording, "
             "with the time before the seizure."
         )
-    asked: dict[str, Any] = dict(onset=onset, duration=duration, fmin=fmin, fmax=fmax)
-    with mne.use_log_level(options.get("verbose")):
-        notes = Notes.for_call(options.get("verbose"))
-        place: dict[str, Any] = dict(forward=forward, zones=zones, subjects_dir=subjects_dir)
-        return fit_onset(Continuous(raw), notes, **asked, **place, **options)
+    inputs: dict[str, Any] = dict(forward=forward, zones=zones, subjects_dir=subjects_dir)
+    asked = Options.of(ROBUST_L0, "fit_seizure", options, BAND_OPTIONS, **inputs)
+    return _fit_onset(Continuous(raw), onset, duration, (fmin, fmax), asked)
 
 
 def fit_marked_seizures(
-    runs: Sequence[Any], mark: str, notes: Notes, **options: Any
+    runs: Sequence[Any],
+    mark: str,
+    duration: float | None,
+    limits: tuple[float | None, float | None],
+    options: dict[str, Any],
+    notes: Notes,
 ) -> dict[str, RhythmFit]:
     """Fit the seizure at each mark of a name. One that cannot be fitted is warned of."""
     if not all(isinstance(run, Continuous) for run in runs):
         raise ValueError("A seizure is fitted in continuous data. Give the raw recording.")
+    asked = Options.of(ROBUST_L0, "fit_seizure", options, (*BAND_OPTIONS, *INPUTS))
     starts = np.cumsum([0, *(run.raw.n_times for run in runs)])
     fits, failures = {}, []
     for text, samples in named_events(runs, mark).items():
@@ -120,9 +115,8 @@ def fit_marked_seizures(
             name = f"{text} {number}" if len(samples) > 1 else text
             owner = min(int(np.searchsorted(starts, sample, "right")), len(runs)) - 1
             onset = float((sample - starts[owner]) / runs[owner].raw.info["sfreq"])
-            own = Notes(notes.quiet, list(notes.entries))
             try:
-                fits[name] = fit_onset(runs[owner], own, onset=onset, **options)
+                fits[name] = _fit_onset(runs[owner], onset, duration, limits, asked)
             except ValueError as error:
                 failures.append(f"{name!r} has no result: {error}")
     if not fits:
@@ -132,22 +126,15 @@ def fit_marked_seizures(
     return fits
 
 
-def fit_onset(
+def _fit_onset(
     run: Continuous,
-    notes: Notes,
-    *,
     onset: float,
     duration: float | None,
-    fmin: float | None,
-    fmax: float | None,
-    forward: mne.Forward | None = None,
-    zones: Any = None,
-    subjects_dir: str | Path | None = None,
-    **options: Any,
+    limits: tuple[float | None, float | None],
+    options: Options,
 ) -> RhythmFit:
     """Fit one seizure of a recording that stays on disk."""
-    options = ROBUST_L0.options(options, "fit_seizure", ("verbose", *_OPTIONS))
-    del options["verbose"]
+    fmin, fmax = limits
     checks = dict.fromkeys(("fmin", "fmax"), one_of(None) | in_range(0))
     checks["onset"] = in_range(0, closed="left")
     checks["duration"] = one_of(None) | in_range(_SHORTEST, closed="left")
@@ -157,87 +144,140 @@ def fit_onset(
     band = None if fmin is None or fmax is None else (fmin, fmax)
     if band:
         check_band(*band, run.raw.info)
+    with options.running("fitting the seizure") as notes:
+        observed = _observe(run, onset, duration, band, options, notes)
+        return RhythmFit(*fit(observed, options, notes))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Seizure(ObservedRhythm):
+    """A rise in band power, with the band's waves during the seizure and before it."""
+
+    IF_EMPTY = (
+        "No rise in power stands out from the time before the seizure, so the estimate is empty. "
+        "Check the onset, or give a longer duration or another band."
+    )
+
+    waves: FloatArray
+    usual: FloatArray
+
+    def rows(self, found: Sources) -> Sources:
+        """Put first the sure source whose added power comes earliest.
+
+        Spread is often the stronger.
+        """
+        found = super().rows(found)
+        if len(found.sources) < 2:
+            return found
+        filters, sfreq = self.changed.filters(found), self.evidence.channels.source["sfreq"]
+        power = (filters @ self.waves) ** 2 / np.mean((filters @ self.usual) ** 2, 1)[:, None]
+        added = np.cumsum(power - 1, axis=1)
+        times = np.argmax(added >= added[:, -1:] / 4, axis=1) / sfreq
+        may_lead = (power.mean(axis=1) > 3) & [s.confidence >= SURE for s in found.sources]
+        first = np.where(may_lead & (times < times[0] - _EARLIER), times, times[0]).argmin()
+        return found.only(np.r_[first, np.delete(np.arange(len(times)), first)])
+
+    def measure(self, found: Sources, options: Options, notes: Notes) -> Measured:
+        """Also look for the seizure beyond the source space."""
+        rows, measures = super().measure(found, options, notes)
+        beyond = look_beyond(self.evidence.channels, self.waves, self.changed.sensors.noise_std)
+        if beyond.doubt:
+            notes.warn(beyond.doubt)
+        return cleared(rows, [beyond]), measures
+
+
+def _observe(
+    run: Continuous,
+    onset: float,
+    duration: float | None,
+    band: Band | None,
+    options: Options,
+    notes: Notes,
+) -> _Seizure:
+    """Read the seizure and its baseline, choose the band, and keep the patterns that rose in it."""
     sfreq = run.raw.info["sfreq"]
     quiet, (start, stop) = _spans(run, onset, duration, notes)
-    with working("fitting the seizure"):
-        info = joint_info([run], notes)
-        place: dict[str, Any] = dict(loose=options["loose"], zones=zones, subjects_dir=subjects_dir)
-        head = Head.build(forward, notes, info=info, **place)
-        parts = [
-            mne.io.RawArray(run.get(info.ch_names, *span), info, verbose="error")
-            for span in ((start, stop), quiet)
-        ]
-        parts = [as_electrodes(part, head.forward, notes) for part in parts]
-        channels = Channels.common(head, [parts[0].info], None, notes)
-        ictal, before = (part.get_data(channels.names) for part in parts)
-        check_finite(np.hstack([ictal, before]), channels.names, "raw")
-        if not np.median(np.ptp(before, axis=1)):
-            raise ValueError("The data before the seizure are flat. Mark that span as bad.")
-        check_cap(parts[1:], head.forward, notes)
-        ictal, before = channels.projector @ ictal, channels.projector @ before
-        passed = info["highpass"], min(info["lowpass"], sfreq / 2)
-        lengths = [duration] if duration else _DURATIONS
-        tried = [(ictal[:, : round(s * sfreq)], n) for n in (True, False) for s in lengths]
-        rhythms = [seizure.find_rhythm(own, before, sfreq, passed, band, n) for own, n in tried]
-        chosen = next((i for i, rhythm in enumerate(rhythms) if rhythm.stands_out), 0)
-        ictal, rhythm = tried[chosen][0], rhythms[chosen]
-        window = {"tmin": start / sfreq, "tmax": (start + ictal.shape[1]) / sfreq}
-        baseline = quiet[0] / sfreq, quiet[1] / sfreq
-        notes.add(
-            "The seizure from {:.1f} to {:.1f} s was compared with {:.1f} to {:.1f} s, from {:g} "
-            "to {:g} Hz.".format(*window.values(), *baseline, *rhythm.band)
-        )
-        if band is None and rhythm.stands_out:
-            notes.add("The band was chosen from the same data, which the p-values ignore.")
-        if not rhythm.is_narrow:
-            notes.warn(
-                f"After {onset:g} s power rises at most frequencies, and not as one rhythm. "
-                "Movement can do that too: check the traces."
-            )
-        if not rhythm.stands_out:
-            notes.warn(
-                f"No rhythm after {onset:g} s stands out from what happened before it, so "
-                + ("any source may be background. " if band else "none was fitted. ")
-                + "Check the onset, or give the duration and the band."
-            )
-        asked = dict(fmin=rhythm.band[0], fmax=rhythm.band[1], **window, baseline=baseline)
-        # The best of all bands would pass a test of one band far too often.
-        level = LEVEL if band or rhythm.stands_out else 0.0
-        return _localise(channels, ictal, before, asked | {"onset": onset}, level, options, notes)
-
-
-def _localise(
-    channels: Channels,
-    ictal: FloatArray,
-    before: FloatArray,
-    asked: dict[str, Any],
-    level: float,
-    options: dict[str, Any],
-    notes: Notes,
-) -> RhythmFit:
-    """Observe the seizure in its band, and find and measure the sources."""
-    head, info, band = channels.head, channels.source, (asked["fmin"], asked["fmax"])
-    sfreq, config, rng = info["sfreq"], make_config(head, options), options["rng"]
-    waves, usual = (seizure.in_band(own, sfreq, band) for own in (ictal, before))
-    limits = rank_limits(options["rank"], info, channels.names, channels.types)
-    cov = seizure.baseline_noise(channels, before, usual, limits)
-    sensors, level = channels.whitened(cov, "baseline", limits, notes), level**config.alpha
-    rises = seizure.observe_seizure(channels, sensors, waves, usual, sfreq, band, level, rng)
-    change = solve_change(sensors, head.geometry, rises, level, config, rng)
-    beyond = look_beyond(channels, waves, sensors.noise_std)
-    found = replace(
-        change.solution, outliers=np.setdiff1d(change.solution.outliers, beyond.sound).astype(int)
+    channels, ictal, before = _read(run, (start, stop), quiet, options, notes)
+    ictal, rhythm = _choose_rhythm(ictal, before, channels.source, duration, band)
+    window = start / sfreq, (start + ictal.shape[1]) / sfreq
+    baseline = quiet[0] / sfreq, quiet[1] / sfreq
+    notes.add(
+        "The seizure from {:.1f} to {:.1f} s was compared with {:.1f} to {:.1f} s, from {:g} "
+        "to {:g} Hz.".format(*window, *baseline, *rhythm.band)
     )
-    comment(found, channels.names, notes, _EMPTY, doubt=beyond.doubt)
+    _comment_on_rhythm(rhythm, onset, band is not None, notes)
+
+    config = make_config(channels.head, options.values)
+    # The best of all bands would pass a test of one band far too often.
+    level = LEVEL**config.alpha if band or rhythm.stands_out else 0.0
+    band = rhythm.band
+    waves, usual = (seizure.in_band(own, sfreq, band) for own in (ictal, before))
+    limits = channels.rank_limits(options["rank"])
+    cov = seizure.baseline_noise(channels, before, usual, limits)
+    sensors = channels.whitened(cov, "baseline", limits, notes)
+    rises = seizure.observe_seizure(
+        channels, sensors, waves, usual, sfreq, band, level, options["rng"]
+    )
     both = [seizure.band_spectra(*own, sfreq, band) for own in ((ictal, waves), (before, usual))]
-    densities = [own.pieces[0, 0] for own in both]
-    measure = measure_changes(channels, sensors, change, band, both, densities)
-    settings = {"method": "robust_l0", **asked, "reference": "baseline", **options}
-    settings |= {"noise": "baseline", "nave": 1, "n_channels": len(cov)}
-    settings |= {"whitened_rank": len(sensors.whitener)}
-    bad_channels = [channels.names[row] for row in found.outliers]
-    fit = RhythmFit(Result.of(head, found, measure, bad_channels, settings, notes))
-    return _earliest_first(fit, waves, usual, sfreq)
+    settings = dict(fmin=band[0], fmax=band[1], tmin=window[0], tmax=window[1], onset=onset)
+    return _Seizure(
+        evidence=Patterns(channels, rises.observations(), band_config(config)),
+        settings={**settings, "baseline": baseline, "reference": "baseline", "nave": 1},
+        changed=rises,
+        band=band,
+        spectra=both,
+        densities=[own.pieces[0, 0] for own in both],
+        waves=waves,
+        usual=usual,
+    )
+
+
+def _read(
+    run: Continuous, during: tuple[int, int], quiet: tuple[int, int], options: Options, notes: Notes
+) -> tuple[Channels, FloatArray, FloatArray]:
+    """Return the channels, and their projected signals in the seizure and in its baseline."""
+    info = joint_info([run], notes)
+    head = options.head(info, notes)
+    parts = [
+        mne.io.RawArray(run.get(info.ch_names, *span), info, verbose="error")
+        for span in (during, quiet)
+    ]
+    channels, parts, _ = prepare(head, parts, None, notes)
+    ictal, before = (part.get_data(channels.names) for part in parts)
+    check_finite(np.hstack([ictal, before]), channels.names, "raw")
+    if not np.median(np.ptp(before, axis=1)):
+        raise ValueError("The data before the seizure are flat. Mark that span as bad.")
+    check_cap(parts[1:], head.forward, notes)
+    return channels, channels.projector @ ictal, channels.projector @ before
+
+
+def _choose_rhythm(
+    ictal: FloatArray, before: FloatArray, info: mne.Info, duration: float | None, band: Band | None
+) -> tuple[FloatArray, seizure.Rhythm]:
+    """Return the seconds to fit, and their rhythm: the first that stands out, narrow ones first."""
+    sfreq = info["sfreq"]
+    passed = info["highpass"], min(info["lowpass"], sfreq / 2)
+    lengths = [duration] if duration else _DURATIONS
+    tried = [(ictal[:, : round(s * sfreq)], narrow) for narrow in (True, False) for s in lengths]
+    rhythms = [seizure.find_rhythm(own, before, sfreq, passed, band, n) for own, n in tried]
+    chosen = next((i for i, rhythm in enumerate(rhythms) if rhythm.stands_out), 0)
+    return tried[chosen][0], rhythms[chosen]
+
+
+def _comment_on_rhythm(rhythm: seizure.Rhythm, onset: float, is_given: bool, notes: Notes) -> None:
+    if not is_given and rhythm.stands_out:
+        notes.add("The band was chosen from the same data, which the p-values ignore.")
+    if not rhythm.is_narrow:
+        notes.warn(
+            f"After {onset:g} s power rises at most frequencies, and not as one rhythm. "
+            "Movement can do that too: check the traces."
+        )
+    if not rhythm.stands_out:
+        notes.warn(
+            f"No rhythm after {onset:g} s stands out from what happened before it, so "
+            + ("any source may be background. " if is_given else "none was fitted. ")
+            + "Check the onset, or give the duration and the band."
+        )
 
 
 def _spans(
@@ -271,22 +311,3 @@ def _spans(
         f"before it to be compared with, and needs {_LEAST_BASELINE:g} s. Give a recording that "
         "starts earlier, or use fit_rhythms with another recording as its control."
     )
-
-
-def _earliest_first(
-    fit: RhythmFit, waves: FloatArray, usual: FloatArray, sfreq: float
-) -> RhythmFit:
-    """Put first the sure source whose added power comes earliest. Spread is often the stronger."""
-    result, measure = fit._result, fit._measure
-    if len(result.sources) < 2:
-        return fit
-    power = (measure.filters @ waves) ** 2 / np.mean((measure.filters @ usual) ** 2, 1)[:, None]
-    added = np.cumsum(power - 1, axis=1)
-    times = np.argmax(added >= added[:, -1:] / 4, axis=1) / sfreq
-    may_lead = (power.mean(axis=1) > 3) & [source.confidence >= SURE for source in result.sources]
-    first = int(np.where(may_lead & (times < times[0] - _EARLIER), times, times[0]).argmin())
-    order = [first, *(row for row in range(len(times)) if row != first)]
-    names = ("amplitudes", "directions", "change_db", "peak_freqs", "p_values", "filters")
-    moved = {name: getattr(measure, name)[order] for name in names}
-    measure = replace(measure, **moved, spectra=measure.spectra[:, order])
-    return RhythmFit(replace(result, sources=in_order(result.sources, order), measure=measure))

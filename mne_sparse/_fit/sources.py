@@ -1,18 +1,15 @@
 """Any method, with the whole result."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import mne
 import numpy as np
 
-from .._head.head import Head
-from .._methods.default import ROBUST_L0
 from .._methods.options import at_least, check_options
-from .._methods.run import RUN_OPTIONS, solve_response
+from .._methods.run import Options, comment_on_response
 from .._methods.table import choose
 from .._prepare.channels import check_recording
 from .._prepare.conditions import Recording
@@ -20,16 +17,15 @@ from .._prepare.quality import unequal_trials
 from .._prepare.response import Response
 from .._result.fit import SparseFit
 from .._result.responses import measure_time_courses
-from .._result.result import Result
-from .._solvers.kernels.least_squares import complete
-from .._solvers.types import Solution
+from .._solvers.types import FloatArray, Solution, Source
 from .._utils.docs import fill_doc
 from .._utils.notes import Notes
-from .._utils.progress import working
+from .._utils.progress import counted
+from .pipeline import Measured, Observed, find_sources, fit
 from .seeds import locate_seeds
-from .stability import check_trials, with_stability
 
-_UNREPORTED = ("verbose", "n_jobs", "zones", "subjects_dir")
+# A source is found again within so many metres, plus half its extent, at an overlapping time.
+_SAME_PLACE = 0.02
 
 
 @fill_doc
@@ -94,76 +90,79 @@ def fit_sources(
     for recording in recordings:
         check_recording(recording)
     check_options({"n_resamples": n_resamples}, {"n_resamples": at_least(0)})
-    if n_resamples:
-        check_trials(recordings)
+    if n_resamples and not all(isinstance(own, mne.BaseEpochs) for own in recordings):
+        raise ValueError("n_resamples draws from the trials. Pass Epochs, not their average.")
     chosen = choose(method, options)
-    options = chosen.options(options, chosen.name)
-    if seeds is not None and (chosen is not ROBUST_L0 or not options["joint"]):
-        raise ValueError(
-            "seeds are for the default method, with joint=True. Leave method and joint out."
+    asked = Options.of(
+        chosen,
+        chosen.name,
+        options,
+        forward=forward,
+        noise_cov=noise_cov,
+        zones=zones,
+        subjects_dir=subjects_dir,
+        seeds=seeds,
+    )
+    with asked.running(f"fitting {chosen.name}") as notes:
+        head = asked.head(recordings[0].info, notes)
+        observed = _Conditions(
+            known={"seeds": locate_seeds(seeds, head, notes)},
+            evidence=asked.response(head, recordings, notes),
+            settings={"n_resamples": n_resamples},
+            recordings=recordings,
+            n_resamples=n_resamples,
         )
-    with mne.use_log_level(options["verbose"]), working(f"fitting {chosen.name}"):
-        notes, info = Notes.for_call(options["verbose"]), recordings[0].info
-        head = Head.build(
-            forward,
-            notes,
-            info=info,
-            loose=options["loose"],
-            zones=zones,
-            subjects_dir=subjects_dir,
-        )
-        if seeds is not None:
-            chosen = replace(
-                chosen, solve=partial(chosen.solve, seeds=locate_seeds(seeds, head, notes))
-            )
-
-        def solve(data: list[Any], notes: Notes) -> tuple[Response, Solution]:
-            response, solution = solve_response(chosen, head, data, noise_cov, options, notes)
-            return response, complete(response.problem, solution)
-
-        response, solution = solve(recordings, notes)
-        if n_resamples:
-            solution = with_stability(
-                solution,
-                head.space.positions,
-                recordings,
-                lambda trials: solve(trials, Notes(quiet=True))[1],
-                n_resamples,
-                options.get("rng", 0),
-            )
-        if text := unequal_trials([c.evoked.nave for c in response.conditions]):
-            notes.add(text)
-        settings = reported_settings(chosen.name, options) | {"n_resamples": n_resamples}
-        settings |= {} if seeds is None else {"seeds": getattr(seeds, "values", seeds)}
-        fits = make_fits(response, solution, settings, notes)
+        fits = [SparseFit(result) for result in fit(observed, asked, notes)]
     return fits if many else fits[0]
 
 
-def reported_settings(method: str, options: dict[str, Any]) -> dict[str, Any]:
-    """Return the method and those of its options that a result keeps."""
-    reported = {k: v for k, v in (RUN_OPTIONS | options).items() if k not in _UNREPORTED}
-    return {"method": method, **reported}
+@dataclass(frozen=True, kw_only=True)
+class ObservedResponse(Observed):
+    """One subject's averages, whose sources are measured by their time courses."""
+
+    evidence: Response
+
+    def comment(self, rows: Solution, options: Options, notes: Notes) -> None:
+        """Also tell whether the rows explain too little, and why there may be none."""
+        comment_on_response(self.evidence, rows, options.method.name, notes)
 
 
-def make_fits(
-    response: Response, solution: Solution, settings: dict[str, Any], notes: Notes
-) -> list[SparseFit]:
-    """Measure a complete solution in each condition, and name its sources."""
-    channels, problem, active = response.channels, response.problem, solution.active
-    sources = [
-        replace(s, members=np.intersect1d(s.members, active)) for s in solution.sources or ()
-    ]
-    solution, fits = replace(solution, sources=tuple(sources)), []
-    bad_channels = [channels.names[row] for row in solution.outliers]
-    settings = settings | {
-        "noise": "covariance" if problem.noise_origin == "diagonal" else problem.noise_origin,
-        "n_channels": len(channels.names),
-        "whitened_rank": len(problem.whitener),
-    }
-    for measure in measure_time_courses(response, solution):
-        times, nave = measure.measured.times, measure.measured.nave
-        own = settings | {"tmin": times[0], "tmax": times[-1], "nave": nave}
-        fits.append(
-            SparseFit(Result.of(channels.head, solution, measure, bad_channels, own, notes))
-        )
-    return fits
+@dataclass(frozen=True, kw_only=True)
+class _Conditions(ObservedResponse):
+    """Conditions that share their sources, and their trials if those are to be resampled."""
+
+    recordings: list[Any]
+    n_resamples: int
+
+    def measure(self, found: Solution, options: Options, notes: Notes) -> Measured:
+        if self.n_resamples:
+            found = self._with_stability(found, options)
+        if text := unequal_trials([c.evoked.nave for c in self.evidence.conditions]):
+            notes.add(text)
+        return found, measure_time_courses(self.evidence, found)
+
+    def _with_stability(self, solution: Solution, options: Options) -> Solution:
+        """Fit bootstrap samples of the trials, and count for each source those that have it too."""
+        assert solution.sources is not None
+        head, n_resamples = self.evidence.channels.head, self.n_resamples
+        rng = np.random.default_rng(options.values.get("rng", 0))
+        counts = np.zeros(len(solution.sources))
+        loaded = [e if e.preload else e.copy().load_data() for e in self.recordings]
+        for _ in counted(range(n_resamples if len(counts) else 0), n_resamples, "Resamples"):
+            with mne.use_log_level("error"):
+                trials = [e[np.sort(rng.integers(len(e), size=len(e)))] for e in loaded]
+                notes = Notes(quiet=True)
+                response = options.response(head, trials, notes)
+                again = find_sources(response, options, notes, **self.known)
+            counts += [
+                any(_is_same(source, other, head.space.positions) for other in again.sources)
+                for source in solution.sources
+            ]
+        shares = zip(solution.sources, counts / n_resamples, strict=True)
+        return replace(solution, sources=tuple(replace(s, stability=float(x)) for s, x in shares))
+
+
+def _is_same(source: Source, other: Source, positions: FloatArray) -> bool:
+    gap = np.linalg.norm(positions[source.location] - positions[other.location])
+    apart = source.onset > other.offset or other.onset > source.offset
+    return bool(gap <= _SAME_PLACE + np.nan_to_num(source.extent) / 2) and not apart

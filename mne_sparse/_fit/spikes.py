@@ -1,8 +1,7 @@
 """The sources of each kind of interictal spike."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,29 +11,28 @@ from scipy.special import xlogy
 
 from .._head.anatomy import Anatomy
 from .._head.bipolar import as_electrodes
-from .._head.head import Head
 from .._io.conditions import Loaded, conditions_of
 from .._io.continuous import Continuous
 from .._io.events import choose_events
 from .._io.plan import Plan
 from .._io.spikes import Kind, sort_marks
 from .._io.trials import GROSS, Tally
-from .._methods.default import ROBUST_L0
 from .._methods.options import BOOLEAN, check_options, in_range, one_of
-from .._methods.run import Method, solve_response
+from .._methods.run import Options
 from .._methods.table import choose
 from .._prepare.response import Response
 from .._prepare.window import fit_window, noise_window
 from .._result.fit import SparseFit
-from .._result.result import in_order
+from .._result.responses import TimeCourses, measure_time_courses
 from .._result.spikes import SpikeCourses, SpikeFit
-from .._solvers.kernels.least_squares import complete, whitener_without
+from .._solvers.kernels.least_squares import take, whitener_without
 from .._solvers.kernels.spike_measures import best_dipoles, earliest, lags_behind, rise_samples
 from .._solvers.types import SURE, FloatArray, IntArray, Solution
 from .._utils.docs import fill_doc
 from .._utils.notes import Notes
 from .._utils.progress import working
-from .sources import make_fits, reported_settings
+from .pipeline import Measured, fit
+from .sources import ObservedResponse
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -155,40 +153,96 @@ def fit_marks(
 ) -> tuple[SpikeFit, dict[str, Tally]]:
     """Sort and fit the trials of some marks. Also return how many of each name were kept."""
     chosen = choose(method, options)
-    options = chosen.options(options, "fit_spikes")
-    info = next(iter(loaded.conditions.values())).info
-    place: dict[str, Any] = dict(loose=options["loose"], zones=zones, subjects_dir=subjects_dir)
-    head = Head.build(forward, notes, info=info, **place)
+    asked = Options.of(
+        chosen,
+        "fit_spikes",
+        options,
+        forward=forward,
+        noise_cov=noise_cov,
+        zones=zones,
+        subjects_dir=subjects_dir,
+    )
+    head = asked.head(next(iter(loaded.conditions.values())).info, notes)
     with working("sorting the spikes"):
         found = sort_marks(loaded.conditions, loaded.tallies, loaded.plan, notes)
     fits: dict[str, SparseFit] = {}
     locations, shares = np.full(len(found.marks), -1), np.full(len(found.marks), np.nan)
     for kind in found.kinds:
-        own, told = options | kind.window, Notes(notes.quiet, list(notes.entries))
+        windowed, told = replace(asked, values=asked.values | kind.window), notes.copy()
         if 0 < len(kind.rows) < 3:
             told.warn(
                 f"{kind.name!r} has only {len(kind.rows)} spike(s), so a row may be background "
                 "beside it, even on the other side. Mark more spikes."
             )
         with working(f"fitting {kind.name}"):
-            solver = _for_spikes(kind) if chosen is ROBUST_L0 else chosen
-            response, solution = solve_response(solver, head, [kind.spikes], noise_cov, own, told)
-            solution = _doubted(complete(response.problem, solution), kind, told)
-            # The marks that fit no kind are fitted alone too, in the first kind's noise.
-            for one in [kind, *([] if fits else found.strays)]:
-                if len(one.rows):
-                    locations[one.rows], shares[one.rows] = _singles(one, response, solution)
-            singles = locations[kind.rows][locations[kind.rows] >= 0]
-            settings = reported_settings(chosen.name, own) | {"align": loaded.plan.align}
-            fits[kind.name] = _timed(kind, response, solution, singles, settings, told)
+            observed = _Spikes(
+                evidence=windowed.response(head, [kind.spikes], told),
+                # Sorting has shown visible spikes, and aligning them invalidates a sign-flip test.
+                known={"is_present": kind.is_visible},
+                settings={"align": loaded.plan.align},
+                kind=kind,
+                strays=[] if fits else found.strays,
+                locations=locations,
+                shares=shares,
+            )
+            fits[kind.name] = SparseFit(*fit(observed, windowed, told))
     anatomy = head.anatomy(np.unique(locations[locations >= 0]), [], Notes(quiet=True))
     return SpikeFit(fits, _mark_table(found.marks, locations, shares, anatomy)), found.tallies
 
 
-def _for_spikes(kind: Kind) -> Method:
-    """Return the default method, told what the marks say about whether there is a source at all."""
-    # Sorting has shown visible spikes, and aligning them invalidates a sign-flip test.
-    return replace(ROBUST_L0, solve=partial(ROBUST_L0.solve, is_present=kind.is_visible))
+@dataclass(frozen=True, kw_only=True)
+class _Spikes(ObservedResponse):
+    """The average of one kind of spike, and its single spikes."""
+
+    kind: Kind
+    strays: list[Kind]  # The marks that fit no kind are fitted alone too, in this kind's noise.
+    # Of all the recording's marks. Measuring fills in those of these spikes.
+    locations: IntArray
+    shares: FloatArray
+
+    def measure(self, found: Solution, options: Options, notes: Notes) -> Measured:
+        """Fit each spike alone, measure the sources' lags, and put the earliest sure one first."""
+        response, kind = self.evidence, self.kind
+        for one in [kind, *self.strays]:
+            if len(one.rows):
+                self.locations[one.rows], self.shares[one.rows] = _singles(one, response, found)
+        singles, trials = self.locations[kind.rows], _trials(kind, response)
+        found = _doubted(found, kind, notes)
+        (measure,) = measure_time_courses(response, found)
+        order, lags, errors = self._lags(found, measure, trials)
+        if order and order[0]:
+            found = take(found, order)
+            (measure,) = measure_time_courses(response, found)
+        for part in (measure.measured, measure.residual):
+            part.comment = kind.name
+        average = response.conditions[0].evoked.copy()
+        average.info["bads"] = []
+        average.pick(response.channels.names).data = trials.mean(axis=0)
+        timed = SpikeCourses(
+            **vars(measure),
+            average=average,
+            lags=lags,
+            lag_errors=errors,
+            singles=singles[singles >= 0],
+        )
+        return found, [timed]
+
+    def _lags(
+        self, found: Solution, measure: TimeCourses, trials: FloatArray
+    ) -> tuple[list[int], FloatArray, FloatArray]:
+        """Return the rows with the earliest sure one first, and their lags and errors behind it."""
+        if not (sources := found.sources):
+            return [], np.zeros(0), np.zeros(0)
+        window, sfreq = self.evidence.conditions[0].window, self.evidence.problem.sfreq
+        times, baseline = self.kind.spikes.times, self.kind.window["baseline"]
+        quiet = noise_window(times, sfreq, window, baseline, None)
+        courses = measure.source_filters(sources, found.active) @ trials
+        rises, draws, is_clear = rise_samples(courses, window, quiet, np.random.default_rng(0))
+        rises, draws = rises / sfreq, draws / sfreq
+        first = earliest(rises, draws, is_clear & [s.confidence >= SURE for s in sources])
+        order = [first, *(row for row in range(len(sources)) if row != first)]
+        lags, errors = lags_behind(first, rises, draws)
+        return order, lags[order], errors[order]
 
 
 def _doubted(solution: Solution, kind: Kind, notes: Notes) -> Solution:
@@ -224,48 +278,6 @@ def _singles(kind: Kind, response: Response, solution: Solution) -> tuple[IntArr
     window = fit_window(kind.spikes.times, problem.sfreq, start, end)
     data = whitener @ _trials(kind, response)[:, :, window]
     return best_dipoles(gain, data, response.channels.head.space.positions)
-
-
-def _timed(
-    kind: Kind,
-    response: Response,
-    solution: Solution,
-    singles: IntArray,
-    settings: dict[str, Any],
-    notes: Notes,
-) -> SparseFit:
-    """Measure each source's lag, and put the earliest sure source first."""
-    (fit,) = make_fits(response, solution, settings, notes)
-    trials, times, sfreq = _trials(kind, response), kind.spikes.times, response.problem.sfreq
-    window, sources = response.conditions[0].window, fit._result.sources
-    lags: FloatArray = np.zeros(0)
-    errors = lags
-    if sources:
-        quiet = noise_window(times, sfreq, window, kind.window["baseline"], None)
-        courses = fit._measure.source_filters(fit._result) @ trials
-        rises, draws, is_clear = rise_samples(courses, window, quiet, np.random.default_rng(0))
-        rises, draws = rises / sfreq, draws / sfreq
-        first = earliest(rises, draws, is_clear & [s.confidence >= SURE for s in sources])
-        order = [first, *(row for row in range(len(sources)) if row != first)]
-        lags, errors = (own[order] for own in lags_behind(first, rises, draws))
-        if first:
-            (fit,) = make_fits(response, _reordered(solution, order), settings, notes)
-    measure = fit._measure
-    for part in (measure.measured, measure.residual):
-        part.comment = kind.name
-    average = response.conditions[0].evoked.copy()
-    average.info["bads"] = []
-    average.pick(response.channels.names).data = trials.mean(axis=0)
-    own: dict[str, Any] = dict(average=average, lags=lags, lag_errors=errors, singles=singles)
-    return SparseFit(replace(fit._result, measure=SpikeCourses(**vars(measure), **own)))
-
-
-def _reordered(solution: Solution, order: list[int]) -> Solution:
-    """Return a solution whose sources come in another order."""
-    assert solution.sources is not None and solution.factors is not None
-    sources = in_order(solution.sources, order)
-    patterns, courses = solution.factors
-    return replace(solution, sources=sources, factors=(patterns[..., order], courses[order]))
 
 
 def _mark_table(

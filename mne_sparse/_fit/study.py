@@ -4,7 +4,8 @@ import json
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,15 @@ import numpy as np
 from .._head.head import Head
 from .._head.template import make_template_forward
 from .._io.names import matches
-from .._solvers.default.pooling import Stack
-from .._solvers.types import FloatArray, Sensors, Solution
+from .._methods.default import make_config
+from .._methods.run import Options
+from .._prepare.sensors import Channels
+from .._solvers.default.config import Config
+from .._solvers.types import FloatArray, IntArray, Sensors, Solution
+from .._stats.pooling import Stack
 from .._utils.notes import Notes, listed
+from .seeds import locate_seeds
+from .subjects import name_subjects
 from .workers import Outcome, Resume, map_subjects
 
 
@@ -38,20 +45,36 @@ class Study:
     members: dict[Any, Any]
     shares: dict[Any, FloatArray]  # A subject's whitened lead field is its share times the gain.
     failures: dict[Any, str]
+    effect: list[str]  # As the user names its two conditions; or empty.
+    seeds: list[IntArray]  # The locations that each seed may take.
 
     @classmethod
     def gather(
         cls,
-        head: Head,
-        work: Callable[[Any], Any],
+        subjects: Any,
+        effect: Any,
+        make_member: Callable[..., Any],
         kind: type,
-        subjects: Mapping[Any, Any],
+        options: Options,
         run: Run,
+        notes: Notes,
     ) -> "Study":
-        """Run ``work``, which returns a subject's dataclass of a ``kind`` and its lead field.
+        """Run ``make_member``, which returns a subject's dataclass of a ``kind`` and lead field.
 
         The lead fields are stacked in the given order, so that rounding is the same on any backend.
         """
+        subjects, effect = name_subjects(subjects), check_effect(effect)
+        if len(subjects) < 2:
+            raise ValueError(
+                "A group takes at least two subjects. For one, use fit_sources or fit_rhythms."
+            )
+        if options.forward is None:  # Only its source space is used.
+            template = make_template_forward(mne.create_info(["Cz"], 1.0, "eeg"), verbose="error")
+            options = replace(options, forward=template)
+        head = options.head(None, Notes(quiet=True))
+        seeds = locate_seeds(options.seeds, head, notes, is_group=True)
+        work = partial(make_member, effect=effect, common=head.space, common_mni=head.mni[0])
+
         resume = Resume(run.folders, _save, lambda folder: folder) if run.folders else None
         stack, order, members, failures, early = Stack(), list(subjects)[::-1], {}, {}, {}
         with closing(map_subjects(work, subjects, run.n_jobs, resume)) as outcomes:
@@ -66,15 +89,10 @@ class Study:
                         members[name], gain = _load(result, kind) if resume else result
                         stack.add(gain)
         shares = dict(zip(members, stack.shares(), strict=True))
-        return cls(
-            head,
-            _in_own_axes(stack.gain, head) if members else stack.gain,
-            members,
-            shares,
-            failures,
-        )
+        gain = _in_own_axes(stack.gain, head) if members else stack.gain
+        return cls(head, gain, members, shares, failures, effect, seeds)
 
-    def conditions(self, effect: list[str], notes: Notes) -> list[str]:
+    def conditions(self, notes: Notes) -> list[str]:
         """Return those that most subjects have, the effect's first. The other subjects fail."""
         counts = Counter(name for member in self.members.values() for name in member.counts)
         shared = [name for name, count in counts.items() if 2 * count > len(self.members)]
@@ -92,11 +110,12 @@ class Study:
                 self.failures[name] = (
                     f"It lacks {listed(missing)}, and has {listed(member.counts)}."
                 )
-        return [*dict.fromkeys([*(find_effect(effect, shared) if shared else ()), *shared])]
+        return [*dict.fromkeys([*(find_effect(self.effect, shared) if shared else ()), *shared])]
 
     def drop_failures(self, notes: Notes) -> None:
         """Remove the subjects that failed, and say so."""
         self.members = {n: own for n, own in self.members.items() if n not in self.failures}
+        self.shares = {name: self.shares[name] for name in self.members}
         if failures := self.failures:
             text = (
                 f"{len(failures)} of {len(self.members) + len(failures)} subjects failed "
@@ -106,6 +125,38 @@ class Study:
             if len(self.members) < 2:
                 raise ValueError(f"A group takes at least two subjects, and {text}")
             notes.warn(text)
+
+    def config(self, options: Options) -> Config:
+        """Return the default method's numbers. What moves all of a person's sources averages out.
+
+        The errors of the fields stay one person's, and the template's folds are still nobody's.
+        """
+        config, (shared, own) = make_config(self.head, options.values), self.head.displacement
+        # One fit serves everyone, so it may run the chains that a confidence of a half would need.
+        config = replace(
+            config, most_chains=max(config.most_chains, int(0.25 / config.precision**2) + 2)
+        )
+        if options["head_error"] != "auto" or not shared:
+            return config
+        left = np.hypot(shared / np.sqrt(len(self.members)), own) / np.hypot(shared, own)
+        return replace(config, head_error=float(left * config.head_error))
+
+    def sensors(self, whitener: FloatArray, level: float = 1.0) -> Sensors:
+        """Return as many of the stacked rows as a whitener takes. They are no channels."""
+        n_rows = len(whitener)
+        return Sensors(
+            sensor_gain=self.gain[:n_rows],
+            projector=np.eye(n_rows),
+            noise_std=np.full(n_rows, level),
+            whitener=whitener,
+            is_eeg=np.zeros(n_rows, bool),
+            noise_origin="subjects",
+        )
+
+    def channels(self, n_rows: int) -> Channels:
+        """Return some stacked rows as magnetometers, which have no reference."""
+        names = [f"row {i}" for i in range(n_rows)]
+        return Channels(self.head, names, ["mag"] * n_rows, [], mne.create_info(names, 1.0, "mag"))
 
     def fields(self, solution: Solution) -> FloatArray:
         """Return each source's field in the stacked rows, shape (n_rows, n_sources)."""
@@ -122,27 +173,6 @@ class Study:
             assumptions=[member.assumptions for member in self.members.values()],
             dropped=[member.dropped for member in self.members.values()],
         )
-
-
-def common_head(options: dict[str, Any], loose: Any) -> Head:
-    """Return the head whose source space holds the group's sources."""
-    forward = options.get("forward")
-    if forward is None:  # Only its source space is used.
-        forward = make_template_forward(mne.create_info(["Cz"], 1.0, "eeg"), verbose="error")
-    place = {key: options.get(key) for key in ("zones", "subjects_dir")}
-    return Head.build(forward, Notes(quiet=True), loose=loose, **place)
-
-
-def stacked_sensors(gain: FloatArray, whitener: FloatArray, level: float = 1.0) -> Sensors:
-    """Return the rows of a stacked lead field, which are no channels."""
-    return Sensors(
-        sensor_gain=gain,
-        projector=np.eye(len(gain)),
-        noise_std=np.full(len(gain), level),
-        whitener=whitener,
-        is_eeg=np.zeros(len(gain), bool),
-        noise_origin="subjects",
-    )
 
 
 def check_effect(effect: Any) -> list[str]:

@@ -1,6 +1,7 @@
 """The subjects of a study: their names, and their data as conditions."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,16 +10,27 @@ import mne
 
 from .._io.conditions import load_conditions, split_conditions
 from .._io.names import condition_name, distinct, file_labels
+from .._io.ongoing import load_ongoing
 from .._io.plan import Files, Plan
 from .._io.recordings import header_of
 from .._prepare.conditions import Recording
-from .._result.fit import SparseFit
 from .._utils.notes import Notes
-from .sources import fit_sources
 
-# A subject's dict with none of these keys, and only data, maps its sessions' names to their data.
-_OWN = {"evoked", "forward", "noise_cov", "subjects_dir", "zones"}
-_DATA = (str, PathLike, Files, list, mne.Evoked, mne.BaseEpochs)
+# In a subject's dict without the key "evoked", all keys but these name sessions or conditions.
+_OWN = ("forward", "noise_cov", "subjects_dir", "zones")
+
+
+@dataclass(frozen=True)
+class Subject:
+    """One subject's data, and the options with that subject's own in their place."""
+
+    conditions: dict[str, Any]
+    arguments: dict[str, Any]
+    derived: list[str] = field(default_factory=list)  # Averages that were made of the others.
+
+
+#: Turns one session's data, with the options, into conditions.
+Loader = Callable[[Any, dict[str, Any], Notes], Subject]
 
 
 def name_subjects(subjects: Any) -> dict[Any, Any]:
@@ -40,73 +52,73 @@ def name_subjects(subjects: Any) -> dict[Any, Any]:
     return dict(subjects)
 
 
-def read_subject(
-    entry: Any, options: dict[str, Any], notes: Notes | None = None
-) -> tuple[dict[str, Recording], dict[str, Any]]:
-    """Return a subject's conditions, and the options with that subject's own in their place.
-
-    A file's difference waves are left out, as they are no further data.
-    """
-    conditions, derived, arguments = read_all_conditions(entry, options, notes or Notes())
-    for name, data in conditions.items():
-        if data.preload and not data.get_data("data").any():
-            raise ValueError(f"The data of {name!r} are all zero. Check how they were exported.")
-    return {name: data for name, data in conditions.items() if name not in derived}, arguments
-
-
-def read_all_conditions(
-    entry: Any, options: dict[str, Any], notes: Notes
-) -> tuple[dict[str, Recording], list[str], dict[str, Any]]:
-    """Return a subject's conditions, those of them that derive from the others, and the options."""
-    is_sessions = isinstance(entry, Mapping) and entry and not _OWN & set(entry)
-    is_sessions = is_sessions and all(isinstance(own, _DATA) for own in entry.values())
-    has_options = isinstance(entry, Mapping) and not is_sessions
-    arguments = options | (dict(entry) if has_options else {"evoked": entry})
-    if "evoked" not in arguments:
-        raise ValueError(f"A subject's dict needs the key 'evoked', and has {list(entry)}.")
-    data = arguments.pop("evoked")
+def read_subject(entry: Any, options: dict[str, Any], load: Loader, notes: Notes) -> Subject:
+    """Read a subject's entry: data, a dict of sessions, or either with that subject's options."""
+    data = entry
+    if isinstance(entry, Mapping) and "evoked" in entry:
+        options = options | dict(entry)
+        data = options.pop("evoked")
+    elif isinstance(entry, Mapping):
+        options = options | {key: entry[key] for key in _OWN if key in entry}
+        data = {name: own for name, own in entry.items() if name not in _OWN}
     if isinstance(data, Mapping):
-        return *_read_sessions(data, arguments, notes), arguments
-    window: dict[str, Any] = {key: arguments.get(key) for key in ("tmin", "tmax", "baseline")}
-    if isinstance(data, str | PathLike):
-        data = Files([Path(data).expanduser()], Plan(**window, remove_baseline=False))
-    if isinstance(data, Files):
-        with mne.use_log_level(arguments.get("verbose")):
-            loaded = load_conditions(data.paths, data.plan, notes)
-        if loaded.plan.spikes:
-            arguments |= loaded.plan.window
-        return loaded.conditions, loaded.derived, arguments
-    if isinstance(data, mne.BaseEpochs):
-        conditions = split_conditions(data)
+        subject = _read_sessions(data, options, load, notes)
     else:
-        data = list(data) if isinstance(data, list | tuple) else [data]
-        if not all(isinstance(item, Recording) for item in data):
-            raise TypeError(
-                "A subject's data must be Evoked or Epochs. Cut raw data into epochs first, and "
-                "give a forward in a dict: {'evoked': evoked, 'forward': forward}."
-            )
-        names = [" + ".join(d.event_id) if hasattr(d, "event_id") else d.comment for d in data]
-        conditions = dict(zip(distinct([*map(condition_name, names)]), data, strict=True))
-    return conditions, [], arguments
+        subject = load(data, options, notes)
+    if not subject.conditions:
+        raise ValueError(
+            "The subject has no condition. Give its data; in a dict, under the key 'evoked' or "
+            "under each condition's name."
+        )
+    return subject
 
 
 def _read_sessions(
-    sessions: Mapping[Any, Any], options: dict[str, Any], notes: Notes
-) -> tuple[dict[str, Recording], list[str]]:
-    """Return the conditions of several sessions: "pre", or if it has several, "pre/target"."""
-    conditions, derived = dict[str, Recording](), list[str]()
+    sessions: Mapping[Any, Any], options: dict[str, Any], load: Loader, notes: Notes
+) -> Subject:
+    """Name the conditions of several sessions: "pre", or if it has several, "pre/target"."""
+    subject = Subject({}, options)
     for session, data in sessions.items():
-        own, sums, _ = read_all_conditions({"evoked": data}, options, notes)
-        names = {name: f"{session}/{name}" if len(own) > 1 else str(session) for name in own}
-        conditions |= {names[name]: recording for name, recording in own.items()}
-        derived += [names[name] for name in sums]
-    return conditions, derived
+        own = read_subject(data, options, load, notes)
+        for name, recording in own.conditions.items():
+            label = f"{session}/{name}" if len(own.conditions) > 1 else str(session)
+            subject.conditions[label] = recording
+            if name in own.derived:
+                subject.derived.append(label)
+    return subject
 
 
-def fit_conditions(
-    conditions: dict[str, Recording], derived: list[str], arguments: dict[str, Any]
-) -> dict[str, SparseFit]:
-    """Fit conditions with one shared set of sources, and each derived one on its own."""
-    shared = [name for name in conditions if name not in derived]
-    fits = dict(zip(shared, fit_sources([conditions[n] for n in shared], **arguments), strict=True))
-    return {n: fits[n] if n in fits else fit_sources(c, **arguments) for n, c in conditions.items()}
+def load_responses(data: Any, options: dict[str, Any], notes: Notes) -> Subject:
+    """Return the averages or trials of a file, of Epochs, or of a list of conditions."""
+    if isinstance(data, str | PathLike):
+        window: dict[str, Any] = {key: options.get(key) for key in ("tmin", "tmax", "baseline")}
+        data = Files([Path(data).expanduser()], Plan(**window, remove_baseline=False))
+    if isinstance(data, Files):
+        with mne.use_log_level(options.get("verbose")):
+            loaded = load_conditions(data.paths, data.plan, notes)
+        window = loaded.plan.window if loaded.plan.spikes else {}
+        return Subject(loaded.conditions, options | window, loaded.derived)
+    if isinstance(data, mne.BaseEpochs):
+        return Subject(split_conditions(data), options)
+    data = list(data) if isinstance(data, list | tuple) else [data]
+    if not all(isinstance(item, Recording) for item in data):
+        raise TypeError(
+            "A subject's data must be Evoked or Epochs. Cut raw data into epochs first, and "
+            "give a forward or other options in a dict: {'evoked': evoked, 'forward': forward}."
+        )
+    names = [" + ".join(d.event_id) if hasattr(d, "event_id") else d.comment for d in data]
+    return Subject(dict(zip(distinct([*map(condition_name, names)]), data, strict=True)), options)
+
+
+def load_rhythms(data: Any, options: dict[str, Any], notes: Notes) -> Subject:
+    """Return the ongoing data of a file, or Raw or Epochs as they are."""
+    if isinstance(data, str | PathLike):
+        data = Files([Path(data).expanduser()], Plan())
+    if isinstance(data, Files):
+        return Subject(load_ongoing(replace(data, control=None), notes).conditions, options)
+    if not isinstance(data, mne.io.BaseRaw | mne.BaseEpochs):
+        raise TypeError(
+            "A subject must map each condition's name to Raw, Epochs or a file, and has "
+            f"{type(data).__name__}. Averaging cancels a rhythm: pass the trials."
+        )
+    return Subject({"recording": data}, options)

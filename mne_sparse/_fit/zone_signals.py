@@ -7,14 +7,12 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
-from .._head.bipolar import as_electrodes, covariance_of_electrodes
 from .._head.head import Head
 from .._methods.linear import DEPTHS, LAMBDA2, linear_inverse
-from .._prepare.channels import check_covariance
-from .._prepare.sensors import Channels
+from .._prepare.sensors import Channels, prepare
 from .._prepare.whitening import covariance_matrix
 from .._result.apply import Filtered
-from .._result.channels import _like, orthogonalizer
+from .._result.channels import as_recording
 from .._solvers.types import FloatArray
 from .._utils.notes import Notes, listed
 
@@ -76,12 +74,9 @@ def zone_signals(
         )
     if not isinstance(orthogonalize, bool | np.bool_):
         raise TypeError(f"orthogonalize must be True or False, got {orthogonalize!r}.")
-    check_covariance(noise_cov)
     notes = Notes()
     head = Head.build(forward, notes, info=inst.info, zones=zones, subjects_dir=subjects_dir)
-    noise_cov = covariance_of_electrodes(noise_cov, inst.info, head.forward)
-    inst = as_electrodes(inst, head.forward, notes)
-    channels = Channels.common(head, [inst.info], noise_cov, notes)
+    channels, (inst,), noise_cov = prepare(head, [inst], noise_cov, notes)
     filters = _zone_filters(channels, noise_cov, _METHODS[method], notes)
     names, matrix = list(filters), np.array(list(filters.values()))
     if orthogonalize and len(names) > (rank := round(np.trace(channels.projector))):
@@ -89,19 +84,7 @@ def zone_signals(
             f"{len(names)} zones cannot be made orthogonal with {rank} independent channels. Give "
             "fewer labels as zones, or use a measure of connectivity that ignores zero lag."
         )
-    if isinstance(inst, mne.BaseEpochs):
-        inst = inst if inst.preload else inst.copy().drop_bad(verbose="error")
-        if not len(inst):
-            raise ValueError("The epochs hold no trial. Check their events and drop_log.")
-    filtered = Filtered.of(matrix, channels.info(), [], inst)
-    data = np.array([*filtered.trials()]) if isinstance(inst, mne.BaseEpochs) else filtered.whole()
-    with mne.use_log_level("error"):
-        signals = _like(inst, data, names)
-        if orthogonalize:
-            is_raw = isinstance(signals, mne.io.BaseRaw)
-            good = signals.get_data(reject_by_annotation="omit") if is_raw else data
-            turn = orthogonalizer(np.hstack(list(good)) if good.ndim == 3 else good)
-            signals = _like(inst, turn @ data, names)
+    signals = as_recording(Filtered.of(matrix, channels.info(), [], inst), names, orthogonalize)
     if method != "eloreta":
         for channel in signals.info["chs"]:
             channel["unit"] = FIFF.FIFF_UNIT_NONE

@@ -1,1 +1,1 @@
-"""The public method functions and ``fit_sources``."""
+"""The methods' public functions, their options, and the running of one on a response."""

@@ -13,7 +13,7 @@ from .._solvers.default.response import solve
 from .._utils.docs import fill_doc
 from .._utils.notes import Notes
 from .options import BOOLEAN, in_range, one_of
-from .run import Estimate, Method, Options, estimate
+from .run import Arguments, Estimate, Method, estimate
 
 _CHECKS = {
     "head_error": one_of("auto") | in_range(0, 0.1, closed="both"),
@@ -22,7 +22,7 @@ _CHECKS = {
 }
 
 
-def make_config(head: Head, options: Options) -> constants.Config:
+def make_config(head: Head, options: Arguments) -> constants.Config:
     """Return the default method's numbers for a head, with the user's options among them."""
     names = ("alpha", "head_error", "use_normals", "extent", "max_iter")
     return constants.CONFIG.on_head(
@@ -30,7 +30,7 @@ def make_config(head: Head, options: Options) -> constants.Config:
     )
 
 
-def _arguments(response: Response, options: Options, notes: Notes) -> Options:
+def _arguments(response: Response, options: Arguments, notes: Notes) -> Arguments:
     head = response.channels.head
     return {"head": head.geometry, "config": make_config(head, options), "rng": options["rng"]}
 
@@ -110,29 +110,7 @@ def robust_l0(
     --------
     >>> stc = mne_sparse.robust_l0(evoked, forward, noise_cov, tmin=0.08, tmax=0.12)
     """
-    return estimate(
-        ROBUST_L0,
-        evoked,
-        forward,
-        noise_cov,
-        tmin=tmin,
-        tmax=tmax,
-        baseline=baseline,
-        alpha=alpha,
-        loose=loose,
-        head_error=head_error,
-        use_normals=use_normals,
-        extent=extent,
-        pick_ori=pick_ori,
-        full=full,
-        joint=joint,
-        rank=rank,
-        max_iter=max_iter,
-        rng=rng,
-        n_jobs=n_jobs,
-        return_residual=return_residual,
-        verbose=verbose,
-    )
+    return estimate(ROBUST_L0, **locals())
 
 
-ROBUST_L0 = Method.of(robust_l0, solve, checks=_CHECKS, arguments=_arguments)
+ROBUST_L0 = Method.of(robust_l0, solve, checks=_CHECKS, arguments=_arguments, is_default=True)

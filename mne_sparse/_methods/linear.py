@@ -1,5 +1,6 @@
 """MNE's own eLORETA, sLORETA and dSPM, on the channels, noise and reference of our methods."""
 
+from dataclasses import replace
 from functools import partial
 
 import mne
@@ -12,7 +13,7 @@ from .._solvers.kernels.background import unwhitener
 from .._solvers.types import FloatArray, IntArray, Problem, Solution, Source
 from .._utils.notes import Notes
 from .options import in_range
-from .run import PROBLEM_OPTIONS, RUN_OPTIONS, Method, Options
+from .run import PROBLEM_OPTIONS, RUN_OPTIONS, Arguments, Method
 
 # A peak is the largest value within so many metres, and at least this share of the map's.
 _PEAK_RADIUS, _PEAK_SHARE, _MOST_PEAKS = 0.025, 0.5, 20
@@ -54,6 +55,8 @@ def solve(
     name: str, problem: Problem, *, channels: Channels, lambda2: float, depth: float | None
 ) -> Solution:
     """Return the minimum-norm moments, with dSPM's or sLORETA's normalisation beside them."""
+    if not problem.has_channels:
+        channels = _with_own_forward(channels, problem.sensor_gain)
     colour = unwhitener(problem, problem.whitener)
     operator, scale = linear_inverse(name, channels, colour @ colour.T, lambda2, depth)
     moments = operator @ problem.sensor_data
@@ -69,6 +72,25 @@ def solve(
     )
 
 
+def _with_own_forward(channels: Channels, gain: FloatArray) -> Channels:
+    """Return a group's stacked rows with a forward that holds their lead field, as MNE needs."""
+    head, n_rows = channels.head, len(gain)
+    n_locations = len(head.space.positions)
+    # The lead field is turned from the solver's axes back to the forward's own.
+    axes = np.asarray(head.forward["source_nn"], float).reshape(n_locations, -1, 3)
+    rotation = head.orientation.axes @ axes.transpose(0, 2, 1)
+    gain = np.einsum("rna,nao->rno", gain.reshape(n_rows, n_locations, -1), rotation)
+    forward = mne.Forward(head.forward)
+    rows = dict(data=gain.reshape(n_rows, -1), nrow=n_rows, row_names=channels.names)
+    if gain.shape[2] == 3:
+        gain = np.einsum("rno,noi->rni", gain, axes)
+    original = gain.reshape(n_rows, -1)  # MNE converts a forward from this copy.
+    forward.update(
+        sol=forward["sol"] | rows, nchan=n_rows, info=channels.source, _orig_sol=original
+    )
+    return replace(channels, head=replace(head, forward=forward))
+
+
 def _peaks(positions: FloatArray, size: FloatArray) -> IntArray:
     """Return a map's local maxima, highest first."""
     high = np.flatnonzero(size > _PEAK_SHARE * size.max())
@@ -78,7 +100,7 @@ def _peaks(positions: FloatArray, size: FloatArray) -> IntArray:
     return np.array(peaks[:_MOST_PEAKS], int)
 
 
-def _with_channels(response: Response, options: Options, notes: Notes) -> Options:
+def _with_channels(response: Response, options: Arguments, notes: Notes) -> Arguments:
     return {"channels": response.channels, "lambda2": options["lambda2"], "depth": options["depth"]}
 
 

@@ -1,6 +1,7 @@
 """The steps that every method shares: check, whiten, solve, and wrap the answer."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
@@ -14,6 +15,7 @@ from .._head.head import Head
 from .._prepare.conditions import Recording
 from .._prepare.quality import power_ratio
 from .._prepare.response import Response, read_response
+from .._prepare.screen import cleared
 from .._result.responses import all_moments, explained_variance, sensor_evokeds
 from .._solvers.kernels.per_sample import join_samples, solve_samples
 from .._solvers.types import Problem, Solution, Solver
@@ -22,20 +24,22 @@ from .._utils.notes import Notes, listed
 from .._utils.progress import counted, working
 from .options import Check, check_options
 
-__all__ = ["Estimate", "Method", "estimate"]
+__all__ = ["Estimate", "Method", "Options", "estimate"]
 
-Options = dict[str, Any]
+Arguments = dict[str, Any]
 # The options that no solver sees.
-PROBLEM_OPTIONS: Options = dict(tmin=None, tmax=None, baseline=None, loose="auto", rank=None)
-RUN_OPTIONS: Options = dict(pick_ori=None, full=False, joint=True, n_jobs=None, verbose=None)
+PROBLEM_OPTIONS: Arguments = dict(tmin=None, tmax=None, baseline=None, loose="auto", rank=None)
+RUN_OPTIONS: Arguments = dict(pick_ori=None, full=False, joint=True, n_jobs=None, verbose=None)
+#: What some calls take among their ``**options``, and others as parameters.
+INPUTS = ("forward", "noise_cov", "zones", "subjects_dir", "seeds")
 
 
-def as_given(response: Response, options: Options, notes: Notes) -> Options:
+def as_given(response: Response, options: Arguments, notes: Notes) -> Arguments:
     """Pass a solver its options as they are."""
     return options
 
 
-def without_rng(response: Response, options: Options, notes: Notes) -> Options:
+def without_rng(response: Response, options: Arguments, notes: Notes) -> Arguments:
     """Keep the seed from a solver that draws nothing. Every method takes one, to be swappable."""
     return {key: value for key, value in options.items() if key != "rng"}
 
@@ -46,12 +50,15 @@ class Method:
 
     name: str
     solve: Callable[..., Solution]
-    defaults: Options
+    defaults: Arguments
     checks: dict[str, Check] = field(default_factory=dict)
     dense: bool = False  # Every location gets a moment.
-    resolve: Callable[[Options], Options] = dict  # Completes the options.
-    arguments: Callable[[Response, Options, Notes], Options] = as_given  # What the solver takes.
+    resolve: Callable[[Arguments], Arguments] = dict  # Completes the options.
+    arguments: Callable[[Response, Arguments, Notes], Arguments] = (
+        as_given  # What the solver takes.
+    )
     is_linear: bool = False  # So that solving each sample alone would change nothing.
+    is_default: bool = False  # It takes a ``Config``, seeds, and what a test has shown.
 
     @classmethod
     def of(cls, function: Any, solve: Callable[..., Solution], **traits: Any) -> "Method":
@@ -59,7 +66,9 @@ class Method:
         defaults = {k: v for k, v in function.__kwdefaults__.items() if k != "return_residual"}
         return cls(function.__name__, solve, defaults, **traits)
 
-    def options(self, given: Options, caller: str, known: Sequence[str] | None = None) -> Options:
+    def options(
+        self, given: Arguments, caller: str, known: Sequence[str] | None = None
+    ) -> Arguments:
         """Check the options that were given, among those ``known``, and fill in the rest."""
         known = list(self.defaults) if known is None else known
         if unknown := [key for key in given if key not in known]:
@@ -70,6 +79,75 @@ class Method:
         options = self.resolve({k: v for k, v in self.defaults.items() if k in known} | given)
         check_options(options, self.checks)
         return options
+
+
+@dataclass(frozen=True)
+class Options:
+    """All that a call was asked for besides its data: a method, its checked options, and a head."""
+
+    method: Method
+    values: Arguments  # The method's options that the call takes, with their defaults.
+    forward: Any = None
+    noise_cov: mne.Covariance | None = None
+    zones: Any = None
+    subjects_dir: Any = None
+    seeds: Any = None
+    verbose: Any = None
+
+    @classmethod
+    def of(
+        cls,
+        method: Method,
+        caller: str,
+        given: Arguments,
+        known: Sequence[str] | None = None,
+        **inputs: Any,
+    ) -> "Options":
+        """Check a call's ``**options``. ``inputs`` are the fields that it names as parameters."""
+        values = method.options(given, caller, known)
+        inputs = {key: values.pop(key) for key in (*INPUTS, "verbose") if key in values} | inputs
+        options = cls(method, values, **inputs)
+        if options.seeds is not None and not (method.is_default and options["joint"]):
+            raise ValueError(
+                "seeds are for the default method, with joint=True. Leave method and joint out."
+            )
+        return options
+
+    def __getitem__(self, name: str) -> Any:
+        """Return an option. One that all methods share has its default if the call lacks it."""
+        return (PROBLEM_OPTIONS | RUN_OPTIONS | self.values)[name]
+
+    @contextmanager
+    def running(self, task: str) -> Iterator[Notes]:
+        """Set the log level and show progress for the length of a call, and yield its notes."""
+        with mne.use_log_level(self.verbose), working(task):
+            yield Notes.for_call(self.verbose)
+
+    def head(self, info: mne.Info | None, notes: Notes) -> Head:
+        """Return the head of the forward; with none, the template under these sensors."""
+        return Head.build(
+            self.forward,
+            notes,
+            info=info,
+            loose=self["loose"],
+            zones=self.zones,
+            subjects_dir=self.subjects_dir,
+        )
+
+    def response(self, head: Head, recordings: Sequence[Recording], notes: Notes) -> Response:
+        """Return the problem that some conditions pose together."""
+        window = {key: self[key] for key in PROBLEM_OPTIONS if key != "loose"}
+        return read_response(
+            head, recordings, self.noise_cov, notes, as_given=self.method.is_linear, **window
+        )
+
+    def settings(self) -> Arguments:
+        """Return the method and those of its options that a result keeps."""
+        settings = {"method": self.method.name, **self.values}
+        settings.pop("n_jobs", None)
+        if self.seeds is not None:
+            settings["seeds"] = getattr(self.seeds, "values", self.seeds)
+        return settings
 
 
 def estimate(
@@ -83,12 +161,12 @@ def estimate(
 ) -> Estimate:
     """Run a method on the arguments of its public function."""
     check_options({"return_residual": return_residual}, {})
-    options = method.options(given, method.name)
-    with mne.use_log_level(options.get("verbose")), working(f"fitting {method.name}"):
-        notes = Notes.for_call(options.get("verbose"))
-        place = {key: options[key] for key in ("loose", "zones", "subjects_dir") if key in options}
-        head = Head.build(forward, notes, **place)
-        response, solution = solve_response(method, head, [evoked], noise_cov, options, notes)
+    options = Options.of(method, method.name, given, forward=forward, noise_cov=noise_cov)
+    with options.running(f"fitting {method.name}") as notes:
+        head = options.head(None, notes)
+        response = options.response(head, [evoked], notes)
+        solution = solve(response, options, notes)
+        comment_on_response(response, solution, method.name, notes)
         moments, space, active = all_moments(response, solution), head.space, solution.active
         data = project(moments.vectors, moments.main, space.normals[active], options["pick_ori"])
         stc = make_estimate(
@@ -99,47 +177,37 @@ def estimate(
     return stc
 
 
-def solve_response(
-    method: Method,
-    head: Head,
-    recordings: Sequence[Recording],
-    noise_cov: mne.Covariance | None,
-    options: Options,
-    notes: Notes,
-) -> tuple[Response, Solution]:
-    """Solve the problem that some conditions pose together, with options that were checked."""
-    shared = PROBLEM_OPTIONS | RUN_OPTIONS | options
-    window = {key: shared[key] for key in PROBLEM_OPTIONS if key != "loose"}
-    response = read_response(
-        head, recordings, noise_cov, notes, as_given=method.is_linear, **window
-    )
-    problem = response.problem
+def solve(response: Response, options: Options, notes: Notes, **known: Any) -> Solution:
+    """Run the method on a response. Only the default method takes what is ``known`` already."""
+    method, problem = options.method, response.problem
     n_times = problem.sensor_data.shape[1]
-    check_output(head.space, shared["pick_ori"], shared["full"], n_times)
+    check_output(response.channels.head.space, options["pick_ori"], options["full"], n_times)
     if method.dense:
         check_memory(
             32.0 * problem.sensor_gain.shape[1] * n_times,
             f"{method.name} on {len(problem.positions)} sources and {n_times} samples",
             "Use a coarser source space, a shorter window (tmin, tmax) or a sparse method.",
         )
-    own = {key: value for key, value in options.items() if key not in PROBLEM_OPTIONS | RUN_OPTIONS}
-    solver = partial(method.solve, **method.arguments(response, own, notes))
-    if shared["joint"] or method.is_linear:
+    shared = PROBLEM_OPTIONS | RUN_OPTIONS
+    own = {key: value for key, value in options.values.items() if key not in shared}
+    arguments = method.arguments(response, own, notes) | (known if method.is_default else {})
+    solver = partial(method.solve, **arguments)
+    if options["joint"] or method.is_linear:
         solution = solver(problem)
     else:
-        solution = _each_sample(solver, problem, shared["n_jobs"])
+        solution = _each_sample(solver, problem, options["n_jobs"])
     if not np.isfinite(solution.moments).all():
         raise RuntimeError(
             f"{method.name} gave NaN or infinite moments. Check the inputs' units and rank."
         )
-    if sound := [row for beyond in response.beyond for row in beyond.sound]:
-        solution = replace(solution, outliers=np.setdiff1d(solution.outliers, sound))
+    return cleared(solution, response.beyond)
+
+
+def comment_on_response(response: Response, solution: Solution, solver: str, notes: Notes) -> None:
+    """Tell the user what is unusual about a solution, and whether it explains too little."""
     doubts = (explained_variance(response, solution, own)[1] for own in response.conditions)
-    doubt = next(filter(None, doubts), "")
-    comment(
-        solution, response.channels.names, notes, _why_empty(response, solution), method.name, doubt
-    )
-    return response, solution
+    doubt, if_empty = next(filter(None, doubts), ""), _why_empty(response, solution)
+    comment(solution, response.channels.names, notes, if_empty, solver, doubt)
 
 
 def _why_empty(response: Response, solution: Solution) -> str:
@@ -180,11 +248,11 @@ def note_bad_channels(rows: Any, names: Sequence[str], notes: Notes) -> None:
 
 
 def comment(
-    found: Any,
+    found: Solution,
     names: Sequence[str],
     notes: Notes,
     if_empty: str,
-    solver: str = "The sampler",
+    solver: str,
     doubt: str = "",
 ) -> None:
     """Tell the user what is unusual about what a solver ``found`` on these channels."""

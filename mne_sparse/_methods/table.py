@@ -13,7 +13,7 @@ from .published.lpiss import LPISS
 from .published.smoothed_l0 import SMOOTHED_L0
 from .published.three_sco import THREE_SCO
 from .published.zone_sbl import ZONE_SBL
-from .run import PROBLEM_OPTIONS, RUN_OPTIONS, Method, Options
+from .run import PROBLEM_OPTIONS, RUN_OPTIONS, Arguments, Method
 
 _ALL = (
     ROBUST_L0,
@@ -32,7 +32,7 @@ _ALL = (
 METHODS = {method.name: method for method in _ALL}
 
 
-def choose(method: str | Callable[..., Any], options: Options) -> Method:
+def choose(method: str | Callable[..., Any], options: Arguments) -> Method:
     """Look a method up by its name or its public function; or wrap a user's solver."""
     if callable(method):
         name = getattr(method, "__name__", type(method).__name__)

@@ -5,16 +5,23 @@ the sources' fields, plus noise of about the same size in every direction. Eigen
 their eigenvalue exceeds the median of the permutation maxima.
 """
 
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .._solvers.default.change import BandPower
-from .._solvers.kernels.background import inverse_root
-from .._solvers.types import FloatArray, Sensors
+from .._solvers.default.config import Config
+from .._solvers.default.observations import Observations
+from .._solvers.default.sources import Sources
+from .._solvers.kernels.background import inverse_root, unwhitener
+from .._solvers.kernels.least_squares import whitener_without
+from .._solvers.kernels.resampling import p_value, resample
+from .._solvers.types import BoolArray, FloatArray, IntArray, Sensors, Solution
+from .screen import noisy_electrodes
 
 LEVEL = 0.05
-_N_PERMUTATIONS = 199
+_N_PERMUTATIONS, _BATCH = 199, 25
 # Pieces with more than this many times the typical power count as if they had that much.
 _LOUDEST = 1.5
 # Patterns that swing by more than this many times the typical variance are only levelled.
@@ -23,11 +30,74 @@ _LEVELLED = 4.0
 _TRUST = 0.7
 # The share of each channel's power that the time courses' filters take to be its own noise.
 _BLUNT = 0.05
-# A channel is bad if the others leave so many times the typical variance of it unexplained.
-_NOISY = 25.0
 # Without pieces, chance is read from the bulk of the eigenvalues. Real EEG, which is not
 # stationary, reaches about 1.15 times a semicircle's edge with no change.
 _BEYOND_EDGE = 1.35
+
+
+@dataclass(frozen=True)
+class BandPower:
+    """The patterns that changed, as columns with noise of unit variance."""
+
+    sensors: Sensors
+    whitener: FloatArray  # (rank, n_channels)
+    columns: FloatArray  # (rank, n_patterns)
+    is_rise: BoolArray  # (n_patterns,)
+    p_values: FloatArray  # (n_patterns,), corrected over all patterns; NaN without pieces
+    level: float  # The largest p-value with which a source is kept.
+    # The first whitener suppresses the rhythm's own field, so that any error in a field would
+    # cancel the rhythm, as in a beamformer. The time courses take this one.
+    regularised: FloatArray
+    noisy: list[int]  # Electrodes with much noise of their own. A brain's rhythm spreads to others.
+
+    def observations(self, seeds: Sequence[IntArray] = ()) -> Observations:
+        """Return what is localised. A source's energy lies on the rises or on the falls."""
+        columns = self.columns if self.columns.size else np.zeros((len(self.whitener), 1))
+        sides = [side for side in (self.is_rise, ~self.is_rise) if side.any()] or [np.ones(1, bool)]
+        shares = np.array(sides) + 1e-6
+        colour = unwhitener(self.sensors, self.sensors.whitener)
+        return Observations(
+            self.sensors,
+            self.whitener,
+            columns,
+            profiles=shares / shares.sum(1, keepdims=True),
+            prior=np.full(len(shares), 1 / len(shares)),
+            stretches=shares.T,
+            second_moment=colour @ colour.T,
+            bad_channels=self.noisy,
+            seeds=list(seeds),
+        )
+
+    def source_p_values(self, found: Sources) -> FloatArray:
+        """Return for each source the p-value of the clearest pattern in which it stands out."""
+        scores = np.abs(found.waves[: len(found.sources)])
+        known = self.p_values if len(self.p_values) else np.ones(1)
+        return np.array([known[row >= min(3, row.max())].min() for row in scores])
+
+    def significant(self, found: Sources) -> Sources:
+        """Return the sources that the test does not reject."""
+        is_kept = ~(self.source_p_values(found) > self.level) & bool(len(self.p_values))
+        return found.only(np.flatnonzero(is_kept))
+
+    def filters(self, found: Sources) -> FloatArray:
+        """Return the map (n_sources, n_channels) from the sensors to the sources' amplitudes."""
+        filters = found.filters(whitener_without(self.regularised, found.bad_channels))
+        filters = filters @ self.sensors.projector
+        filters[:, found.bad_channels] = 0
+        return filters
+
+
+def band_config(config: Config) -> Config:
+    """Return the default method's numbers for a change in power."""
+    # The whitener's covariance holds the rhythm itself, so it is no guide to a widespread field.
+    return replace(config, disc_share=config.rhythm_disc_share, own_share=0.0)
+
+
+def at_unit_amplitude(found: Sources) -> Solution:
+    """Return sources with an amplitude of 1 each, whatever their probability of existing."""
+    ones = np.ones(len(found.sources))
+    artefacts = dict.fromkeys(found.artefacts, np.zeros((len(found.fields), 1)))
+    return replace(found, weights=ones).solution(ones[:, None], artefacts=artefacts)
 
 
 def observe_band_power(
@@ -91,18 +161,14 @@ def observe_band_power(
             permuted = np.hstack([flips, -flips])
         else:
             permuted = rng.permuted(np.tile(signs, (_N_PERMUTATIONS, 1)), axis=1)
-        null = np.vstack(
-            [
-                np.linalg.eigvalsh(differences(some))[:, [0, -1]]
-                for some in np.array_split(permuted, min(len(permuted), 8))
-            ]
+        null = resample(
+            lambda own: np.linalg.eigvalsh(differences(own))[:, [0, -1]], permuted, _BATCH
         )
         edges = np.median(np.abs(null), axis=0)
         edge = edges[(values > 0).astype(int)]
         # Each tail is measured by its own edge, which differs with unequal amounts of data.
         largest = (np.abs(null) / edges)[:, int(rises_only) :].max(1)
-        exceeded = largest >= (np.abs(values) / edge)[:, None] * (1 - 1e-9)
-        p_values = (1 + exceeded.sum(1)) / (1 + len(permuted))
+        p_values = p_value(np.abs(values) / edge * (1 - 1e-9), largest)
         is_clear = p_values <= level * 0.8
     else:
         values = np.arctanh(np.clip(values / 2, -0.999, 0.999))  # Half the log of a power ratio.
@@ -119,12 +185,13 @@ def observe_band_power(
     stretch = np.sqrt((1 - changed[kept] / ratio[kept]) / (1 - changed[kept]))
     whitener = whitener + (vectors[:, kept] * (stretch - 1)) @ (vectors[:, kept].T @ whitener)
     lengths *= stretch
-    noisy = noisy_electrodes(sensors)
-    columns = vectors[:, kept] * lengths
-    return BandPower(whitener, columns, values[kept] > 0, p_values[kept], loaded(_BLUNT), noisy)
-
-
-def noisy_electrodes(sensors: Sensors) -> list[int]:
-    """Return the electrodes of which the others leave far more unexplained than is usual."""
-    own, eeg = 1 / np.maximum(np.sum(sensors.whitener**2, axis=0), 1e-300), sensors.is_eeg
-    return np.flatnonzero(eeg & (own > _NOISY * np.median(own[eeg]))).tolist() if eeg.any() else []
+    return BandPower(
+        sensors,
+        whitener,
+        columns=vectors[:, kept] * lengths,
+        is_rise=values[kept] > 0,
+        p_values=p_values[kept],
+        level=level,
+        regularised=loaded(_BLUNT),
+        noisy=noisy_electrodes(sensors),
+    )

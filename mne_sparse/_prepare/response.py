@@ -7,7 +7,6 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._head.bipolar import as_electrodes, covariance_of_electrodes
 from .._head.head import Head
 from .._solvers.noise.model import with_noise
 from .._solvers.types import Problem
@@ -22,11 +21,11 @@ from .baseline import (
     trial_differences,
 )
 from .cap_check import check_cap
-from .channels import check_covariance, check_recording, check_units
+from .channels import check_recording, check_units
 from .conditions import Condition, Recording, channel_data, make_conditions
-from .coverage import Beyond, look_beyond
-from .rank import rank_limits, signal_samples, within_data
-from .sensors import Channels
+from .rank import signal_samples, within_data
+from .screen import Beyond, look_beyond
+from .sensors import Channels, prepare
 from .whitening import covariance_matrix
 
 
@@ -38,6 +37,11 @@ class Response:
     conditions: list[Condition]
     problem: Problem
     beyond: list[Beyond]  # for each condition
+
+    @property
+    def sensors(self) -> Problem:
+        """The channels as arrays."""
+        return self.problem
 
 
 def read_response(
@@ -58,10 +62,7 @@ def read_response(
     """
     for recording in recordings:
         check_recording(recording)
-    check_covariance(noise_cov)
-    noise_cov = covariance_of_electrodes(noise_cov, recordings[0].info, head.forward)
-    recordings = [as_electrodes(recording, head.forward, notes) for recording in recordings]
-    channels = Channels.common(head, [r.info for r in recordings], noise_cov, notes)
+    channels, recordings, noise_cov = prepare(head, recordings, noise_cov, notes)
     names, types, projector = channels.names, channels.types, channels.projector
     conditions = make_conditions(recordings, names, tmin, tmax, notes)
     n_times, n_columns = conditions[-1].columns.stop, head.forward["sol"]["data"].shape[1]
@@ -84,7 +85,7 @@ def read_response(
         origin = noise_origin(trials, before, projector, notes)
         samples = [np.hstack(list(own)) * np.sqrt(len(own)) for own in trials[:1]]
         cov = sensor_variances(np.hstack(samples or [own for _, own in before] or [data]), types)
-    limits = rank_limits(rank, recordings[0].info, names, types)
+    limits = channels.rank_limits(rank)
     if rank != "full":
         signal = signal_samples(recordings, conditions, names)
         known = {} if origin == "covariance" else limits

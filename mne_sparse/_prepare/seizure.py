@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import fft, signal
 
-from .._solvers.default.change import BandPower
 from .._solvers.kernels.background import inverse_root
-from .._solvers.types import FloatArray, Sensors
+from .._solvers.kernels.resampling import p_value, resample
+from .._solvers.types import FloatArray, IntArray, Sensors
+from .band_power import BandPower
 from .noise import NoiseModel
 from .rank import within_data
 from .segments import Band
@@ -149,16 +150,28 @@ def observe_seizure(
         turn = inverse_root(whitener @ model.from_samples([others]) @ whitener.T) @ whitener
         pieces += [own @ own.T / size for own in (turn @ usual[:, s : s + size] for s in fold)]
     draws = np.random.default_rng(rng).integers(len(pieces), size=(_N_DRAWS, count))
-    null = np.array([np.linalg.eigvalsh(sum(pieces[i] for i in own))[-1] / count for own in draws])
+
+    def largest(drawn: IntArray) -> list[float]:
+        return [np.linalg.eigvalsh(sum(pieces[i] for i in own))[-1] / count for own in drawn]
+
+    null = resample(largest, draws, _N_DRAWS)
     white = whitener @ ictal
     values, vectors = np.linalg.eigh(white @ white.T / white.shape[1])
-    p_values = (1 + np.sum(null >= values[:, None], axis=1)) / (1 + _N_DRAWS)
+    p_values = p_value(values, null)
     kept = np.flatnonzero((values > np.median(null)) & (p_values[-1] <= level))
     # So scaled, chance would give the length of the strongest pattern of as much white noise.
     n_samples = 2 * np.ptp(band) * ictal.shape[1] / sfreq
     lengths = (np.sqrt(n_samples) + np.sqrt(len(values))) * np.sqrt(values[kept] / np.median(null))
-    is_rise = np.ones(len(kept), bool)
-    return BandPower(whitener, vectors[:, kept] * lengths, is_rise, p_values[kept], whitener, [])
+    return BandPower(
+        sensors,
+        whitener,
+        columns=vectors[:, kept] * lengths,
+        is_rise=np.ones(len(kept), bool),
+        p_values=p_values[kept],
+        level=level,
+        regularised=whitener,
+        noisy=[],
+    )
 
 
 def band_spectra(data: FloatArray, waves: FloatArray, sfreq: float, band: Band) -> Spectra:

@@ -8,12 +8,13 @@ from typing import Any
 import mne
 import numpy as np
 
+from .._head.bipolar import as_electrodes, covariance_of_electrodes
 from .._head.head import Head
 from .._solvers.types import BoolArray, FloatArray, Sensors
 from .._utils.notes import Notes
-from .channels import common_channels
+from .channels import check_covariance, common_channels
 from .eyes import ocular_fields
-from .rank import blind_to_removed, comment_on_rank
+from .rank import blind_to_removed, comment_on_rank, rank_limits
 from .whitening import make_projector, make_whitener
 
 
@@ -65,6 +66,23 @@ class Channels:
                 ch["loc"][:3] = location
         return info
 
+    def by_type(self, values: FloatArray) -> FloatArray:
+        """Replace each channel's value by the median of its type."""
+        types, medians = np.array(self.types), np.empty(len(values))
+        for kind in set(self.types):
+            medians[types == kind] = np.median(values[types == kind])
+        return medians
+
+    def rank_limits(self, rank: Any) -> dict[str, int]:
+        """Turn MNE's ``rank`` option into an upper limit for each group of these channels."""
+        return rank_limits(rank, self.source, self.names, self.types)
+
+    def whitened_in_band(self, pooled: FloatArray, rank: Any, notes: Notes) -> Sensors:
+        """Return the channels as arrays, whitened by the data's own covariance in a band."""
+        if not (self.projector @ pooled @ self.projector).diagonal().any():
+            raise ValueError("The data are flat in the band. Check the channels and the filters.")
+        return self.whitened(pooled, "data", self.rank_limits(rank), notes)
+
     def whitened(
         self,
         cov: FloatArray,
@@ -81,16 +99,27 @@ class Channels:
         if self.is_eeg.any():
             notes.add("The EEG was set to the average reference.")
         std = np.sqrt(np.maximum(np.sum((projector @ cov) * projector, axis=1), 0))
-        typical = {kind: np.median(std[np.array(types) == kind]) for kind in set(types)}
+        typical = self.by_type(std)
         is_measured = self.head.is_template and self.is_eeg.all()
         return Sensors(
             sensor_gain=self.head.orientation.express(self.gain),
             projector=projector,
             noise_std=std,
-            unit=np.array([typical[kind] or std.max() for kind in types]),
+            unit=np.where(typical > 0, typical, std.max()),
             whitener=whitener,
             is_eeg=self.is_eeg,
             noise_origin=origin,
             field_error=self.head.field_error(self.names) if is_measured else None,
             ocular=ocular_fields(self.head.channel_locations(self.names), self.is_eeg),
         )
+
+
+def prepare(
+    head: Head, recordings: Sequence[Any], noise_cov: mne.Covariance | None, notes: Notes
+) -> tuple[Channels, list[Any], mne.Covariance | None]:
+    """Return the channels of a fit, and the inputs with any bipolar channels as electrodes."""
+    check_covariance(noise_cov)
+    noise_cov = covariance_of_electrodes(noise_cov, recordings[0].info, head.forward)
+    recordings = [as_electrodes(recording, head.forward, notes) for recording in recordings]
+    channels = Channels.common(head, [own.info for own in recordings], noise_cov, notes)
+    return channels, recordings, noise_cov

@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 from .._fit.group_rhythms import N_RHYTHM_FLIPS
 from .._methods.table import METHODS
-from .._result.contrast import LEVEL
 from .._result.group import GroupFit
 from .._result.names import shown_confidence
-from .._solvers.default.effects import N_FLIPS
-from .._solvers.kernels.linear_model import CLUSTER_LEVEL, N_PERMUTATIONS, sign_patterns
+from .._solvers.kernels.resampling import sign_patterns
+from .._stats.contrast import LEVEL
+from .._stats.linear_model import CLUSTER_LEVEL, N_PERMUTATIONS
+from .._stats.scan import N_FLIPS
 from .._utils.notes import listed
 from .describe import _best_name, _count, _draw, _size_of_panels, _timeline
 from .methods_text import CLUSTERS, Sentence
@@ -131,7 +132,7 @@ def _sentences(group: Any, effect: Any, pair: list[str], formula: str | None) ->
     else:
         chosen = "The sources are those whose power exceeds that of the neighbouring frequencies"
     sentences = [Sentence(chosen)]
-    count = f"{len(sign_patterns(n_subjects))} patterns of signs"
+    count = f"{len(sign_patterns(n_subjects, N_PERMUTATIONS))} patterns of signs"
     threshold = f"a cluster-forming threshold of p < {CLUSTER_LEVEL}"
     how = f"cluster permutation test over sources and times, with {count} and {threshold}"
     if pair and set(pair) == set(effect or ()):

@@ -2,31 +2,31 @@
 
 import numpy as np
 
+from .._prepare.band_power import BandPower, at_unit_amplitude
 from .._prepare.sensors import Channels
 from .._prepare.spectra import Band, Spectra
-from .._solvers.default.change import Change
-from .._solvers.default.pooling import unmixing
-from .._solvers.types import FloatArray, Sensors, gain_columns
+from .._solvers.default.sources import Sources
+from .._solvers.kernels.least_squares import unmixing
+from .._solvers.types import FloatArray, gain_columns
 from .moments import Moments
 from .rhythm import PowerChanges
 
 
 def measure_changes(
     channels: Channels,
-    sensors: Sensors,
-    change: Change,
+    changed: BandPower,
+    found: Sources,
     band: Band,
     spectra: list[Spectra],
     densities: list[FloatArray],
 ) -> PowerChanges:
     """Measure each source's change, from the two conditions' spectra and band densities."""
-    solution, width = change.solution, band[1] - band[0]
+    sensors, solution, width = changed.sensors, at_unit_amplitude(found), band[1] - band[0]
     assert solution.factors is not None
     moments = Moments.of(channels.head, solution, np.zeros(1), 1.0)
     assert moments.courses is not None and moments.directions is not None
     patterns, unit = solution.factors[0], moments.courses[:, 0]
-    filters = change.filters @ sensors.projector
-    filters[:, solution.outliers] = 0
+    filters = changed.filters(found)
     active, reference = (width * filters @ density @ filters.T for density in densities)
     gained = (active - reference).diagonal()
     amplitudes = np.sign(gained) * np.sqrt(np.abs(gained))
@@ -47,12 +47,12 @@ def measure_changes(
     scale = ~np.isin(np.arange(len(measured)), solution.outliers) / sensors.units
     model = fields @ unmixing(scale[:, None] * fields) * scale
     return PowerChanges(
-        gains=np.linalg.norm(patterns, axis=1) @ (change.weights * amplitudes),
+        gains=np.linalg.norm(patterns, axis=1) @ (found.weights * amplitudes),
         amplitudes=np.abs(unit) * amplitudes,
         directions=moments.directions / np.linalg.norm(moments.directions, axis=1, keepdims=True),
         change_db=10 * np.log10(active.diagonal() / reference.diagonal()),
         peak_freqs=freqs[inside][peaks],
-        p_values=change.p_values,
+        p_values=changed.source_p_values(found),
         filters=filters,
         freqs=freqs,
         spectra=np.array(curves),

@@ -27,23 +27,31 @@ def to_channels(
             "places with fit_sources(seeds=)."
         )
     signals = Filtered.of(filters, fitted, result.bad_channels, inst)
-    inst, zones = signals.inst, result.table()["zone"]
+    zones = result.table()["zone"]
     names = [f"{i} {zone if isinstance(zone, str) else 'source'}" for i, zone in zones.items()]
-    if isinstance(inst, mne.BaseEpochs) and not inst.preload:
-        inst = inst.copy().drop_bad(verbose="error")
-    if isinstance(inst, mne.BaseEpochs) and not len(inst):
-        raise ValueError("The epochs hold no trial. Check their events and drop_log.")
+    new = as_recording(signals, names, orthogonalize)
+    if not orthogonalize:
+        _warn_of_leakage(filters, fitted, names)
+    return new
+
+
+def as_recording(signals: Filtered, names: list[str], orthogonalize: bool) -> Any:
+    """Return filtered signals as named channels, in the class of the data that they come from."""
+    inst = signals.inst
+    if isinstance(inst, mne.BaseEpochs):
+        inst = inst if inst.preload else inst.copy().drop_bad(verbose="error")
+        if not len(inst):
+            raise ValueError("The epochs hold no trial. Check their events and drop_log.")
     data = np.array(list(signals.trials())) if isinstance(inst, mne.BaseEpochs) else signals.whole()
     with mne.use_log_level("error"):
         new = _like(inst, data, names)
-    if orthogonalize:
-        is_raw = isinstance(new, mne.io.BaseRaw)
-        good = new.get_data(reject_by_annotation="omit", verbose="error") if is_raw else data
+        if not orthogonalize:
+            return new
+        good = (
+            new.get_data(reject_by_annotation="omit") if isinstance(new, mne.io.BaseRaw) else data
+        )
         turn = orthogonalizer(np.hstack(list(good)) if good.ndim == 3 else good)
-        with mne.use_log_level("error"):
-            return _like(inst, turn @ data, names)
-    _warn_of_leakage(filters, fitted, names)
-    return new
+        return _like(inst, turn @ data, names)
 
 
 def orthogonalizer(signals: FloatArray) -> FloatArray:

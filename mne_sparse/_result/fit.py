@@ -283,9 +283,8 @@ class SparseFit(Fit[TimeCourses]):
             A·m. The channels have the type "seeg", so that MNE takes them for data.
         """
         result, measure = self._result, self._measure
-        return to_channels(
-            result, measure.source_filters(result), measure.measured.info, inst, orthogonalize
-        )
+        filters = measure.source_filters(result.sources, result.active)
+        return to_channels(result, filters, measure.measured.info, inst, orthogonalize)
 
     def _summary(self) -> str:
         measure, times = self._measure, self._measure.moments.times

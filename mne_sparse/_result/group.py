@@ -12,14 +12,14 @@ import numpy as np
 
 from .._head.estimates import Estimate
 from .._solvers.types import FloatArray
+from .._stats.contrast import LEVEL, contrast_table, model_table, subject_weights
+from .._stats.subject_table import group_labels
 from .._utils.files import write_table
 from .._utils.notes import Notes
-from .contrast import LEVEL, contrast_table, model_table, subject_weights
 from .file import check_target
 from .moments import Moments
 from .result import Measure, Result
 from .study import StudyFit
-from .subject_table import group_labels
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,10 +10,10 @@ import numpy as np
 
 from .._head.estimates import Estimate, make_estimate
 from .._solvers.types import FloatArray
-from .contrast import model_table
+from .._stats.contrast import model_table
+from .._stats.subject_table import group_labels
 from .result import Measure, Result
 from .study import StudyFit
-from .subject_table import group_labels
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,7 +11,7 @@ from .._prepare.conditions import Condition
 from .._prepare.response import Response
 from .._solvers.kernels.background import unwhitener
 from .._solvers.kernels.least_squares import whitener_without
-from .._solvers.types import FloatArray, Solution
+from .._solvers.types import FloatArray, IntArray, Solution, Source
 from .moments import Moments, signed_sizes
 from .result import Measure, Result
 
@@ -43,14 +43,21 @@ class TimeCourses(Measure):
         """Return the direction of each source's positive moment."""
         return self.moments.orientations(result)
 
-    def source_filters(self, result: Result[Any]) -> FloatArray:
+    def settings(self) -> dict[str, Any]:
+        """Return the condition's window and number of trials."""
+        times = self.measured.times
+        return {"tmin": times[0], "tmax": times[-1], "nave": self.measured.nave}
+
+    def source_filters(self, sources: tuple[Source, ...], active: IntArray) -> FloatArray:
         """Return the map (n_sources, n_channels) from data to each source's signed moment."""
         if self.filters is not None:
             return self.filters
-        moments, shape = self.moments, (len(result.sources), self.operator.shape[2])
-        if moments.directions is None or not result.sources:
-            signed = moments.source_signs[:, None] * moments.component(result, self.operator, None)
-            return np.reshape([signed[result.rows(s)].sum(0) for s in result.sources], shape)
+        moments, shape = self.moments, (len(sources), self.operator.shape[2])
+        if moments.directions is None or not sources:
+            along_main = np.einsum("ni,nic->nc", moments.main, self.operator)
+            signed = moments.source_signs[:, None] * along_main
+            rows = [np.searchsorted(active, source.members) for source in sources]
+            return np.reshape([signed[own].sum(0) for own in rows], shape)
         # An older file has no filters, but its moments give each source's pattern.
         assert moments.courses is not None
         patterns = np.linalg.lstsq(moments.courses.T, np.vstack(list(moments.vectors)).T)[0].T

@@ -1,7 +1,7 @@
 """Everything that a fit knows, as plain data, and its tables."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from .._head.anatomy import LOBES, Anatomy
 from .._head.head import Head
-from .._solvers.types import FloatArray, IntArray, Source
+from .._solvers.types import FloatArray, IntArray, Solution, Source
 from .._utils.notes import Notes
 from .names import source_names
 
@@ -49,6 +49,10 @@ class Measure(ABC):
     def orientations(self, result: "Result[Any]") -> FloatArray:
         """Return the head-frame direction of each source's positive moment, (n_sources, 3)."""
 
+    def settings(self) -> dict[str, Any]:
+        """Return the settings that differ between the conditions of one fit."""
+        return {}
+
 
 _M = TypeVar("_M", bound=Measure)
 
@@ -71,13 +75,14 @@ class Result(Generic[_M]):
     def of(
         cls,
         head: Head,
-        found: Any,
+        found: Solution,
         measure: _M,
         bad_channels: list[str],
         settings: dict[str, Any],
         notes: Notes,
     ) -> "Result[_M]":
         """Name what a solver ``found``, and record how."""
+        assert found.sources is not None
         anatomy = head.anatomy(found.active, [source.location for source in found.sources], notes)
         settings = settings | {
             "loose": head.orientation.loose,
@@ -157,12 +162,6 @@ class Result(Generic[_M]):
                 ]
         table = pd.DataFrame(rows, columns=["source", "zone", "probability", "atlas"])
         return table.astype({"source": int, "probability": float})
-
-
-def in_order(sources: tuple[Source, ...], order: list[int]) -> tuple[Source, ...]:
-    """Return sources in another order, each still pointing at its partner."""
-    moved = (sources[row] for row in order)
-    return tuple(replace(s, pair=order.index(s.pair) if s.pair >= 0 else -1) for s in moved)
 
 
 def _own_share(source: Source, index: IntArray) -> float:

@@ -1,7 +1,8 @@
 """What the user is told during a call."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 
@@ -9,6 +10,8 @@ from mne.utils import logger, use_log_level, warn
 
 #: What a warning ends with: in a study, the subject at hand. Filters match its beginning.
 WHOSE = ContextVar("whose", default="")
+# What a caller has already told the user, and with which the notes of a call begin.
+_EARLIER = ContextVar[tuple["Note", ...]]("earlier", default=())
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,21 @@ class Notes:
     @classmethod
     def for_call(cls, verbose: object) -> "Notes":
         """Return notes that are silent if the caller's own log level asks for that."""
-        return cls(quiet=verbose is not None and logger.level > logging.WARNING)
+        quiet = verbose is not None and logger.level > logging.WARNING
+        return cls(quiet, list(_EARLIER.get()))
+
+    @contextmanager
+    def passed_on(self) -> Iterator[None]:
+        """Let the calls in a block begin with these notes, such as how their data were read."""
+        before = _EARLIER.set(tuple(self.entries))
+        try:
+            yield
+        finally:
+            _EARLIER.reset(before)
+
+    def copy(self) -> "Notes":
+        """Return notes that go on from these, for one of several results."""
+        return Notes(self.quiet, list(self.entries))
 
     @property
     def lines(self) -> list[str]:

@@ -10,7 +10,7 @@ from ..._solvers.types import Problem, Solution
 from ..._utils.progress import counted
 from ..options import Check, check_options, one_of
 
-Options = dict[str, Any]
+Arguments = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Variants:
     refine: Callable[..., Solution] = refine
     search: str = "subset search"
 
-    def resolve(self, options: Options) -> Options:
+    def resolve(self, options: Arguments) -> Arguments:
         """Fill in the variant's defaults, and say what will run."""
         check_options({"variant": options["variant"]}, {"variant": one_of("refined", "published")})
         for key in ("penalty", "eta"):
@@ -67,7 +67,7 @@ class Variants:
         return replace(solution, notes=(f"Sources were found by {algorithm}.", *solution.notes))
 
 
-def _taken_by(function: Callable[..., Any], options: Options) -> Options:
+def _taken_by(function: Callable[..., Any], options: Arguments) -> Arguments:
     return {key: x for key, x in options.items() if key in signature(function).parameters}
 
 

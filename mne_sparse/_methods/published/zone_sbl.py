@@ -12,7 +12,7 @@ from ..._solvers.zone_sbl import refine_zones, solve_published
 from ..._utils.docs import fill_doc
 from ..._utils.notes import Notes
 from ..options import at_least, in_range, one_of
-from ..run import Estimate, Method, Options, estimate
+from ..run import Arguments, Estimate, Method, estimate
 from .variants import Variants
 
 _VARIANTS = Variants(
@@ -31,7 +31,7 @@ _VARIANTS = Variants(
 )
 
 
-def _with_zones(response: Response, options: Options, notes: Notes) -> Options:
+def _with_zones(response: Response, options: Arguments, notes: Notes) -> Arguments:
     """Give the solver each location's zone, in place of the atlas."""
     patterns = options["basis"], options["n_components"]
     if options["variant"] == "published" and patterns != ("cartesian", 3):
@@ -47,7 +47,7 @@ def _with_zones(response: Response, options: Options, notes: Notes) -> Options:
     head = response.channels.head
     zones = head.zones if head.zones.names else map_zones("aparc", head.space, head.subjects_dir)
     notes.add(*zones.notes)
-    return {key: x for key, x in options.items() if key != "subjects_dir"} | {"zones": zones.index}
+    return options | {"zones": zones.index}
 
 
 @fill_doc

@@ -1,9 +1,12 @@
 """Whether there is a response at all. Real noise is brain activity too, and looks like sources."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.linalg import orth
 
 from ..kernels.background import inverse_root, unwhitener
+from ..kernels.resampling import resample
 from ..types import FloatArray
 from .config import Config
 from .observations import Observations
@@ -51,33 +54,46 @@ def sign_flip_test(observations: Observations, config: Config, rng: np.random.Ge
     profiles = observations.profiles.astype(np.float32)
     sizes, log_prior = 1 / np.sum(profiles**2, axis=1), np.log(observations.prior)
 
-    def statistics(signs: list[FloatArray]) -> list[float]:
-        found = []
+    counts = [len(own) for own in replicates]
+    level = max(config.false_alarms**config.alpha, 1 / (_N_FLIPS + 1))
+
+    def statistics(signs: FloatArray) -> list[float]:
+        found, by_condition = [], np.split(signs, np.cumsum(counts)[:-1])
         for scaled, bases in views:
             data = np.hstack(
-                [np.tensordot(s, own, 1) for s, own in zip(signs, scaled, strict=True)]
+                [np.tensordot(s, own, 1) for s, own in zip(by_condition, scaled, strict=True)]
             )
             power = profiles @ np.sum((data.T @ bases) ** 2, axis=0)
             ratio = np.maximum(np.max(power, axis=1) / len(bases), 1)
             found.append(np.max(len(bases) * sizes / 2 * (ratio - 1 - np.log(ratio)) + log_prior))
         return found
 
-    found = [statistics([np.ones(len(own), np.float32) for own in replicates])]
-    level = max(config.false_alarms**config.alpha, 1 / (_N_FLIPS + 1))
-    while len(found) <= _N_FLIPS:
-        signs = [rng.choice(np.array([-1, 1], np.float32), len(own)) for own in replicates]
-        if abs(sum(own.sum() for own in signs)) == sum(map(len, signs)):
-            continue  # The true signs are counted once.
-        found.append(statistics(signs))
-        if len(found) % _BATCH == 0:
-            values = np.array(found)
-            # A set of signs counts by its better rank, so neither statistic's scale matters.
-            ranks = np.sum(values[:, None] <= values, axis=1).min(1)
-            if ranks[0] > level * (_N_FLIPS + 1):
-                return False
-            if np.any(values[0] > values[1:].mean(0) + 10 * np.maximum(values[1:].std(0), 1)):
-                return True
-    return bool(np.mean(ranks <= ranks[0]) <= level)
+    def verdict(values: FloatArray) -> bool | None:
+        """Return the test's outcome, or None while further signs could change it."""
+        # A set of signs counts by its better rank, so neither statistic's scale matters.
+        ranks = np.sum(values[:, None] <= values, axis=1).min(1)
+        if ranks[0] > level * (_N_FLIPS + 1):
+            return False
+        if np.any(values[0] > values[1:].mean(0) + 10 * np.maximum(values[1:].std(0), 1)):
+            return True
+        return bool(np.mean(ranks <= ranks[0]) <= level) if len(values) > _N_FLIPS else None
+
+    values = resample(
+        lambda some: [statistics(signs) for signs in some],
+        _random_signs(counts, rng),
+        _BATCH,
+        is_decided=lambda values: verdict(values) is not None,
+    )
+    return bool(verdict(values))
+
+
+def _random_signs(counts: list[int], rng: np.random.Generator) -> Iterator[FloatArray]:
+    """Yield the true signs of each condition's replicates, and then others without end."""
+    yield np.ones(sum(counts), np.float32)
+    while True:
+        signs = np.concatenate([rng.choice(np.array([-1, 1], np.float32), n) for n in counts])
+        if abs(signs.sum()) < len(signs):  # The true signs are counted once.
+            yield signs
 
 
 def _bases(observations: Observations, turn: FloatArray) -> FloatArray:

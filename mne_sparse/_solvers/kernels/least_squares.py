@@ -1,5 +1,6 @@
-"""What a solver may leave out of its solution: the ranking of sources, and the operator."""
+"""Least squares on a solution's fields, and the rows of its table: their ranking and choice."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,10 +19,22 @@ def whitener_without(whitener: FloatArray, channels: IntArray) -> FloatArray:
     return blind
 
 
+def unmixing(fields: FloatArray) -> FloatArray:
+    """Return the least-squares map (k, rows) to the amplitudes of some fields (rows, k)."""
+    norms = np.linalg.norm(fields, axis=0) + 1e-300
+    return np.linalg.pinv(fields / norms, rcond=1e-2) / norms[:, None]
+
+
 def complete(problem: Problem, solution: Solution) -> Solution:
     """Fill in ``sources`` and ``operator`` by least squares on the active locations."""
-    if solution.sources is not None and solution.operator is not None:
-        return solution
+    if solution.sources is not None:
+        sources = (
+            replace(source, members=np.intersect1d(source.members, solution.active))
+            for source in solution.sources
+        )
+        solution = replace(solution, sources=tuple(sources))
+        if solution.operator is not None:
+            return solution
     whitener = whitener_without(problem.whitener, solution.outliers)
     gain = whitener @ problem.sensor_gain[:, problem.columns(solution.active)]
     # The cut-off drops directions that the sensors cannot see, such as radial ones in MEG.
@@ -46,3 +59,46 @@ def _support(gain: FloatArray, inverse: FloatArray, moments: FloatArray) -> Floa
         blocks = gain.T.reshape(n_active, n_orient, len(gain))
         precision = blocks @ blocks.transpose(0, 2, 1)
     return np.einsum("nij,nij->n", precision, moments @ moments.transpose(0, 2, 1))
+
+
+def with_factors(solution: Solution) -> Solution:
+    """Give each source one pattern of moments and one time course: its first component."""
+    assert solution.sources is not None
+    n_active, n_orient, n_times = solution.moments.shape
+    sources = solution.sources
+    patterns = np.zeros((n_active, n_orient, len(sources)))
+    courses = np.zeros((len(sources), n_times))
+    for i, source in enumerate(sources):
+        rows = np.searchsorted(solution.active, source.members)
+        moments = solution.moments[rows].reshape(-1, n_times)
+        pattern = np.linalg.svd(moments, full_matrices=False)[0][:, 0]
+        patterns[rows, :, i], courses[i] = pattern.reshape(-1, n_orient), pattern @ moments
+    return replace(solution, factors=(patterns, courses))
+
+
+def existence(solution: Solution, fields: FloatArray) -> FloatArray:
+    """Return each source's weight in the estimate: what the operator passes of its own field."""
+    assert solution.factors is not None and solution.operator is not None
+    patterns = solution.factors[0].reshape(len(solution.operator), fields.shape[1])
+    return np.linalg.lstsq(patterns, solution.operator @ fields)[0].diagonal()
+
+
+def take(solution: Solution, order: Sequence[int] | IntArray) -> Solution:
+    """Return a solution with its sources in another order, each still pointing at its partner."""
+    assert solution.sources is not None and solution.factors is not None
+    rows = np.asarray(order, int)
+    place = {old: new for new, old in enumerate(rows.tolist())}
+    sources = [solution.sources[row] for row in rows]
+    patterns, courses = solution.factors
+    settings = solution.settings
+    if solution.has_probability:  # The default method's lists have an entry for each source.
+        settings = {
+            key: [value[row] for row in rows] if isinstance(value, list) else value
+            for key, value in settings.items()
+        }
+    return replace(
+        solution,
+        sources=tuple(replace(source, pair=place.get(source.pair, -1)) for source in sources),
+        factors=(patterns[..., rows], courses[rows]),
+        settings=settings,
+    )

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._solvers.kernels.linear_model import cluster_test, least_p_value
 from .._solvers.types import FloatArray
 from .._utils.notes import Notes
 from .formula import Term, level_contrasts, make_terms, two_groups
+from .linear_model import cluster_test, least_p_value
 
 if TYPE_CHECKING:
     import pandas as pd

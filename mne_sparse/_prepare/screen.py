@@ -1,21 +1,57 @@
-"""Whether a signal comes from a part of the brain that the source space leaves out."""
+"""The screen for bad channels, before and after a method has run.
 
-from dataclasses import dataclass
+Before it, a whitener is made blind to electrodes with noise of their own. After it, a channel is
+cleared if what it records comes from a part of the brain that the source space leaves out.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import mne
 import numpy as np
 from scipy.spatial import KDTree
 
 from .._head.geometry import fit_sphere
+from .._solvers.default.config import Config
+from .._solvers.default.localise import localise
+from .._solvers.default.response import observe_response
 from .._solvers.kernels.spike_measures import best_dipoles
-from .._solvers.types import FloatArray
+from .._solvers.types import FloatArray, Geometry, Problem, Sensors, Solution
 from .sensors import Channels
 
+# A channel is bad if the others leave so many times the typical variance of it unexplained.
+_NOISY = 25.0
 _STEP, _FAR = 0.012, 0.025  # metres: between test dipoles, and from them to any location
 _BRAIN = 0.8  # of the head's radius
 _GAP = 0.05  # the share of the upper brain that a source space lacks if it is restricted
 _CLEAR = 2.0  # times the noise's variance
 _BETTER = 0.5  # of what the source space leaves unexplained
+
+
+def noisy_electrodes(sensors: Sensors) -> list[int]:
+    """Return the electrodes of which the others leave far more unexplained than is usual."""
+    own, eeg = 1 / np.maximum(np.sum(sensors.whitener**2, axis=0), 1e-300), sensors.is_eeg
+    return np.flatnonzero(eeg & (own > _NOISY * np.median(own[eeg]))).tolist() if eeg.any() else []
+
+
+def screened_whitener(
+    problem: Problem, head: Geometry, config: Config, rng: Any
+) -> tuple[FloatArray, list[int], list[str]]:
+    """Return a subject's whitener, and the bad channels and artefacts that it is blind to."""
+    config = replace(config, extent=False, use_normals=False, most_chains=config.n_chains)
+    observations = observe_response(problem, config)[0]
+    found = localise(head, replace(observations, replicates=[]), config, rng)
+    fields = found.fields.T[len(found.sources) :]
+    eyes = observations.eyes | dict(zip(found.artefacts, fields, strict=False))
+    ignored = np.column_stack([problem.projector[:, found.bad_channels], *eyes.values()])
+    whitener = blind_to(problem.whitener, problem.whitener @ ignored)
+    return whitener, found.bad_channels.tolist(), list(eyes)
+
+
+def blind_to(rows: FloatArray, fields: FloatArray) -> FloatArray:
+    """Return the orthonormal combinations of some rows in which fields (n_rows, k) vanish."""
+    return np.linalg.qr(fields, mode="complete")[0][:, fields.shape[1] :].T @ rows
 
 
 @dataclass(frozen=True)
@@ -24,6 +60,14 @@ class Beyond:
 
     doubt: str = ""
     sound: tuple[int, ...] = ()
+
+
+def cleared(solution: Solution, beyond: Sequence[Beyond]) -> Solution:
+    """Return a solution whose bad channels are not those that record a source beyond it."""
+    sound = np.array([row for own in beyond for row in own.sound], int)
+    if not len(sound):
+        return solution
+    return replace(solution, outliers=np.setdiff1d(solution.outliers, sound))
 
 
 def look_beyond(channels: Channels, data: FloatArray, noise_std: FloatArray) -> Beyond:
@@ -37,8 +81,7 @@ def look_beyond(channels: Channels, data: FloatArray, noise_std: FloatArray) -> 
         centre, radius = fit_sphere(electrodes)
     if not 0.04 < radius < 0.15 or not len(missing := _missing(channels, centre, radius)):
         return Beyond()
-    types = np.array(channels.types)
-    units = np.array([np.median(noise_std[types == kind]) for kind in types])
+    units = channels.by_type(noise_std)
     scale = channels.projector / np.where(units > 0, units, 1)[:, None]
     vectors, sizes, _ = np.linalg.svd(scale @ data, full_matrices=False)
     signal = left = (vectors * sizes)[:, :3]

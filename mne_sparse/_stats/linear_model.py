@@ -14,7 +14,8 @@ from math import factorial, prod
 import numpy as np
 from scipy import stats
 
-from ..types import FloatArray, IntArray
+from .._solvers.kernels.resampling import p_value, resample, sign_patterns
+from .._solvers.types import FloatArray, IntArray
 
 N_PERMUTATIONS = 2000
 #: The p-value below which a sample joins a cluster.
@@ -31,18 +32,6 @@ class Cluster:
     samples: slice
     estimate: float  # The mean coefficient; NaN if the term has several.
     p_value: float
-
-
-def sign_patterns(n: int, most: int = N_PERMUTATIONS) -> FloatArray:
-    """Return patterns of n signs, the unflipped one first: all of them, if there are few enough.
-
-    A pattern and its opposite give the same two-sided statistic, so the first sign is kept.
-    """
-    if 2 ** (n - 1) <= most:
-        return 1.0 - 2 * (np.arange(2 ** (n - 1))[:, None] >> np.arange(n)[::-1] & 1)
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (most, n))
-    signs[0] = 1
-    return signs
 
 
 def _arrangements(design: FloatArray) -> IntArray:
@@ -70,7 +59,7 @@ def _arrangements(design: FloatArray) -> IntArray:
 
 def least_p_value(tested: FloatArray, can_permute: bool) -> float:
     """Return the smallest p-value that the signs and the orders of a term's columns allow."""
-    least = 1 / len(sign_patterns(len(tested)))
+    least = 1 / len(sign_patterns(len(tested), N_PERMUTATIONS))
     if can_permute:
         orders = _arrangements(tested)
         same = [np.isclose(tested[orders], sign * tested, atol=0).all((1, 2)) for sign in (1, -1)]
@@ -161,11 +150,15 @@ def cluster_test(
     values = statistic(plain, given, plus)[0]
 
     def largest(left: FloatArray, orders: IntArray, signs: FloatArray) -> FloatArray:
+        """Return the largest cluster's mass under each rearrangement but the given, first one."""
         orders, signs = np.broadcast_arrays(orders, signs)
-        step = max(_BATCH // (2 * design.shape[1] * left[0].size), 1)
-        batches = (slice(i, i + step) for i in range(1, len(orders), step))
-        null = (statistic(left, orders[b], signs[b]) for b in batches)
-        return np.hstack([np.inf, *(_running_masses(x, threshold).max((1, 2)) for x in null)])
+
+        def mass(rows: IntArray) -> FloatArray:
+            rearranged = statistic(left, orders[rows], signs[rows])
+            return _running_masses(rearranged, threshold).max((1, 2))
+
+        batch = max(_BATCH // (2 * design.shape[1] * left[0].size), 1)
+        return resample(mass, range(1, len(orders)), batch)
 
     masses, above = _running_masses(values, threshold), values > threshold
     coefficients = np.tensordot(np.linalg.pinv(design)[0], data[:, 0], 1)
@@ -174,13 +167,14 @@ def cluster_test(
     if not above.any():
         source, at = map(int, np.unravel_index(values.argmax(), values.shape))
         return [Cluster(source, slice(at, at + 1), float(coefficients[source, at]), 1.0)]
-    nulls = [largest(_null_residuals(data, design, nuisance), given, sign_patterns(n))]
+    signs = sign_patterns(n, N_PERMUTATIONS)
+    nulls = [largest(_null_residuals(data, design, nuisance), given, signs)]
     if can_permute:
         nulls.append(largest(plain, _arrangements(design), plus))
     edges, clusters = np.argwhere(np.diff(above, prepend=False, append=False)), []
     spans = np.column_stack([edges[::2], edges[1::2, 1]])
     for source, start, stop in sorted(spans.tolist(), key=lambda s: -masses[s[0], s[2] - 1]):
-        p_value = max(np.mean(null >= masses[source, stop - 1] * (1 - 1e-7)) for null in nulls)
+        larger = max(p_value(masses[source, stop - 1] * (1 - 1e-7), null) for null in nulls)
         estimate = float(coefficients[source, start:stop].mean())
-        clusters.append(Cluster(int(source), slice(start, stop), estimate, float(p_value)))
+        clusters.append(Cluster(int(source), slice(start, stop), estimate, float(larger)))
     return clusters

@@ -5,37 +5,17 @@ compressed as they arrive. Their data, turned the same way, add up to the pooled
 subject's share of that sum is then a trial, so the default method runs on it unchanged.
 """
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..types import FloatArray, Geometry, IntArray, Problem, Solution, Source
-from .config import Config
-from .localise import localise
-from .response import observe_response
+from .._solvers.kernels.least_squares import unmixing
+from .._solvers.types import FloatArray, Problem, Source
 
 # Patterns of the stacked lead field that are kept: how many, and how weak.
 _MOST_ROWS, _WEAKEST = 200, 1e-6
 # How a subject's source may differ from the group's: radians, and metres per axis.
 _TURN, _SHIFT = 0.3, 0.006
-
-
-def screened_whitener(
-    problem: Problem, head: Geometry, config: Config, rng: Any
-) -> tuple[FloatArray, list[int], list[str]]:
-    """Return a subject's whitener, and the bad channels and artefacts that it is blind to."""
-    config = replace(config, extent=False, use_normals=False, most_chains=config.n_chains)
-    observations = observe_response(problem, config)[0]
-    found = localise(head, replace(observations, replicates=[]), config, rng)
-    fields = found.fields.T[len(found.sources) :]
-    eyes = observations.eyes | dict(zip(found.artefacts, fields, strict=False))
-    blind = problem.whitener @ np.column_stack(
-        [problem.projector[:, found.bad_channels], *eyes.values()]
-    )
-    rest = np.linalg.qr(blind, mode="complete")[0][:, blind.shape[1] :]
-    whitener = rest.T @ problem.whitener
-    return whitener, found.bad_channels.tolist(), list(eyes)
 
 
 class Stack:
@@ -80,54 +60,6 @@ def interpolations(gain: FloatArray, shares: list[FloatArray]) -> list[FloatArra
     """
     brain = (gain @ gain.T).astype(float)
     return [brain @ u.T @ np.linalg.pinv(u @ brain @ u.T, 1e-6, True) for u in shares]
-
-
-def only_rows(solution: Solution, rows: IntArray) -> Solution:
-    """Return some of a solution's sources, in this order."""
-    assert solution.factors is not None and solution.sources is not None
-    place, sources = {old: new for new, old in enumerate(rows.tolist())}, solution.sources
-    patterns, courses = solution.factors[0][..., rows], solution.factors[1][rows]
-    used = patterns.any(axis=(1, 2)) | ~solution.factors[0].any(axis=(1, 2))  # Or in no source.
-    settings = solution.settings.items()
-    return replace(
-        solution,
-        active=solution.active[used],
-        moments=patterns[used] @ courses,
-        operator=None,
-        sources=tuple(replace(sources[i], pair=place.get(sources[i].pair, -1)) for i in rows),
-        factors=(patterns[used], courses),
-        settings={k: [x[i] for i in rows] if isinstance(x, list) else x for k, x in settings},
-    )
-
-
-def with_factors(solution: Solution) -> Solution:
-    """Give each source one pattern of moments and one time course: its first component."""
-    assert solution.sources is not None
-    n_active, n_orient, n_times = solution.moments.shape
-    sources = [
-        replace(s, members=np.intersect1d(s.members, solution.active)) for s in solution.sources
-    ]
-    patterns = np.zeros((n_active, n_orient, len(sources)))
-    courses = np.zeros((len(sources), n_times))
-    for i, source in enumerate(sources):
-        rows = np.searchsorted(solution.active, source.members)
-        moments = solution.moments[rows].reshape(-1, n_times)
-        pattern = np.linalg.svd(moments, full_matrices=False)[0][:, 0]
-        patterns[rows, :, i], courses[i] = pattern.reshape(-1, n_orient), pattern @ moments
-    return replace(solution, sources=tuple(sources), factors=(patterns, courses))
-
-
-def existence(solution: Solution, fields: FloatArray) -> FloatArray:
-    """Return each source's weight in the estimate: what the operator passes of its own field."""
-    assert solution.factors is not None and solution.operator is not None
-    patterns = solution.factors[0].reshape(len(solution.operator), fields.shape[1])
-    return np.linalg.lstsq(patterns, solution.operator @ fields)[0].diagonal()
-
-
-def unmixing(fields: FloatArray) -> FloatArray:
-    """Return the least-squares map (k, rows) to the amplitudes of some fields (rows, k)."""
-    norms = np.linalg.norm(fields, axis=0) + 1e-300
-    return np.linalg.pinv(fields / norms, rcond=1e-2) / norms[:, None]
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from ..kernels.background import inverse_root
-from ..kernels.linear_model import sign_patterns
-from ..types import FloatArray, Geometry, IntArray, Source
+from .._solvers.kernels.background import inverse_root
+from .._solvers.kernels.resampling import resample, sign_patterns
+from .._solvers.types import FloatArray, Geometry, IntArray, Source
 
 # Metres between the dipoles, and the standard deviation of the shortest stretch in seconds.
 _SPACING, _SHORTEST = 0.025, 0.012
@@ -128,17 +128,15 @@ class _View:
         level = np.einsum("oiwp,oiwp->wp", matches, matches)
         # A few subjects measure one dipole's variance poorly, so the stretch's mean has a share.
         matches /= np.sqrt(level + level.mean(1, keepdims=True) + 1e-30)
-        signs, flat = (
-            sign_patterns(n, N_FLIPS).astype(np.float32),
-            matches.reshape(-1, n, level.size),
-        )
-        null, observed = [], level
-        for start in range(0, len(signs), _BATCH):
-            sums = signs[start : start + _BATCH] @ flat
-            power = np.einsum("obf,obf->bf", sums, sums)
-            observed = observed if start else power[0].reshape(level.shape)
-            null.append(power.max(1))
-        return observed, np.concatenate(null)
+        flat = matches.reshape(-1, n, level.size)
+
+        def power(signs: FloatArray) -> FloatArray:
+            sums = signs @ flat
+            return np.einsum("obf,obf->bf", sums, sums)
+
+        patterns = sign_patterns(n, N_FLIPS).astype(np.float32)
+        null = resample(lambda signs: power(signs).max(1), patterns, _BATCH)
+        return power(patterns[:1]).reshape(level.shape), null
 
 
 def _stretches(parts: FloatArray, times: FloatArray) -> FloatArray:

@@ -1,0 +1,1 @@
+"""Statistics over subjects: pooling them, scanning for an effect, and linear models."""
