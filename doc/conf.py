@@ -46,7 +46,7 @@ mne.set_log_level("WARNING")
 sphinx_gallery_conf = {
     "examples_dirs": "../tutorials",
     "gallery_dirs": "auto_tutorials",
-    "filename_pattern": r"[\\/]\db?_" if runs_sample else r"[\\/][1-8]b?_",
+    "filename_pattern": r"[\\/]\d[a-z]?_" if runs_sample else r"[\\/][1-8][a-z]?_",
     "within_subsection_order": "FileNameSortKey",
     "image_scrapers": ("matplotlib",),
     "ignore_repr_types": r"matplotlib\.",
