@@ -18,6 +18,7 @@ from .._prepare import seizure
 from .._prepare.band_power import LEVEL, band_config
 from .._prepare.cap_check import check_cap
 from .._prepare.channels import check_finite
+from .._prepare.rank import within_data
 from .._prepare.screen import cleared, look_beyond
 from .._prepare.sensors import Channels, prepare
 from .._prepare.spectra import Band, check_band
@@ -213,7 +214,8 @@ def _observe(
     band = rhythm.band
     waves, usual = (seizure.in_band(own, sfreq, band) for own in (ictal, before))
     limits = channels.rank_limits(options["rank"])
-    cov = seizure.baseline_noise(channels, before, usual, limits)
+    cov = seizure.band_covariance(channels, usual, band)
+    cov = within_data(cov, before, channels.projector, channels.types, limits, channels.gain)
     sensors = channels.whitened(cov, "baseline", limits, notes)
     rises = seizure.observe_seizure(
         channels, sensors, waves, usual, sfreq, band, level, options["rng"]

@@ -8,13 +8,14 @@ from scipy import fft, signal
 
 from .._solvers.kernels.background import inverse_root
 from .._solvers.kernels.resampling import p_value, resample
+from .._solvers.noise.covariance import by_reach, shrunk_whitener
 from .._solvers.types import FloatArray, IntArray, Sensors
 from .band_power import BandPower
-from .noise import NoiseModel
-from .rank import within_data
+from .baseline import sensor_variances
 from .segments import Band
 from .sensors import Channels
 from .spectra import Spectra
+from .whitening import make_whitener
 
 _LOWEST, _HIGHEST = 1.5, 40.0  # Hz, between which the rhythm is looked for
 _MUSCLE = 15.0  # Hz, above which muscle can outweigh the brain
@@ -24,6 +25,9 @@ _PIECE = 0.5  # seconds, or one cycle if that is longer
 _N_FOLDS, _N_DRAWS = 4, 199
 _EDGE = 0.25  # of the peak's rise, at which the band ends
 _STANDS_OUT = 2.0  # times the largest rise of a like stretch of the baseline
+# A sample of the baseline counts so many times as much as one of a response's noise. Shrunk as far
+# as that is, the covariance leaves background rhythms that hide a seizure. From 5 to 15 do alike.
+_SAMPLE_WEIGHT = 10.0
 
 
 @dataclass(frozen=True)
@@ -115,13 +119,22 @@ def in_band(data: FloatArray, sfreq: float, band: Band) -> FloatArray:
     )
 
 
-def baseline_noise(
-    channels: Channels, before: FloatArray, waves: FloatArray, limits: dict[str, int]
-) -> FloatArray:
-    """Return the covariance of a baseline's ``waves`` in a band, in the patterns that it has."""
+def band_covariance(channels: Channels, waves: FloatArray, band: Band) -> FloatArray:
+    """Return the covariance of a baseline's waves in a band, shrunk towards brain and sensor noise.
+
+    The shrinkage is that of the band's independent samples, which are far fewer than the waves'.
+    """
     projector, types = channels.projector, channels.types
-    cov = NoiseModel(channels.gain, projector, types).from_samples([waves])
-    return within_data(cov, before, projector, types, limits, channels.gain)
+    variances = sensor_variances(waves, types)
+    white = make_whitener(variances, projector, types, {})
+    white, reach = by_reach(white, channels.brain)
+    rows = white @ waves
+    n_independent = 2 * np.ptp(band) * waves.shape[1] / channels.source["sfreq"]
+    sample = rows @ rows.T / rows.shape[1]
+    whitener = shrunk_whitener(sample, _SAMPLE_WEIGHT * n_independent, reach) @ white
+    units = np.sqrt(variances.diagonal())
+    colour = projector @ (units[:, None] * np.linalg.pinv(whitener * units))
+    return colour @ colour.T
 
 
 def observe_seizure(
@@ -143,11 +156,13 @@ def observe_seizure(
     """
     count = max(round(ictal.shape[1] / sfreq / max(_PIECE, 1 / np.mean(band))), 1)
     size, whitener = ictal.shape[1] // count, sensors.whitener
-    model, pieces = NoiseModel(channels.gain, channels.projector, channels.types), []
+    pieces = []
     starts = np.arange(0, usual.shape[1] - size + 1, size)
     for fold in np.array_split(starts, min(_N_FOLDS, len(starts))):
         others = np.delete(usual, slice(fold[0], fold[-1] + size), axis=1)
-        turn = inverse_root(whitener @ model.from_samples([others]) @ whitener.T) @ whitener
+        turn = (
+            inverse_root(whitener @ band_covariance(channels, others, band) @ whitener.T) @ whitener
+        )
         pieces += [own @ own.T / size for own in (turn @ usual[:, s : s + size] for s in fold)]
     draws = np.random.default_rng(rng).integers(len(pieces), size=(_N_DRAWS, count))
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._head.bipolar import as_electrodes, covariance_of_electrodes
 from .._head.head import Head
+from .._solvers.kernels.background import brain_covariance
 from .._solvers.types import BoolArray, FloatArray, Sensors
 from .._utils.notes import Notes
 from .channels import check_covariance, common_channels
@@ -52,6 +53,11 @@ class Channels:
     def gain(self) -> FloatArray:
         """The lead field, in the forward's own axes."""
         return self.head.gain(self.names)
+
+    @cached_property
+    def brain(self) -> FloatArray:
+        """The covariance of independent activity all over the brain."""
+        return brain_covariance(self.gain)
 
     def info(self) -> mne.Info:
         """Return the measurement info of these channels."""
