@@ -10,7 +10,7 @@ import mne
 import numpy as np
 
 from mne_sparse import make_template_forward
-from mne_sparse._prepare.cap_check import check_cap
+from mne_sparse._prepare.screen import check_cap
 from mne_sparse._utils.notes import Notes
 
 CLINICAL = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 O2".split()

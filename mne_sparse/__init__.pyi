@@ -13,11 +13,9 @@ from ._head.time_courses import extract_zone_time_courses
 from ._head.zones import read_zones
 from ._methods.baselines import focuss, lasso, loreta
 from ._methods.default import robust_l0
-from ._methods.published.lapps import lapps
-from ._methods.published.lpiss import lpiss
-from ._methods.published.smoothed_l0 import smoothed_l0
-from ._methods.published.three_sco import three_sco
-from ._methods.published.zone_sbl import zone_sbl
+from ._methods.l0_norm import smoothed_l0, three_sco
+from ._methods.lp_norm import lapps, lpiss
+from ._methods.zone_sbl import zone_sbl
 from ._result.fit import SparseFit
 from ._result.group import GroupFit
 from ._result.read import read_fit

@@ -7,7 +7,7 @@ import numpy as np
 
 from mne_sparse import make_template_forward
 from mne_sparse._io.conditions import load_conditions
-from mne_sparse._io.plan import Plan
+from mne_sparse._io.trials import Plan
 from mne_sparse._utils.notes import Notes
 
 SFREQ = 250.0

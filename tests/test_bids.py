@@ -11,7 +11,7 @@ from mne_bids import BIDSPath, write_raw_bids
 
 from mne_sparse._cli import main
 from mne_sparse._io.bids import read_data_set
-from mne_sparse._io.electrode_files import read_montage
+from mne_sparse._io.montage import read_montage
 from mne_sparse._utils.tables import parse_column, read_columns
 
 

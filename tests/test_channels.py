@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mne_sparse
-from mne_sparse._result.channels import orthogonalizer
+from mne_sparse._result.apply import orthogonalizer
 
 pytestmark = pytest.mark.filterwarnings("ignore:Independent sensor noise")
 

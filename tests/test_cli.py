@@ -17,8 +17,8 @@ from mne_sparse._cli import _parser, main
 from mne_sparse._cli import analyses as fit_command
 from mne_sparse._cli.request import read_request
 from mne_sparse._io.conditions import load_conditions
-from mne_sparse._io.electrode_files import read_montage
-from mne_sparse._io.plan import Plan
+from mne_sparse._io.montage import read_montage
+from mne_sparse._io.trials import Plan
 from mne_sparse._result.names import display_names
 from mne_sparse._utils.notes import Notes
 

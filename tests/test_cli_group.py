@@ -9,8 +9,7 @@ import pytest
 from labs import SFREQ, continuous, dipole, eeg_info, error_mm, noise
 
 from mne_sparse._cli import _parser, main
-from mne_sparse._cli.request import read_request
-from mne_sparse._cli.study import read_study
+from mne_sparse._cli.request import read_request, read_study
 from mne_sparse._fit import group
 
 

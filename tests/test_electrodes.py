@@ -27,9 +27,8 @@ from mne_sparse import fit_sources, lpiss, make_template_forward
 from mne_sparse._head import fsaverage
 from mne_sparse._head.caps import on_scalp, stack, template_sites
 from mne_sparse._head.electrodes import place_electrodes
-from mne_sparse._io.electrode_files import read_montage
-from mne_sparse._io.montage import apply_montage
-from mne_sparse._prepare.cap_check import check_cap
+from mne_sparse._io.montage import apply_montage, read_montage
+from mne_sparse._prepare.screen import check_cap
 from mne_sparse._utils.notes import Notes
 
 TO_HEAD = np.linalg.inv(fsaverage.head_to_mri())

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mne_sparse import fit_sources, make_template_forward, plot_sources, read_zones
-from mne_sparse._viz import drivers, render
+from mne_sparse._viz import cortex, drivers
 from mne_sparse._viz.fit import plot_fit
 from mne_sparse.simulation import simulate_evoked, simulate_sources
 
@@ -139,7 +139,7 @@ def test_pyvista_and_the_fallback_draw_the_same_brain(forward, monkeypatch):
         pytest.skip("needs OpenGL")
     stc = estimate(vertices_of("supramarginal-lh"))
     by_pyvista = plot_sources(stc, forward, views="lateral")
-    monkeypatch.setattr(render, "has_opengl", lambda: False)
+    monkeypatch.setattr(cortex, "has_opengl", lambda: False)
     fallback = plot_sources(stc, forward, views="lateral")
     assert by_pyvista.axes[0].images and not fallback.axes[0].images
     first, second = (pixels(figure, "Left lateral") for figure in (by_pyvista, fallback))

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from mne_sparse._stats.contrast import contrast_table, model_table
+from mne_sparse._stats.linear_model import contrast_table, model_table
 
 TIMES, ONE = np.arange(8) / 100, np.zeros(1)
 ABSENT = ["NaN", "NA", "N/A ", "?", "None", "unknown"]

@@ -15,7 +15,8 @@ from labs import WINDOW, average, continuous, eeg_info
 from numpy.testing import assert_array_equal
 
 from mne_sparse import GroupFit, SparseFit, fit_sources, make_template_forward, read_fit
-from mne_sparse._cli import _parser, analyses, main, outputs
+from mne_sparse._cli import _parser, analyses, main
+from mne_sparse._cli import fit as fit_command
 from mne_sparse._cli.request import read_request
 from mne_sparse._utils.files import replacing, whole_folder, write_table
 
@@ -85,7 +86,7 @@ def test_old_results_stay_whole_until_the_new_are(study, tmp_path, monkeypatch, 
 
     for owner, name, fault in (
         (SparseFit, "save", full_disk),
-        (outputs, "write_report", full_disk),
+        (fit_command, "write_report", full_disk),
         (Path, "replace", locked),
     ):
         capsys.readouterr()

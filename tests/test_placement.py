@@ -6,7 +6,7 @@ import pytest
 from labs import average, eeg_info
 
 from mne_sparse import fit_sources, make_template_forward
-from mne_sparse._prepare.placement import head_movement
+from mne_sparse._prepare.channels import head_movement
 from mne_sparse._result.apply import Filtered
 
 

@@ -11,7 +11,7 @@ import pytest
 import mne_sparse
 from mne_sparse._fit.workers import map_subjects
 from mne_sparse._utils import progress as _progress
-from mne_sparse._utils.cache import cached_folder
+from mne_sparse._utils.files import cached_folder
 
 
 @pytest.fixture(scope="module")

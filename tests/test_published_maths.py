@@ -15,13 +15,18 @@ from mne_sparse._methods.table import METHODS
 from mne_sparse._solvers import lpiss, three_sco
 from mne_sparse._solvers.baselines import focuss_step
 from mne_sparse._solvers.kernels import smoothness
-from mne_sparse._solvers.kernels.compressed import CompressedProblem, signal_components
-from mne_sparse._solvers.kernels.dictionary import Dictionary, block_norms, correlate
+from mne_sparse._solvers.kernels.compressed import CompressedProblem, Subsets, signal_components
+from mne_sparse._solvers.kernels.dictionary import (
+    Dictionary,
+    block_norms,
+    butterworth,
+    correlate,
+    half_threshold,
+    lp_penalty,
+)
 from mne_sparse._solvers.kernels.group_lasso import group_lasso
-from mne_sparse._solvers.kernels.search import graded_cost, refine, relocate
 from mne_sparse._solvers.kernels.smoothness import factorise
-from mne_sparse._solvers.kernels.subsets import Subsets
-from mne_sparse._solvers.kernels.thresholds import butterworth, half_threshold, lp_penalty
+from mne_sparse._solvers.kernels.solution import graded_cost, refine, relocate
 from mne_sparse._solvers.types import Problem
 
 NOT_FOR_SOLVERS = {*PROBLEM_OPTIONS, *RUN_OPTIONS, "subjects_dir"}

@@ -12,8 +12,7 @@ from pandas.testing import assert_frame_equal
 
 from mne_sparse import fit_seizure, fit_sources, fit_spikes, make_template_forward, read_fit
 from mne_sparse._cli import main
-from mne_sparse._solvers.kernels.spike_measures import best_dipoles, half_rise
-from mne_sparse._solvers.kernels.spike_sorting import chance_of_marks, sort_spikes
+from mne_sparse._solvers.kernels.spikes import best_dipoles, chance_of_marks, half_rise, sort_spikes
 
 SFREQ, MNI = 250.0, ["mni_x", "mni_y", "mni_z"]
 LEFT, RIGHT, FRONT = (-58, -20, -14), (58, -20, -14), (-35, 35, 30)

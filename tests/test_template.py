@@ -24,7 +24,7 @@ from mne_sparse._head.geometry import project_on_mesh
 from mne_sparse._head.head import Head
 from mne_sparse._head.meg import MEG_DISPLACEMENT
 from mne_sparse._head.template import is_corrected, is_template_forward, template_notes
-from mne_sparse._utils.cache import cached_folder
+from mne_sparse._utils.files import cached_folder
 from mne_sparse._utils.notes import Notes
 
 CLEAN = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 O2".split()

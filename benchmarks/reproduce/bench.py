@@ -12,7 +12,7 @@ from scipy.spatial import ConvexHull
 import mne_sparse
 from mne_sparse import metrics
 from mne_sparse._methods.run import PROBLEM_OPTIONS, RUN_OPTIONS, Method, estimate
-from mne_sparse._solvers.kernels.search import refine
+from mne_sparse._solvers.kernels.solution import refine
 from mne_sparse._solvers.types import Problem
 from mne_sparse.simulation import simulate_evoked, simulate_sources
 

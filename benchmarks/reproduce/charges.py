@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mne_sparse._solvers.kernels.thresholds import butterworth
+from mne_sparse._solvers.kernels.dictionary import butterworth
 from mne_sparse.simulation import simulate_sources
 
 from .bench import NO_NOISE, Head, curves, is_exact, maps, mean, percent, with_variants

@@ -7,6 +7,7 @@ import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn
@@ -101,6 +102,12 @@ def _path(text: str) -> Path:
     return Path(text).expanduser()
 
 
+def _section(parser: argparse.ArgumentParser, title: str) -> tuple[Any, Any]:
+    """Return what adds an option under a title, and what adds one that may be given only once."""
+    add = parser.add_argument_group(title).add_argument
+    return add, partial(add, action=_Once)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="mne-sparse", description="Sparse EEG and MEG source localisation.")
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
@@ -134,9 +141,7 @@ def _parser() -> argparse.ArgumentParser:
         "--n-jobs", type=int, metavar="N", help="files to fit at once; -1 for all cores"
     )
 
-    add = fit.add_argument_group(
-        "what to fit (times in seconds; 'none' is an open end)"
-    ).add_argument
+    add, once = _section(fit, "what to fit (times in seconds; 'none' is an open end)")
     add("--tmin", type=_number, metavar="S", help="start of the window (default: of the data)")
     add("--tmax", type=_number, metavar="S", help="end of the window (default: of the data)")
     span: dict[str, Any] = dict(nargs=2, metavar=("START", "END"))
@@ -145,59 +150,24 @@ def _parser() -> argparse.ArgumentParser:
     add("--filter", type=_limit, nargs=2, metavar=("LOW", "HIGH"), help="band in Hz (raw: 0.1 40)")
     add("--condition", action="append", metavar="NAME", help="average or epochs to fit; repeatable")
     add("--event", action="append", metavar="NAME", help="annotation, code or NAME=A,B; repeatable")
-    add(
-        "--event-column",
-        action=_Once,
-        metavar="NAME",
-        help="the column of events.tsv that names the events",
-    )
-    add("--task", action=_Once, metavar="NAME", help="the task of a BIDS data set")
+    once("--event-column", metavar="NAME", help="the column of events.tsv that names the events")
+    once("--task", metavar="NAME", help="the task of a BIDS data set")
     add("--reject", type=_limit, default=5.0, metavar="N", help="drop trials N times too large (5)")
     add("--no-align", action="store_true", help="average spikes on their marks as they are")
-    add(
-        "--seizure",
-        action=_Once,
-        metavar="MARK",
-        help="fit the rhythm that starts at each of these marks",
-    )
+    once("--seizure", metavar="MARK", help="fit the rhythm that starts at each of these marks")
     add("--unit", choices=("V", "mV", "uV", "nV"), help="of EEG whose file states none")
 
-    add = fit.add_argument_group("rhythms and groups").add_argument
-    add(
-        "--band",
-        action=_Once,
-        type=_number,
-        nargs=2,
-        metavar=("LOW", "HIGH"),
-        help="fit band power, in Hz",
-    )
-    add(
+    add, once = _section(fit, "rhythms and groups")
+    once("--band", type=_number, nargs=2, metavar=("LOW", "HIGH"), help="fit band power, in Hz")
+    once(
         "--control",
-        action=_Once,
         metavar="NAME|FILE",
         help="condition, recording, or BIDS task or session to compare with",
     )
     add("--group", action="store_true", help="find one set of sources for all files")
-    add(
-        "--contrast",
-        action=_Once,
-        nargs=2,
-        metavar=("A", "B"),
-        help="test two conditions of the group",
-    )
-    add(
-        "--effect",
-        action=_Once,
-        nargs=2,
-        metavar=("A", "B"),
-        help="find the group's sources of A minus B",
-    )
-    add(
-        "--model",
-        action=_Once,
-        metavar="FORMULA",
-        help="test terms such as 'condition * group + age'",
-    )
+    once("--contrast", nargs=2, metavar=("A", "B"), help="test two conditions of the group")
+    once("--effect", nargs=2, metavar=("A", "B"), help="find the group's sources of A minus B")
+    once("--model", metavar="FORMULA", help="test terms such as 'condition * group + age'")
     add(
         "--seed",
         action="append",
@@ -206,37 +176,17 @@ def _parser() -> argparse.ArgumentParser:
         help="a source of the group at X Y Z (MNI mm) or in a zone; repeat for more",
     )
 
-    add = fit.add_argument_group("the model").add_argument
+    add, once = _section(fit, "the model")
     add("--method", default="robust_l0", metavar="NAME", help="a method of fit_sources (robust_l0)")
     add("--variant", choices=("refined", "published"), help="of a paper's method (refined)")
     add("--rng", type=int, metavar="N", help="seed of the method's random numbers")
     add("--max-iter", type=int, metavar="N", help="the method's max_iter")
-    add(
-        "--forward",
-        action=_Once,
-        type=_path,
-        metavar="FIF",
-        help="forward for all files (default: the template)",
+    once(
+        "--forward", type=_path, metavar="FIF", help="forward for all files (default: the template)"
     )
-    add(
-        "--cov",
-        action=_Once,
-        type=_path,
-        metavar="FIF",
-        help="single-trial noise covariance for all files",
-    )
-    add(
-        "--montage",
-        action=_Once,
-        metavar="NAME|FILE",
-        help="one of MNE's montages, or an electrode file",
-    )
+    once("--cov", type=_path, metavar="FIF", help="single-trial noise covariance for all files")
+    once("--montage", metavar="NAME|FILE", help="one of MNE's montages, or an electrode file")
     add("--axes", metavar="XYZ", help="where the electrode file's axes point, such as RAS or ALS")
-    add(
-        "--atlas",
-        action=_Once,
-        metavar="NAME|FILE",
-        help="atlas, or NIfTI/MGZ label volume (aparc)",
-    )
+    once("--atlas", metavar="NAME|FILE", help="atlas, or NIfTI/MGZ label volume (aparc)")
     add("--subjects-dir", type=_path, metavar="DIR", help="FreeSurfer subjects folder")
     return parser

@@ -24,17 +24,19 @@ from .._fit.workers import Outcome
 from .._io.conditions import load_conditions, open_runs
 from .._io.names import matches
 from .._io.ongoing import load_ongoing
-from .._io.plan import Files
-from .._io.trials import Tally
-from .._report.describe import describe_response, describe_rhythm
+from .._io.trials import Files, Tally
+from .._report.describe import (
+    describe_response,
+    describe_rhythm,
+    describe_seizure,
+    describe_spikes,
+    describe_study,
+)
 from .._report.page import Description
-from .._report.spikes import describe_seizure, describe_spikes
-from .._report.study import describe_study
 from .._solvers.types import FloatArray
 from .._utils.files import is_whole
 from .._utils.notes import WHOSE, Note, Notes
-from .request import Request, digest
-from .study import StudyRequest, read_study
+from .request import Request, StudyRequest, digest, read_study
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ from scipy.spatial import KDTree
 from .._head import fsaverage
 from .._head.space import Space
 from .._head.time_courses import sum_by_zone
-from .._prepare.quality import unequal_trials
+from .._prepare.response import unequal_trials
 from .._result.fit import SparseFit
-from .._result.responses import TimeCourses
 from .._result.result import COLUMNS, Result
+from .._result.time_courses import TimeCourses
 from .._solvers.types import FloatArray, IntArray
 from .._utils.notes import Notes, listed
 from .._utils.progress import working

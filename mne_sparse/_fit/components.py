@@ -10,8 +10,8 @@ import numpy as np
 from .._methods.default import ROBUST_L0, make_config
 from .._methods.run import Options
 from .._prepare.sensors import Channels
-from .._result.moments import unit_vectors
 from .._result.result import Measure, Result
+from .._result.time_courses import unit_vectors
 from .._solvers.default.config import Config
 from .._solvers.default.eyes import likeness
 from .._solvers.default.observations import Observations

@@ -13,15 +13,14 @@ import numpy as np
 from .._methods.run import INPUTS, Options
 from .._methods.table import choose
 from .._prepare.channels import check_covariance
-from .._prepare.quality import explained
-from .._prepare.response import Response
+from .._prepare.response import Response, explained
 from .._result.group import GroupCourses, GroupFit
-from .._result.moments import Moments
+from .._result.time_courses import Moments
 from .._solvers.default.config import Config
 from .._solvers.kernels.least_squares import existence, take, unmixing, with_factors
 from .._solvers.noise.model import with_noise
 from .._solvers.types import FloatArray, Problem, Solution
-from .._stats.contrast import LEVEL, warn_if_too_few
+from .._stats.linear_model import LEVEL, warn_if_too_few
 from .._stats.pooling import Flexible, interpolations, pooled, prevalence
 from .._stats.scan import Scan, explained_share
 from .._utils.notes import Notes

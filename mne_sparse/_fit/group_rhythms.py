@@ -19,7 +19,7 @@ from .._prepare.band_power import (
 )
 from .._prepare.spectra import Band
 from .._result.group_rhythm import GroupPower, GroupRhythmFit
-from .._result.moments import Moments, unit_vectors
+from .._result.time_courses import Moments, unit_vectors
 from .._solvers.default.sources import Sources
 from .._solvers.kernels.background import inverse_root
 from .._solvers.kernels.least_squares import unmixing

@@ -1,6 +1,6 @@
 """What one subject brings to a group's fit: of responses, or of band power."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import mne
@@ -13,13 +13,19 @@ from .._head.space import Space
 from .._methods.default import make_config
 from .._methods.run import note_bad_channels
 from .._prepare import spectra
-from .._prepare.cap_check import check_cap
 from .._prepare.response import read_response
-from .._prepare.screen import blind_to, noisy_electrodes, screened_whitener
+from .._prepare.screen import (
+    blind_to,
+    check_cap,
+    noisy_electrodes,
+)
 from .._prepare.sensors import Channels, prepare
 from .._prepare.spectra import Band, Spectra
+from .._solvers.default.config import Config
+from .._solvers.default.localise import localise
+from .._solvers.default.response import observe_response
 from .._solvers.kernels.background import inverse_root
-from .._solvers.types import FloatArray
+from .._solvers.types import FloatArray, Geometry, Problem
 from .._utils.notes import Notes, listed
 from .study import find_effect
 from .subjects import Loader, Subject, load_responses, load_rhythms, read_subject
@@ -84,7 +90,7 @@ def make_member(
         response = read_response(head, recordings, own.get("noise_cov"), notes, **window)
         problem = response.problem
         config = make_config(head, {"head_error": own.get("head_error", "auto")})
-        whitener, bad, eyes = screened_whitener(problem, head.geometry, config, own.get("rng", 0))
+        whitener, bad, eyes = _screened_whitener(problem, head.geometry, config, own.get("rng", 0))
         note_bad_channels(bad, response.channels.names, notes)
         if eyes:
             notes.add(f"Projected out as artefacts: {listed(eyes)}.")
@@ -274,3 +280,17 @@ def _common_gain(
         gain = (gain.transpose(1, 0, 2) @ axes).transpose(1, 0, 2)
     size = float(np.linalg.norm(gain))
     return (gain.reshape(len(gain), -1) / size).astype(np.float32), 1 / size
+
+
+def _screened_whitener(
+    problem: Problem, head: Geometry, config: Config, rng: Any
+) -> tuple[FloatArray, list[int], list[str]]:
+    """Return a subject's whitener, and the bad channels and artefacts that it is blind to."""
+    config = replace(config, extent=False, use_normals=False, most_chains=config.n_chains)
+    observations = observe_response(problem, config)[0]
+    found = localise(head, replace(observations, replicates=[]), config, rng)
+    fields = found.fields.T[len(found.sources) :]
+    eyes = observations.eyes | dict(zip(found.artefacts, fields, strict=False))
+    ignored = np.column_stack([problem.projector[:, found.bad_channels], *eyes.values()])
+    whitener = blind_to(problem.whitener, problem.whitener @ ignored)
+    return whitener, found.bad_channels.tolist(), list(eyes)

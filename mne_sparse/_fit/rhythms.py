@@ -21,11 +21,10 @@ from .._prepare.band_power import (
     band_config,
     observe_band_power,
 )
-from .._prepare.cap_check import check_cap
+from .._prepare.screen import check_cap
 from .._prepare.sensors import Channels, prepare
 from .._prepare.spectra import Band, Spectra
-from .._result.changes import measure_changes
-from .._result.rhythm import RhythmFit
+from .._result.rhythm import RhythmFit, measure_changes
 from .._solvers.default.sources import Sources
 from .._solvers.types import FloatArray
 from .._utils.docs import fill_doc

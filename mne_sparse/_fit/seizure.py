@@ -8,20 +8,19 @@ from typing import Any
 import mne
 import numpy as np
 
+from .._io.conditions import joint_info
 from .._io.continuous import Continuous
-from .._io.epoching import joint_info
 from .._io.events import named_events
 from .._methods.default import ROBUST_L0, make_config
 from .._methods.options import check_options, in_range, one_of
 from .._methods.run import INPUTS, Options
 from .._prepare import seizure
 from .._prepare.band_power import LEVEL, band_config
-from .._prepare.cap_check import check_cap
 from .._prepare.channels import check_finite
-from .._prepare.rank import within_data
-from .._prepare.screen import cleared, look_beyond
+from .._prepare.screen import check_cap, cleared, look_beyond
 from .._prepare.sensors import Channels, prepare
 from .._prepare.spectra import Band, check_band
+from .._prepare.whitening import within_data
 from .._result.rhythm import RhythmFit
 from .._solvers.default.sources import Sources
 from .._solvers.types import SURE, FloatArray

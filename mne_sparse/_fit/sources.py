@@ -13,10 +13,9 @@ from .._methods.run import Options, comment_on_response
 from .._methods.table import choose
 from .._prepare.channels import check_recording
 from .._prepare.conditions import Recording
-from .._prepare.quality import unequal_trials
-from .._prepare.response import Response
+from .._prepare.response import Response, unequal_trials
 from .._result.fit import SparseFit
-from .._result.responses import measure_time_courses
+from .._result.time_courses import measure_time_courses
 from .._solvers.types import FloatArray, Solution, Source
 from .._utils.docs import fill_doc
 from .._utils.notes import Notes

@@ -14,19 +14,18 @@ from .._head.bipolar import as_electrodes
 from .._io.conditions import Loaded, conditions_of
 from .._io.continuous import Continuous
 from .._io.events import choose_events
-from .._io.plan import Plan
 from .._io.spikes import Kind, sort_marks
-from .._io.trials import GROSS, Tally
+from .._io.trials import GROSS, Plan, Tally
 from .._methods.options import BOOLEAN, check_options, in_range, one_of
 from .._methods.run import Options
 from .._methods.table import choose
+from .._prepare.conditions import fit_window, noise_window
 from .._prepare.response import Response
-from .._prepare.window import fit_window, noise_window
 from .._result.fit import SparseFit
-from .._result.responses import TimeCourses, measure_time_courses
 from .._result.spikes import SpikeCourses, SpikeFit
+from .._result.time_courses import TimeCourses, measure_time_courses
 from .._solvers.kernels.least_squares import take, whitener_without
-from .._solvers.kernels.spike_measures import best_dipoles, earliest, lags_behind, rise_samples
+from .._solvers.kernels.spikes import best_dipoles, earliest, lags_behind, rise_samples
 from .._solvers.types import SURE, FloatArray, IntArray, Solution
 from .._utils.docs import fill_doc
 from .._utils.notes import Notes

@@ -11,8 +11,8 @@ import mne
 from .._io.conditions import load_conditions, split_conditions
 from .._io.names import condition_name, distinct, file_labels
 from .._io.ongoing import load_ongoing
-from .._io.plan import Files, Plan
 from .._io.recordings import header_of
+from .._io.trials import Files, Plan
 from .._prepare.conditions import Recording
 from .._utils.notes import Notes
 

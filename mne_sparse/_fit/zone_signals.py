@@ -8,11 +8,10 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from .._head.head import Head
-from .._methods.linear import DEPTHS, LAMBDA2, linear_inverse
+from .._methods.baselines import DEPTHS, LAMBDA2, linear_inverse
 from .._prepare.sensors import Channels, prepare
 from .._prepare.whitening import covariance_matrix
-from .._result.apply import Filtered
-from .._result.channels import as_recording
+from .._result.apply import Filtered, as_recording
 from .._solvers.types import FloatArray
 from .._utils.notes import Notes, listed
 

@@ -10,7 +10,7 @@ import numpy as np
 from mne.transforms import apply_trans
 
 from .._solvers.types import FloatArray
-from .._utils.cache import cached_folder
+from .._utils.files import cached_folder
 from . import fsaverage
 from .channel_names import EAR_SITES, read_names
 from .correction import load_correction

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from .._solvers.types import FloatArray, IntArray
-from .._utils.cache import cached_folder
+from .._utils.files import cached_folder
 
 HEMIS = ("lh", "rh")
 SCHAEFER = {

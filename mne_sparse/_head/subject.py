@@ -9,7 +9,7 @@ import nibabel as nib
 import numpy as np
 from nibabel import freesurfer
 
-from .._utils.cache import cached_folder
+from .._utils.files import cached_folder
 from . import fsaverage
 
 _IDENTITY_XFM = """MNI Transform File

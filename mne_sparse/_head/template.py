@@ -15,7 +15,7 @@ from mne.transforms import apply_trans
 from mne.utils import logger
 
 from .._solvers.types import FloatArray
-from .._utils.cache import cached_folder
+from .._utils.files import cached_folder
 from .._utils.notes import Note, Notes
 from . import fsaverage
 from .bipolar import find_chains

@@ -12,13 +12,11 @@ from .._prepare.segments import MIN_PIECES
 from .._solvers.types import IntArray
 from .._utils.memory import check_memory
 from .._utils.notes import Notes, listed
-from .conditions import conditions_of, open_runs
+from .conditions import conditions_of, joint_info, open_runs
 from .continuous import Continuous
-from .epoching import joint_info
 from .events import choose_events, is_event
 from .names import file_labels, matches
-from .plan import Files, Plan
-from .trials import Tally
+from .trials import Files, Plan, Tally
 
 _SHORTEST_STATE = 1.0  # seconds; a briefer annotation marks an event
 _TRIAL, _BASELINE = 2.0, -1.0  # seconds after and before an event, unless the user says

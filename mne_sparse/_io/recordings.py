@@ -14,17 +14,18 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from .._utils.notes import Notes
-from .clinical import read_nihon, read_persyst
 from .continuous import Continuous
-from .edf import read_edf
 from .names import beside, lower_case_extension
 from .vendors import (
     brainvision_header,
     read_brainvision,
     read_ctf,
+    read_edf,
     read_eeglab,
     read_fieldtrip,
     read_mff,
+    read_nihon,
+    read_persyst,
 )
 
 Contents: TypeAlias = list[mne.Evoked] | mne.BaseEpochs | Continuous

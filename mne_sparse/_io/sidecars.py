@@ -9,15 +9,14 @@ import mne
 import numpy as np
 
 from .._head.channel_names import read_names, spellings
-from .._prepare.annotations import is_bad, is_splice
+from .._prepare.segments import is_bad, is_splice
 from .._solvers.types import FloatArray
 from .._utils.notes import Notes, listed
 from .._utils.tables import column_name, parse_column, read_columns
 from . import bids
-from .continuous import Continuous, parts_of
-from .electrode_files import Montage, read_montage, read_table
+from .continuous import VOLTS, Continuous, is_density, looks_like_eeg, parts_of, read_unit
+from .montage import Montage, read_montage, read_table
 from .names import letters, squeezed
-from .units import VOLTS, is_density, looks_like_eeg, read_unit
 
 if TYPE_CHECKING:
     import pandas as pd

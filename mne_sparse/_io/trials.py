@@ -1,18 +1,21 @@
-"""Cutting trials from continuous data, piece by piece, and leaving out the spoilt ones."""
+"""What to take from a subject's files; cutting trials, and leaving out the spoilt ones."""
 
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
 
 import mne
 import numpy as np
 
 from .._head.channel_names import read_names
-from .._prepare.annotations import bad_spans
+from .._prepare.segments import bad_spans
 from .._solvers.types import BoolArray, FloatArray, IntArray
 from .._utils.memory import check_memory
 from .._utils.notes import Notes, listed
 from .continuous import Continuous
+from .montage import Montage
 
 Span = tuple[float | None, float | None]
 
@@ -21,6 +24,48 @@ _PIECE = 2**21  # values read at once, besides the filter's margins
 #: The column of an Epochs' metadata that tells which trials the file flags as rejected.
 REJECTED = "rejected in the file"
 _SENSORS = ("eeg", "mag", "grad")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the user asked for; None where they did not say."""
+
+    names: list[str] = field(default_factory=list)
+    tmin: float | None = None
+    tmax: float | None = None
+    baseline: Span | None = None
+    epoch: tuple[float, float] | None = None
+    band: Span | None = None
+    montage: Montage | None = None
+    axes: str | None = None
+    unit: str | None = None
+    event_column: str | None = None  # of events.tsv
+    sensors: list[str] = field(default_factory=list)  # the channels of a given forward
+    reject: float | None = GROSS
+    align: bool = True
+    remove_baseline: bool = True  # of epochs and averages; trials cut from raw data always lose it
+    evoked: bool = True  # False for rhythms, whose trials are neither aligned nor corrected
+    spikes: bool = False  # whether the events are spikes; found out from their names if False
+    sort: bool = False  # Spikes are left unaligned, with spare samples, for sort_marks.
+
+    @property
+    def window(self) -> dict[str, Any]:
+        """The arguments of a fit that say when."""
+        return {"tmin": self.tmin, "tmax": self.tmax, "baseline": self.baseline}
+
+
+@dataclass(frozen=True)
+class Files:
+    """A subject's runs, which are joined, and what to take from them."""
+
+    paths: list[Path]
+    plan: Plan
+    control: str | list[Path] | None = None  # of a rhythm: a condition's name, or other runs
+
+    @property
+    def recordings(self) -> list[Path]:
+        """The runs, and those of the control."""
+        return self.paths + (self.control if isinstance(self.control, list) else [])
 
 
 @dataclass

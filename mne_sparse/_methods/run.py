@@ -13,11 +13,10 @@ import numpy as np
 from .._head.estimates import Estimate, check_output, make_estimate, project
 from .._head.head import Head
 from .._prepare.conditions import Recording
-from .._prepare.quality import power_ratio
-from .._prepare.response import Response, read_response
+from .._prepare.response import Response, power_ratio, read_response
 from .._prepare.screen import cleared
-from .._result.responses import all_moments, explained_variance, sensor_evokeds
-from .._solvers.kernels.per_sample import join_samples, solve_samples
+from .._result.time_courses import all_moments, explained_variance, sensor_evokeds
+from .._solvers.kernels.least_squares import join_samples, solve_samples
 from .._solvers.types import Problem, Solution, Solver
 from .._utils.memory import check_memory
 from .._utils.notes import Notes, listed

@@ -5,15 +5,12 @@ from functools import partial
 from typing import Any
 
 from .._solvers.kernels import custom
-from .baselines import FOCUSS, LASSO, LORETA
+from .baselines import DSPM, ELORETA, FOCUSS, LASSO, LORETA, SLORETA
 from .default import ROBUST_L0
-from .linear import DSPM, ELORETA, SLORETA
-from .published.lapps import LAPPS
-from .published.lpiss import LPISS
-from .published.smoothed_l0 import SMOOTHED_L0
-from .published.three_sco import THREE_SCO
-from .published.zone_sbl import ZONE_SBL
+from .l0_norm import SMOOTHED_L0, THREE_SCO
+from .lp_norm import LAPPS, LPISS
 from .run import PROBLEM_OPTIONS, RUN_OPTIONS, Arguments, Method
+from .zone_sbl import ZONE_SBL
 
 _ALL = (
     ROBUST_L0,

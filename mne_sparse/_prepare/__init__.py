@@ -1,1 +1,1 @@
-"""From MNE objects to a whitened problem of arrays, and from arrays back to an estimate."""
+"""From MNE's objects to whitened arrays: responses, band power and seizures."""

@@ -11,7 +11,7 @@ from .._solvers.kernels.resampling import p_value, resample
 from .._solvers.noise.covariance import by_reach, shrunk_whitener
 from .._solvers.types import FloatArray, IntArray, Sensors
 from .band_power import BandPower
-from .baseline import sensor_variances
+from .conditions import sensor_variances
 from .segments import Band
 from .sensors import Channels
 from .spectra import Spectra

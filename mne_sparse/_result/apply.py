@@ -1,4 +1,4 @@
-"""Source time courses of other data, with a fit's positions and orientations."""
+"""A fit's filters applied to other data, which gives estimates or named channels."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,13 +12,16 @@ from mne.io.constants import FIFF
 from .._head.bipolar import as_electrodes
 from .._head.estimates import Estimate, make_estimate
 from .._head.space import Space
-from .._prepare.channels import check_derivations, check_finite
-from .._prepare.placement import check_helmet
+from .._prepare.channels import check_derivations, check_finite, check_helmet
 from .._solvers.types import FloatArray, IntArray
 from .._utils.memory import check_memory
 from .._utils.notes import Notes, listed
+from .result import Result
 
 _CHUNK = 20_000
+
+# Independent noise in the sensors may correlate two sources' signals by this much, unwarned.
+_MOST_LEAKAGE = 0.5
 
 
 @dataclass(frozen=True)
@@ -124,3 +127,106 @@ def _check_matches(fitted: mne.Info, info: mne.Info, names: list[str]) -> None:
             f"inst has applied projectors that the fitted data lacked ({listed(extra)}), which "
             "biases the time courses. Add them to the fitted data, and fit again."
         )
+
+
+def to_channels(
+    result: Result[Any], filters: FloatArray, fitted: mne.Info, inst: Any, orthogonalize: bool
+) -> Any:
+    """Return data like ``inst``, through filters (n_sources, n_channels) of the fitted channels."""
+    if not isinstance(orthogonalize, bool | np.bool_):
+        raise TypeError(f"orthogonalize must be True or False, got {orthogonalize!r}.")
+    if not len(filters):
+        raise ValueError(
+            "The fit has no source, so there is no channel to make. Fit other data, or name the "
+            "places with fit_sources(seeds=)."
+        )
+    signals = Filtered.of(filters, fitted, result.bad_channels, inst)
+    zones = result.table()["zone"]
+    names = [f"{i} {zone if isinstance(zone, str) else 'source'}" for i, zone in zones.items()]
+    new = as_recording(signals, names, orthogonalize)
+    if not orthogonalize:
+        _warn_of_leakage(filters, fitted, names)
+    return new
+
+
+def as_recording(signals: Filtered, names: list[str], orthogonalize: bool) -> Any:
+    """Return filtered signals as named channels, in the class of the data that they come from."""
+    inst = signals.inst
+    if isinstance(inst, mne.BaseEpochs):
+        inst = inst if inst.preload else inst.copy().drop_bad(verbose="error")
+        if not len(inst):
+            raise ValueError("The epochs hold no trial. Check their events and drop_log.")
+    data = np.array(list(signals.trials())) if isinstance(inst, mne.BaseEpochs) else signals.whole()
+    with mne.use_log_level("error"):
+        new = _like(inst, data, names)
+        if not orthogonalize:
+            return new
+        good = (
+            new.get_data(reject_by_annotation="omit") if isinstance(new, mne.io.BaseRaw) else data
+        )
+        turn = orthogonalizer(np.hstack(list(good)) if good.ndim == 3 else good)
+        return _like(inst, turn @ data, names)
+
+
+def orthogonalizer(signals: FloatArray) -> FloatArray:
+    """Return the matrix that gives the closest uncorrelated signals (n_signals, n_samples).
+
+    This is the symmetric orthogonalisation of Colclough et al. (2015), on the covariance.
+    """
+    signals = signals - signals.mean(1, keepdims=True) if signals.size else signals
+    cov = signals @ signals.T
+    sizes = np.sqrt(cov.diagonal())
+    if not sizes.all() or np.linalg.eigvalsh(cov / np.outer(sizes, sizes))[0] < 1e-10:
+        raise ValueError(
+            f"The {len(cov)} sources' signals are not linearly independent in these data, so they "
+            "cannot be made orthogonal. Use longer data, or a fit with fewer sources."
+        )
+    root = np.linalg.cholesky(cov)
+    for _ in range(200):
+        left, _, right = np.linalg.svd(sizes[:, None] * root)
+        sizes, before = np.einsum("ij,ij->i", root, left @ right), sizes
+        if np.allclose(sizes, before, rtol=1e-10, atol=0):
+            break
+    return sizes[:, None] * (left @ right) @ np.linalg.inv(root)
+
+
+def _warn_of_leakage(filters: FloatArray, fitted: mne.Info, names: list[str]) -> None:
+    types, weights = np.array(fitted.get_channel_types()), filters.copy()
+    for kind in np.unique(types):  # Each type of sensor counts alike.
+        weights[:, types == kind] /= np.linalg.norm(weights[:, types == kind]) or 1
+    weights /= np.linalg.norm(weights, axis=1, keepdims=True) + 1e-300
+    leakage = np.abs(np.triu(weights @ weights.T, 1))
+    if leakage.max() > _MOST_LEAKAGE:
+        a, b = np.unravel_index(leakage.argmax(), leakage.shape)
+        Notes().warn(
+            f"Independent sensor noise alone correlates {names[a]!r} and {names[b]!r} by "
+            f"{leakage.max():.2f} at zero lag. For connectivity, pass orthogonalize=True or use a "
+            "measure that ignores zero lag."
+        )
+
+
+def _like(inst: Any, data: FloatArray, names: list[str]) -> Any:
+    """Return new channels with the times, events and annotations of a recording."""
+    # MNE's tools skip "misc" and "dipole" channels unless these are picked.
+    info = mne.create_info(names, inst.info["sfreq"], "seeg")
+    kept = ("highpass", "lowpass", "line_freq", "meas_date", "subject_info")
+    info = mne.Info({**info, **{key: inst.info[key] for key in kept}})
+    for channel in info["chs"]:
+        channel["unit"] = FIFF.FIFF_UNIT_AM
+    if isinstance(inst, mne.io.BaseRaw):
+        marks = inst.annotations.copy()
+        onsets = marks.onset - inst.first_time * (marks.orig_time is None)
+        marks = mne.Annotations(
+            onsets, marks.duration, marks.description, marks.orig_time, extras=marks.extras
+        )
+        return mne.io.RawArray(data, info, inst.first_samp).set_annotations(marks)
+    if isinstance(inst, mne.Evoked):
+        new = mne.EvokedArray(data, info, inst.tmin, inst.comment, kind=inst.kind)
+        new.nave = inst.nave
+    else:
+        history = dict(metadata=inst.metadata, selection=inst.selection, drop_log=inst.drop_log)
+        new = mne.EpochsArray(
+            data, info, inst.events, inst.tmin, inst.event_id, on_missing="ignore", **history
+        )
+    new.baseline = inst.baseline
+    return new.shift_time(inst.tmin, relative=False)

@@ -9,10 +9,9 @@ import numpy as np
 
 from .._head.estimates import Estimate, check_output, main_orientations
 from .._solvers.types import FloatArray
-from .apply import apply_operator
+from .apply import apply_operator, to_channels
 from .base import Fit
-from .channels import to_channels
-from .responses import TimeCourses
+from .time_courses import TimeCourses
 
 if TYPE_CHECKING:
     import pandas as pd

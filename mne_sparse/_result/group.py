@@ -12,14 +12,14 @@ import numpy as np
 
 from .._head.estimates import Estimate
 from .._solvers.types import FloatArray
-from .._stats.contrast import LEVEL, contrast_table, model_table, subject_weights
+from .._stats.linear_model import LEVEL, contrast_table, model_table, subject_weights
 from .._stats.subject_table import group_labels
 from .._utils.files import write_table
 from .._utils.notes import Notes
+from .base import StudyFit
 from .file import check_target
-from .moments import Moments
 from .result import Measure, Result
-from .study import StudyFit
+from .time_courses import Moments
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -291,7 +291,7 @@ class GroupFit(StudyFit[GroupCourses]):
         figure : matplotlib.figure.Figure
             The figure.
         """
-        from .._viz.group import plot_group
+        from .._viz.panels import plot_group
 
         measure, n_subjects, tested = self._measure, len(self.subjects), ""
         codes, labels = np.zeros(n_subjects, int), [None]

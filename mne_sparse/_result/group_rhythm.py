@@ -10,10 +10,10 @@ import numpy as np
 
 from .._head.estimates import Estimate, make_estimate
 from .._solvers.types import FloatArray
-from .._stats.contrast import model_table
+from .._stats.linear_model import model_table
 from .._stats.subject_table import group_labels
+from .base import StudyFit
 from .result import Measure, Result
-from .study import StudyFit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -146,7 +146,7 @@ class GroupRhythmFit(StudyFit[GroupPower]):
         figure : matplotlib.figure.Figure
             The figure.
         """
-        from .._viz.group import plot_group_rhythm
+        from .._viz.panels import plot_group_rhythm
 
         settings, codes, labels = self._result.settings, np.zeros(len(self.subjects)), [None]
         if groups is not None:

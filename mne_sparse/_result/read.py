@@ -9,17 +9,16 @@ import numpy as np
 
 from .._head.anatomy import Anatomy, lobe_index
 from .._head.space import Space
-from .._prepare.quality import explained
+from .._prepare.response import explained
 from .._solvers.types import Source
 from .file import make_evoked, read_info, read_json, read_result, read_source
 from .fit import SparseFit
 from .group import GroupCourses, GroupFit
 from .group_rhythm import GroupPower, GroupRhythmFit
-from .moments import Moments, unit_vectors
-from .responses import TimeCourses
 from .result import Measure, Result
 from .rhythm import PowerChanges, RhythmFit
 from .spikes import SpikeCourses, read_spike_fit
+from .time_courses import Moments, TimeCourses, unit_vectors
 
 #: The public class of each kind of measure.
 FITS: dict[type[Measure], Any] = {

@@ -20,8 +20,8 @@ from .._utils.notes import listed
 from .file import check_target
 from .fit import SparseFit
 from .names import display_names
-from .responses import TimeCourses
 from .result import Result
+from .time_courses import TimeCourses
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,13 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from .kernels.compressed import CompressedProblem, signal_components
-from .kernels.dictionary import Dictionary, block_norms, correlate
+from .kernels.compressed import CompressedProblem, as_support, signal_components
+from .kernels.dictionary import Dictionary, block_norms, correlate, multiple_of
 from .kernels.group_lasso import BlockFit, fixed_point, group_lasso
 from .kernels.smoothness import Kernel, adjacency, loreta_weights
 from .kernels.solution import refit
-from .kernels.subsets import as_support
-from .kernels.thresholds import multiple_of
 from .types import FloatArray, IntArray, Problem, Solution, Source
 
 #: Weights below this share of the largest never recover, and are dropped to save time.

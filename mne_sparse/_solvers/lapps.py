@@ -5,10 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .kernels.compressed import noise_floor, signal_components
-from .kernels.dictionary import Dictionary, block_norms, with_channels
+from .kernels.dictionary import (
+    Dictionary,
+    block_norms,
+    chi2_threshold,
+    half_threshold,
+    lp_penalty,
+    select_multiple,
+    with_channels,
+)
 from .kernels.group_lasso import BlockFit, group_lasso
 from .kernels.solution import Outcome, Progress, to_solution
-from .kernels.thresholds import chi2_threshold, half_threshold, lp_penalty, select_multiple
 from .types import FloatArray, Problem, Solution
 
 #: The start's L1 penalty, as a share of the correlation that noise rarely reaches. It is generous,

@@ -7,9 +7,9 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import minimize
 
 from .kernels.compressed import noise_floor, signal_components
+from .kernels.dictionary import multiple_of
 from .kernels.smoothness import printed_loreta
 from .kernels.solution import Outcome, Progress, stands_out, to_solution
-from .kernels.thresholds import multiple_of
 from .types import FloatArray, Problem, Solution
 
 #: The penalty lets a source survive that has this share of the strongest column's field.

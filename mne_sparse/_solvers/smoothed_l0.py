@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .kernels.compressed import noise_floor, signal_components
-from .kernels.dictionary import Dictionary, block_norms
+from .kernels.dictionary import Dictionary, block_norms, butterworth, multiple_of
 from .kernels.smoothness import printed_loreta
 from .kernels.solution import Outcome, Progress, to_solution
-from .kernels.thresholds import butterworth, multiple_of
 from .types import FloatArray, Problem, Solution
 
 #: The first damping, and its factors after a step that fails and after one that succeeds.

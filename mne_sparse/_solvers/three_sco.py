@@ -7,9 +7,8 @@ from scipy.linalg.blas import dsyrk
 from scipy.linalg.lapack import dposv
 
 from .kernels.compressed import signal_components
-from .kernels.dictionary import Dictionary, block_norms
+from .kernels.dictionary import Dictionary, block_norms, select_multiple
 from .kernels.solution import Outcome, Progress, to_solution
-from .kernels.thresholds import select_multiple
 from .types import FloatArray, IntArray, Problem, Solution
 
 #: The paper's (lambda, gamma) without noise, and at 20 dB and on its recording.

@@ -6,18 +6,17 @@ import numpy as np
 from scipy.linalg import eigh, solve_triangular
 
 from .kernels.compressed import CompressedProblem, channel_warning, noise_floor, signal_components
-from .kernels.dictionary import Dictionary, block_norms
-from .kernels.search import search
+from .kernels.dictionary import Dictionary, block_norms, chi2_threshold, multiple_of
 from .kernels.solution import (
     ONLY_NOISE,
     Outcome,
     Progress,
     block_inverse,
     record,
+    search,
     stands_out,
     window_notes,
 )
-from .kernels.thresholds import chi2_threshold, multiple_of
 from .types import FloatArray, IntArray, Problem, Solution, Source
 
 #: Shares of a cortical zone's expected field from a uniform current along the normals, from

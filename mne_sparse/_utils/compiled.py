@@ -21,7 +21,7 @@ from typing import Any
 
 import numba
 
-from .cache import cached_folder
+from .files import cached_folder
 
 _CHILD = "import pickle, sys; pickle.load(sys.stdin.buffer)()"
 _LOCK = threading.Lock()  # Numba's cache folder is a setting of the whole process.

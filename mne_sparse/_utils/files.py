@@ -1,4 +1,4 @@
-"""Writing files and folders whole or not at all."""
+"""Writing files and folders whole or not at all, and the cache that is made of such folders."""
 
 import errno
 import glob
@@ -8,16 +8,22 @@ import re
 import secrets
 import shutil
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from platformdirs import user_cache_dir
+
+from .progress import working
+
 if TYPE_CHECKING:
     import pandas as pd
 
 MANIFEST = "manifest.json"
+
+_LAYOUT = "v2"  # Change it whenever the content of a cached folder changes.
 
 
 class WriteError(OSError):
@@ -123,3 +129,33 @@ def write_table(table: "pd.DataFrame", path: Path, **options: Any) -> None:
     encoding = "utf-8" if text.isascii() or path.suffix == ".tsv" else "utf-8-sig"
     with replacing(path) as partial:
         partial.write_bytes(text.encode(encoding, "backslashreplace"))
+
+
+def cached_folder(name: str, build: Callable[[Path], None], what: str = "the template") -> Path:
+    """Return a folder of the cache, after ``build`` has filled it if it is missing or damaged.
+
+    The folder appears whole or not at all. Of several processes, one builds and the others wait.
+    """
+    root = Path(os.environ.get("MNE_SPARSE_CACHE") or user_cache_dir("mne_sparse", appauthor=False))
+    folder = root.expanduser().absolute() / _LAYOUT / name
+    if is_whole(folder):
+        return folder
+    from filelock import FileLock
+
+    lock = FileLock(folder.with_name(f"{name}.lock"))
+    try:
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        with working(f"waiting for another process to build {what}"):
+            lock.acquire()
+    except OSError as error:
+        raise OSError(
+            f"Cannot write {what} to {root} ({error.strerror}). Set the environment "
+            "variable MNE_SPARSE_CACHE to a folder that you can write to."
+        ) from error
+    try:
+        if not is_whole(folder):
+            with whole_folder(folder) as new, working(f"building {what}"):
+                build(new)
+    finally:
+        lock.release()
+    return folder

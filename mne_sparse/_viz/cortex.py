@@ -1,20 +1,40 @@
-"""Views of the cortex, with the numbers of the sources and the borders of zones."""
+"""A subject's cortex, coloured by a scene and drawn in views by pyvista or matplotlib."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+import mne
 import numpy as np
+from nibabel.freesurfer import read_morph_data
 from scipy.spatial import KDTree
 
-from .._solvers.types import FloatArray
-from .meshes import Mesh
-from .render import Painter
-from .scene import draw_marker
+from .._head import fsaverage
+from .._head.source_grids import coarse_vertices, hemispheres
+from .._head.space import Space
+from .._head.subject import subject_folder
+from .._head.zones import map_zones
+from .._solvers.types import FloatArray, IntArray
+from .drivers import check_opengl, has_opengl
+from .scene import Scene, draw_marker
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import FigureBase
     from matplotlib.gridspec import SubplotSpec
+
+SURFACES = ("inflated", "pial", "white")
+
+RENDERERS = ("auto", "pyvista", "matplotlib")
+#: Draws points (mm), triangles, normals and RGB colours.
+Painter = Callable[["Axes", FloatArray, IntArray, FloatArray, FloatArray], None]
+
+_LIGHT = np.array([-0.25, 0.35, 0.9])
+_AMBIENT, _DIFFUSE = 0.45, 0.65
+_DPI = 300
 
 # Of each view, the directions to the right of the picture and to its top.
 _FROM_LEFT, _FROM_RIGHT = ((0, -1, 0), (0, 0, 1)), ((0, 1, 0), (0, 0, 1))
@@ -29,6 +49,219 @@ _TWO_SIDED = {
     "caudal": ((1, 0, 0), (0, 0, 1)),
 }
 VIEWS = (*_ONE_SIDED, *_TWO_SIDED)
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """One hemisphere, in mm.
+
+    Attributes
+    ----------
+    colors : ndarray, shape (n_vertices, 3)
+        RGB.
+    borders : ndarray, shape (n_segments, 2, 3)
+        The ends of the lines between zones.
+    markers : dict
+        The vertex of each numbered source in this hemisphere.
+    """
+
+    vertices: FloatArray
+    triangles: IntArray
+    normals: FloatArray
+    colors: FloatArray
+    borders: FloatArray
+    markers: dict[int, int]
+
+
+def has_surface(space: Space, surface: str, subjects_dir: str | Path | None) -> bool:
+    """Tell whether a space's cortex can be drawn."""
+    known = fsaverage.is_fsaverage(space.subject) or own_folder(space, surface, subjects_dir)
+    return bool(space.n_cortical and known)
+
+
+def make_meshes(
+    scene: Scene, surface: str, zones: Any, subjects_dir: str | Path | None
+) -> dict[str, Mesh]:
+    """Return the two hemispheres, side by side."""
+    space = scene.space
+    folder = own_folder(space, surface, subjects_dir)
+    shapes = {hemi: read_surface(folder, hemi, surface) for hemi in fsaverage.HEMIS}
+    zone_of = None if zones is None else vertex_zones(space, folder, zones, subjects_dir)[1]
+    rgba, meshes = scene.colors(), {}
+    for hemi, rows, used in hemispheres(space):
+        vertices, triangles = shapes[hemi]
+        if surface == "inflated":  # Each inflated hemisphere has its own origin.
+            edge = vertices[:, 0].max() + 2 if hemi == "lh" else vertices[:, 0].min() - 2
+            vertices = vertices - [edge, 0, 0]
+        used = vertices_on(vertices, space, hemi, rows, used)
+        paint = _spread(rgba[rows], used, vertices)
+        colors = paint[:, :3] * paint[:, 3:] + _shade(folder, hemi)[:, None] * (1 - paint[:, 3:])
+        own = np.arange(len(space.positions))[rows]
+        markers = {n: int(used[m - own[0]]) for n, m in scene.numbered.items() if m in own}
+        borders: FloatArray = np.zeros((0, 2, 3))
+        if zone_of is not None:
+            borders = _borders(vertices, triangles, zone_of[hemi])
+        meshes[hemi] = Mesh(
+            vertices, triangles, _normals(vertices, triangles), colors, borders, markers
+        )
+    return meshes
+
+
+def vertices_on(
+    points: FloatArray, space: Space, hemi: str, rows: slice, used: IntArray
+) -> IntArray:
+    """Return the vertex of a surface that stands for each location of a hemisphere."""
+    if used.max(initial=0) < len(points):
+        return used
+    if not fsaverage.is_fsaverage(space.subject):
+        raise ValueError(
+            f"The sources have vertices that {space.subject}/surf/{hemi}.* lacks. Give the "
+            "subjects_dir that the source space was made from."
+        )
+    return coarse_vertices(hemi, used, space.mri_positions[rows])
+
+
+def own_folder(space: Space, surface: str, subjects_dir: str | Path | None) -> Path | None:
+    """Return the subject's folder, if it holds that surface."""
+    folder = subject_folder(space.subject, subjects_dir)
+    names = [f"{hemi}.{surface}" for hemi in fsaverage.HEMIS]
+    return folder if folder and all((folder / "surf" / n).is_file() for n in names) else None
+
+
+def read_surface(folder: Path | None, hemi: str, surface: str) -> tuple[FloatArray, IntArray]:
+    """Return the vertices (mm) and triangles of a folder's surface, or of the template's."""
+    if folder is None:
+        vertices, triangles = fsaverage.cortex(hemi, surface)
+    else:
+        vertices, triangles = mne.read_surface(folder / "surf" / f"{hemi}.{surface}", verbose=False)
+    return vertices.astype(float), triangles.astype(int)
+
+
+def _shade(folder: Path | None, hemi: str) -> FloatArray:
+    """Return a grey for each vertex, darker in the sulci."""
+    if folder is None:
+        curvature = fsaverage.cortex(hemi, "curv")[0]
+    elif (folder / "surf" / f"{hemi}.curv").is_file():
+        curvature = read_morph_data(folder / "surf" / f"{hemi}.curv")
+    else:
+        curvature = np.zeros(1)
+    return 0.77 - 0.11 * np.tanh(25 * curvature)
+
+
+def _spread(rgba: FloatArray, used: IntArray, vertices: FloatArray) -> FloatArray:
+    """Give each vertex the colour of the nearest source location, if there is one near."""
+    if len(used) < 2:
+        return np.zeros((len(vertices), 4))
+    tree = KDTree(vertices[used])
+    spacing = np.percentile(tree.query(vertices[used], k=2)[0][:, 1], 90)
+    nearest = tree.query(vertices, distance_upper_bound=1.5 * spacing + 1e-6)[1]
+    return np.vstack([rgba, np.zeros(4)])[nearest]
+
+
+def _normals(vertices: FloatArray, triangles: IntArray) -> FloatArray:
+    """Return the mean direction of the triangles around each vertex."""
+    surface = dict(rr=vertices, tris=triangles)
+    return mne.surface.complete_surface_info(surface, do_neighbor_tri=False, verbose=False)["nn"]
+
+
+def vertex_zones(
+    space: Space, folder: Path | None, zones: Any, subjects_dir: str | Path | None
+) -> tuple[list[str], dict[str, IntArray]]:
+    """Return the names of the zones, and the zone of each hemisphere's vertices."""
+    whites = [read_surface(folder, hemi, "white") for hemi in fsaverage.HEMIS]
+    everywhere = Space(
+        kind="surface",
+        subject=space.subject,
+        vertices=[np.arange(len(vertices)) for vertices, _ in whites],
+        positions=np.vstack([vertices for vertices, _ in whites]) / 1e3,
+        normals=np.vstack([_normals(*white) for white in whites]),
+        mri_head=np.eye(4),
+    )
+    found = map_zones(zones, everywhere, subjects_dir)
+    return found.names, {hemi: found.index[rows] for hemi, rows, _ in hemispheres(everywhere)}
+
+
+def _borders(vertices: FloatArray, triangles: IntArray, zones: IntArray) -> FloatArray:
+    """Join the middle of each edge between two zones to the middle of its triangle's crossings."""
+    following = np.roll(triangles, -1, axis=1)
+    crossed = zones[triangles] != zones[following]
+    mixed = crossed.any(axis=1)
+    middles = (vertices[triangles[mixed]] + vertices[following[mixed]]) / 2
+    crossed = crossed[mixed]
+    hubs = np.sum(middles * crossed[..., None], axis=1) / crossed.sum(axis=1, keepdims=True)
+    return np.stack([middles[crossed], hubs[np.nonzero(crossed)[0]]], axis=1)
+
+
+@contextmanager
+def painter(renderer: str) -> Iterator[Painter]:
+    """Yield a function that draws a mesh. "auto" takes pyvista where OpenGL works."""
+    if renderer == "matplotlib" or (renderer == "auto" and not has_opengl()):
+        yield _sort_triangles
+        return
+    check_opengl('renderer="pyvista"', 'use renderer="matplotlib"')
+    import pyvista as pv
+
+    with pv.vtk_verbosity("error"):  # VTK warns of a missing display, which it does not need.
+        plotter = pv.Plotter(off_screen=True, notebook=False, lighting="none", border=False)
+        try:
+            plotter.disable_anti_aliasing()  # Matplotlib smooths the picture as it shrinks it.
+            plotter.add_light(pv.Light(position=_LIGHT, light_type="scene light"))
+            plotter.enable_parallel_projection()
+            yield partial(_photograph, plotter)
+        finally:
+            plotter.close()
+
+
+def _frame(axes: "Axes", points: FloatArray) -> tuple[FloatArray, FloatArray]:
+    low, high = points.min(axis=0) - 1, points.max(axis=0) + 1
+    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
+    return low, high
+
+
+def _photograph(
+    plotter: Any,
+    axes: "Axes",
+    points: FloatArray,
+    triangles: IntArray,
+    normals: FloatArray,
+    colors: FloatArray,
+) -> None:
+    import pyvista as pv
+
+    low, high = _frame(axes, points)
+    centre, size = (low + high) / 2, high - low
+    surface = pv.PolyData.from_regular_faces(points, triangles)
+    surface.point_data.active_normals = normals
+    rgb = np.round(255 * colors).astype(np.uint8)
+    shading = dict(ambient=_AMBIENT, diffuse=_DIFFUSE, specular=0, smooth_shading=False)
+    actor = plotter.add_mesh(surface, scalars=rgb, rgb=True, name="cortex", render=False, **shading)
+    actor.prop.interpolation = "phong"
+    width = int(np.clip(_DPI * axes.bbox.width / axes.figure.dpi, 64, 1500))
+    plotter.window_size = [width, round(width * size[1] / size[0])]
+    plotter.camera_position = [centre + [0, 0, 2 * size[2]], centre, (0, 1, 0)]
+    plotter.camera.parallel_scale = size[1] / 2
+    plotter.set_background("white")
+    plotter.reset_camera_clipping_range()
+    plotter.render()
+    picture = plotter.screenshot(transparent_background=True)
+    axes.imshow(picture, extent=(low[0], high[0], low[1], high[1]))
+
+
+def _sort_triangles(
+    axes: "Axes", points: FloatArray, triangles: IntArray, normals: FloatArray, colors: FloatArray
+) -> None:
+    """Draw the triangles from the back to the front."""
+    from matplotlib.collections import TriMesh
+    from matplotlib.tri import Triangulation
+
+    light = _AMBIENT + _DIFFUSE * np.clip(normals @ _LIGHT, 0, 1)
+    x, y = points[triangles[:, 1:], :2].T - points[triangles[:, :1], :2].T
+    triangles = triangles[x[0] * y[1] > x[1] * y[0]]  # those that face the viewer
+    triangles = triangles[np.argsort(points[triangles, 2].sum(axis=1))]
+    flat = Triangulation(points[:, 0], points[:, 1], triangles)
+    lit = np.clip(colors * light[:, None], 0, 1)
+    axes.add_collection(TriMesh(flat, facecolors=lit, rasterized=True), autolim=False)
+    _frame(axes, points)
 
 
 def draw_cortex(

@@ -1,15 +1,21 @@
-"""A brain with a small plot for each source under it."""
+"""A brain with a small plot for each source under it: the figures of rhythms and groups."""
 
 from pathlib import Path
 from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
+import mne
 import numpy as np
+from scipy import stats
 
 from .._head.estimates import Estimate
+from .._head.source_grids import locate
 from .._head.space import Space
-from .scene import FALL, MAX_MARKERS, make_scene, row_label, table_locations, usable_folder
-from .sources import Brain, new_figure
+from .._prepare.response import explained
+from .._solvers.types import BoolArray, FloatArray
+from .scalp import draw_maps, field_power
+from .scene import FALL, MAX_MARKERS, make_scene, plain, row_label, table_locations, usable_folder
+from .sources import Brain, finish, new_figure
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,6 +25,15 @@ if TYPE_CHECKING:
 _COLUMNS, _ROW_INCHES = 4, 2.4
 # The characters in a line of a title, with all columns; and the level of significance.
 _TITLE_WIDTH, _LEVEL = 30, 0.05
+
+# Okabe and Ito's colours, which differ from the sources' own.
+_COLOURS = ("#000000", "#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_STYLES = ("-", "--", ":", "-.")
+_SPANS = ("#F0E442", "#56B4E9", "#CC79A7", "#009E73")
+# The share of a source's probability that is shaded, and the inches under the panels.
+_SHADED, SPARE = 0.5, 2.0
+# The panels share a scale, on which a curve under this share of the largest is a flat line.
+_FLAT = 0.02
 
 
 def brain_over_panels(
@@ -79,3 +94,285 @@ def _facts(row: "pd.Series") -> str:
     if np.isfinite(p_value):
         facts.append(f"p = {p_value:.2g}" + " (n.s.)" * bool(p_value >= _LEVEL))
     return ", ".join(facts)
+
+
+def plot_rhythm(
+    *,
+    stc: Estimate,
+    space: Space,
+    probability: Estimate | None,
+    table: "pd.DataFrame",
+    freqs: FloatArray,
+    spectra: FloatArray,
+    band: tuple[float, float],
+    reference: str,
+    info: mne.Info,
+    measured: FloatArray,
+    residual: FloatArray,
+    outlier_channels: list[str],
+    subjects_dir: str | Path | None,
+    title: str | None = None,
+    fig: "FigureBase | None" = None,
+    show: bool = True,
+    **options: Any,
+) -> Any:
+    """Draw the sources, their ``spectra`` (2, n_sources, n_freqs), and the change on the scalp."""
+    title = title or f"{band[0]:g} to {band[1]:g} Hz against the {reference}"
+    figure, panels, below = brain_over_panels(
+        stc, space, probability, table, subjects_dir, title, fig, 2.0, options
+    )
+    for number, axes in panels.items():
+        axes.axvspan(*band, color="0.85", linewidth=0)
+        axes.semilogy(freqs, 1e18 * spectra[0, number], color=f"C{number}", label="Data")
+        axes.semilogy(freqs, 1e18 * spectra[1, number], "--", color="0.4", label=reference.title())
+        axes.tick_params(which="minor", labelleft=False)
+        axes.set_xlabel("Frequency (Hz)")
+    if panels:
+        panels[0].set_ylabel("Power ((nA·m)²/Hz)")
+        panels[0].legend(fontsize=7, frameon=False)
+    _draw_changes(figure, below, info, measured, residual, outlier_channels)
+    return finish(figure, show and fig is None)
+
+
+def _draw_changes(
+    figure: "FigureBase",
+    area: Any,
+    info: mne.Info,
+    measured: FloatArray,
+    residual: FloatArray,
+    bads: list[str],
+) -> None:
+    """Draw the measured and the fitted change in power, for the type with most channels."""
+    types = info.get_channel_types()
+    shown = [kind for kind in ("eeg", "mag", "grad") if kind in types]
+    if not shown:
+        return
+    unit, scale = {"eeg": ("µV²", 1e12), "mag": ("fT²", 1e30), "grad": ("(fT/cm)²", 1e26)}[shown[0]]
+    picks = [i for i, n in enumerate(info.ch_names) if types[i] == shown[0] and n not in bads]
+    data = scale * measured[picks]
+    maps = {"Measured change": data, "Fitted change": data - scale * residual[picks]}
+    # Planar gradiometers share positions, and a power needs no pairing: draw them as points.
+    where = mne.pick_info(info, picks, verbose="error")
+    if shown[0] == "grad":
+        where = mne.channels.find_layout(where, "grad").pos[:, :2]
+        where = 0.18 * (where - where.mean(0))
+    top, grid = abs(data).max() or 1.0, area.subgridspec(1, 5, width_ratios=[1.2, 1, 1, 0.06, 1.2])
+    for column, (name, values) in enumerate(maps.items(), 1):
+        axes = figure.add_subplot(grid[column])
+        image = mne.viz.plot_topomap(
+            values, where, axes=axes, vlim=(-top, top), cmap="RdBu_r", contours=0, show=False
+        )[0]
+        axes.set_title(name, size=9)
+    figure.colorbar(image, cax=figure.add_subplot(grid[3]), label=unit)
+
+
+def plot_group(
+    *,
+    stc: Estimate,
+    space: Space,
+    probability: Estimate | None,
+    table: "pd.DataFrame",
+    times: FloatArray,
+    time_courses: FloatArray,
+    weights: FloatArray,
+    conditions: list[str],
+    groups: dict[Any, BoolArray],
+    clusters: "pd.DataFrame | None",
+    tested: str,
+    effect: list[str],
+    info: mne.Info | None,
+    scalp: FloatArray | None,
+    subjects_dir: str | Path | None,
+    title: str | None = None,
+    fig: "FigureBase | None" = None,
+    show: bool = True,
+    **options: Any,
+) -> Any:
+    """Draw each source's conditions with 95% bands, the significant spans, and the scalp maps."""
+    what = " − ".join(effect) or "all conditions"
+    title = title or f"Sources of {what} in {len(weights)} subjects: means and 95% confidence bands"
+    means = np.array([time_courses[own].mean(0) for own in groups.values()])
+    sizes = np.abs(means).max(axis=(0, 1, 3))
+    # A widespread row sums the moments of the whole cortex, so it has a scale of its own.
+    is_focal = (table["kind"] != "widespread").to_numpy()
+    is_flat = sizes < _FLAT * sizes[is_focal].max(initial=0)
+    if clusters is not None:
+        is_flat[clusters.query("p_value < 0.05")["source"]] = False
+    figure, numbered, below = _layout(
+        stc, space, probability, table.assign(flat=is_flat), subjects_dir, title, fig, options
+    )
+    focal = [axes for number, axes in numbered.items() if is_focal[number]]
+    keys: dict[str, Any] = {}
+    for number, axes in numbered.items():
+        for j, (group, own) in enumerate(groups.items()):
+            mean, half = _mean_and_band(1e9 * time_courses[own, :, number], weights[own])
+            for i, name in enumerate(conditions):
+                colour = _COLOURS[(j if len(groups) > 1 else i) % len(_COLOURS)]
+                style = _STYLES[i % len(_STYLES) if len(groups) > 1 else 0]
+                band = mean[i] - half[i], mean[i] + half[i]
+                axes.fill_between(1e3 * times, *band, color=colour, alpha=0.15, lw=0)
+                label = plain(name if group is None else f"{group} (n = {own.sum()}), {name}", 60)
+                (keys[label],) = axes.plot(1e3 * times, mean[i], style, color=colour, lw=1.2)
+        if clusters is not None:
+            keys |= _draw_spans(axes, clusters, number, tested)
+        axes.axhline(0, color="0.6", linewidth=0.6, zorder=0)
+        axes.set_xlabel("Time (ms)")
+    for axes in focal[1:]:
+        axes.sharey(focal[0])
+    if focal:
+        low, high = (f([a.dataLim.intervaly for a in focal]) for f in (np.min, np.max))
+        focal[0].set_ylim(1.05 * low, high + 0.4 * (high - low))
+    if numbered:
+        numbered[min(numbered)].set_ylabel("Moment (nA·m)")
+        _draw_legend(figure, below, keys)
+    if info is not None and scalp is not None:
+        _draw_scalp(figure, below, info, scalp, times, table["peak_time"].to_numpy(), what)
+    return finish(figure, show and fig is None)
+
+
+def plot_group_rhythm(
+    *,
+    stc: Estimate,
+    space: Space,
+    probability: Estimate | None,
+    table: "pd.DataFrame",
+    power: FloatArray,
+    conditions: list[str],
+    groups: dict[Any, BoolArray],
+    subjects_dir: str | Path | None,
+    title: str,
+    fig: "FigureBase | None" = None,
+    show: bool = True,
+    **options: Any,
+) -> Any:
+    """Draw each subject's power (subjects, conditions, sources), and the means with 95% bars."""
+    figure, panels, below = _layout(
+        stc, space, probability, table, subjects_dir, title, fig, options, 0.3
+    )
+    keys: dict[str, Any] = {}
+    for number, axes in panels.items():
+        for j, (group, own) in enumerate(groups.items()):
+            values, colour = power[own, :, number], _COLOURS[j % len(_COLOURS)]
+            places = np.arange(len(conditions)) + 0.4 * ((j + 0.5) / len(groups) - 0.5)
+            axes.plot(places, values.T, ".-", color=colour, alpha=0.2, lw=0.6, ms=3)
+            label = plain(f"{'All' if group is None else group} (n = {own.sum()})")
+            mean, half = _mean_and_band(values, np.ones(len(values)))
+            keys[label] = axes.errorbar(places, mean, half, fmt="o-", color=colour, ms=4, capsize=3)
+        axes.set_xticks(range(len(conditions)), [plain(name, 16) for name in conditions])
+        axes.set_xlim(-0.5, len(conditions) - 0.5)
+        low, high = axes.get_ylim()
+        axes.set_ylim(low, high + 0.35 * (high - low))
+    if panels:
+        panels[0].set_ylabel("Power (dB re 1 (nA·m)²)")
+        _draw_legend(figure, below, keys)
+    return finish(figure, show and fig is None)
+
+
+def _layout(
+    stc: Estimate,
+    space: Space,
+    probability: Estimate | None,
+    table: "pd.DataFrame",
+    subjects_dir: str | Path | None,
+    title: str,
+    fig: "FigureBase | None",
+    options: dict[str, Any],
+    spare: float = SPARE,
+) -> tuple["FigureBase", dict[int, "Axes"], Any]:
+    """Draw the brain with each source's most probable places, and its orientation in its panel."""
+    if probability is not None:
+        probability, stc = probability.copy(), stc.copy()
+        for column in probability.data.T:
+            ranked = np.sort(column)[::-1]
+            column[column < ranked[np.argmax(np.cumsum(ranked) >= _SHADED)]] = 0
+        # A wide patch's outline is far less certain than its colour would suggest.
+        located = np.isin(locate(stc, space), table_locations(table, space))
+        stc.data[~located] = 0
+    figure, panels, below = brain_over_panels(
+        stc, space, probability, table, subjects_dir, title, fig, spare, options
+    )
+    for number, axes in panels.items():
+        if table["kind"].iloc[number] != "widespread":
+            _draw_orientation(axes, table.iloc[number], space, f"C{number}")
+    return figure, panels, below
+
+
+def _mean_and_band(values: FloatArray, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the mean over subjects with the test's weights, and half its 95% interval."""
+    n, shares = len(values), weights**2 / np.sum(weights**2)
+    mean = np.tensordot(shares, values, 1)
+    if n < 2:
+        return mean, np.zeros_like(mean)
+    variance = np.tensordot(shares**2 / (1 - shares), (values - mean) ** 2, 1)
+    return mean, stats.t.ppf(0.975, n - 1) * np.sqrt(variance)
+
+
+def _draw_spans(axes: "Axes", clusters: "pd.DataFrame", source: int, tested: str) -> dict[str, Any]:
+    significant, keys = clusters[clusters["p_value"] < 0.05], {}
+    if "term" not in significant:
+        significant = significant.assign(term=tested)
+    terms = list(significant["term"].unique())
+    for row in significant[significant["source"] == source].itertuples():
+        i = terms.index(row.term)  # Each term has its own lane.
+        lane = (i / len(terms), (i + 1) / len(terms)) if len(terms) > 1 else (0, 1)
+        style: dict[str, Any] = dict(color=_SPANS[i % len(_SPANS)], alpha=0.3, zorder=0, lw=0)
+        label = f"{plain(row.term, 60)}: p < 0.05".removeprefix(": ")
+        keys[label] = axes.axvspan(1e3 * row.tmin, 1e3 * row.tmax, *lane, **style)
+    return keys
+
+
+def _draw_legend(figure: "FigureBase", below: Any, keys: dict[str, Any]) -> None:
+    top = below.get_position(figure).y1
+    style: dict[str, Any] = dict(ncols=min(len(keys), 5), frameon=False, fontsize=8)
+    anchor = dict(loc="center", bbox_to_anchor=(0.5, top))
+    figure.legend([*keys.values()], [*keys], **anchor, **style)  # type: ignore[call-overload]
+
+
+def _draw_orientation(axes: "Axes", row: "pd.Series", space: Space, colour: str) -> None:
+    """Draw the direction of a positive moment in a head, from above and from the right."""
+    low, high = space.positions.min(0), space.positions.max(0)
+    place = (row[["x_m", "y_m", "z_m"]].to_numpy(float) - (low + high) / 2) / np.max(high - low)
+    direction = np.nan_to_num(row[["ori_x", "ori_y", "ori_z"]].to_numpy(float))
+    inset = axes.inset_axes((0.0, 0.74, 1.0, 0.28), xlim=(-1.4, 4.2), ylim=(-1.4, 1.4))
+    inset.set(aspect="equal", anchor="E")
+    inset.set_axis_off()
+    turn = np.linspace(0, 2 * np.pi, 121)
+    for shift, plane, nose in ((0.0, [0, 1], np.pi / 2), (2.7, [1, 2], 2 * np.pi)):
+        radius = 1 + np.maximum(0.25 - np.abs((turn - nose + np.pi) % (2 * np.pi) - np.pi), 0)
+        inset.plot(shift + radius * np.cos(turn), radius * np.sin(turn), color="0.5", lw=0.7)
+        start = 1.6 * place[plane] + [shift, 0]
+        inset.plot(*start, "o", color=colour, ms=3.5)
+        inset.plot(*np.transpose([start, start + direction[plane]]), color=colour, lw=1.5)
+
+
+def _draw_scalp(
+    figure: "FigureBase",
+    area: Any,
+    info: mne.Info,
+    scalp: FloatArray,
+    times: FloatArray,
+    peaks: FloatArray,
+    what: str,
+) -> None:
+    """Draw the subjects' mean data and model at up to three of the sources' peaks."""
+    measured, residual = (
+        mne.EvokedArray(data, info, verbose="error") for data in (scalp[0], scalp[0] - scalp[1])
+    )
+    samples: list[int] = []
+    for sample in np.abs(times[:, None] - peaks).argmin(0):
+        if len(samples) < 3 and all(abs(sample - other) > len(times) / 20 for other in samples):
+            samples.append(sample)
+    samples = sorted(samples) or [int(field_power(measured, []).argmax())]
+    types, n = info.get_channel_types(), len(samples)
+    rows = area.subgridspec(3, 1, height_ratios=[0.3, 1, 0.12], hspace=0)
+    grid = rows[1].subgridspec(1, n + 2, width_ratios=[1.7 - n / 2, *[1] * n, 1.7 - n / 2])
+    for i, at in enumerate(samples):
+        share = explained(measured.data[:, [at]], residual.data[:, [at]], types)
+        titles = f"Data, {1e3 * times[at]:z.0f} ms", f"Model, {max(share, 0):z.0f}%"
+        draw_maps(figure, grid[i + 1], measured, residual, [], at, titles, samples, i == n - 1)
+    share = max(explained(measured.data, residual.data, types), 0)
+    text = (
+        f"The sources explain {share:z.0f}% of the scalp variance of {plain(what, 60)}. Insets: a "
+        "positive moment, from above and from the right. Shading: the 50% credible region."
+    )
+    figure.text(0.5, rows[2].get_position(figure).y0, text, ha="center", va="top", size=8)

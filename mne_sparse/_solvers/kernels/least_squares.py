@@ -1,12 +1,12 @@
-"""Least squares on a solution's fields, and the rows of its table: their ranking and choice."""
+"""Completing a solution by least squares, reordering its rows, and joining single samples'."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
 
-from ..types import FloatArray, IntArray, Problem, Solution, Source
+from ..types import FloatArray, IntArray, Problem, Solution, Solver, Source
 
 
 def whitener_without(whitener: FloatArray, channels: IntArray) -> FloatArray:
@@ -101,4 +101,34 @@ def take(solution: Solution, order: Sequence[int] | IntArray) -> Solution:
         sources=tuple(replace(source, pair=place.get(source.pair, -1)) for source in sources),
         factors=(patterns[..., rows], courses[rows]),
         settings=settings,
+    )
+
+
+def solve_samples(solver: Solver, problem: Problem, samples: Iterable[int]) -> list[Solution]:
+    """Solve some samples, keeping of each solution only what can be joined."""
+    solutions = []
+    for t in samples:
+        solution = solver(problem.sample(t))
+        solutions.append(replace(solution, sources=None, operator=None))
+    return solutions
+
+
+def join_samples(solutions: list[Solution]) -> Solution:
+    """Join single-sample solutions. A channel is bad if it is so in most samples."""
+    active = np.unique(np.concatenate([s.active for s in solutions])).astype(int)
+    moments = np.zeros((len(active), solutions[0].moments.shape[1], len(solutions)))
+    for t, solution in enumerate(solutions):
+        moments[np.searchsorted(active, solution.active), :, t] = solution.moments[:, :, 0]
+    channels, counts = np.unique(
+        np.concatenate([s.outliers for s in solutions]), return_counts=True
+    )
+    reported = [key for key in ("n_iter", "objective") if all(key in s.settings for s in solutions)]
+    return Solution(
+        active,
+        moments,
+        converged=all(s.converged for s in solutions),
+        outliers=channels[2 * counts > len(solutions)].astype(int),
+        settings={key: [s.settings[key] for s in solutions] for key in reported},
+        notes=tuple(dict.fromkeys(note for s in solutions for note in s.notes)),
+        warnings=tuple(dict.fromkeys(line for s in solutions for line in s.warnings)),
     )

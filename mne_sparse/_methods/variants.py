@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 from inspect import signature
 from typing import Any
 
-from ..._solvers.kernels.search import refine
-from ..._solvers.types import Problem, Solution
-from ..._utils.progress import counted
-from ..options import Check, check_options, one_of
+from .._solvers.kernels.solution import refine
+from .._solvers.types import Problem, Solution
+from .._utils.progress import counted
+from .options import Check, check_options, one_of
 
 Arguments = dict[str, Any]
 

@@ -5,14 +5,14 @@ from typing import Any
 
 import mne
 
-from ..._head.zones import map_zones
-from ..._prepare.conditions import Recording
-from ..._prepare.response import Response
-from ..._solvers.zone_sbl import refine_zones, solve_published
-from ..._utils.docs import fill_doc
-from ..._utils.notes import Notes
-from ..options import at_least, in_range, one_of
-from ..run import Arguments, Estimate, Method, estimate
+from .._head.zones import map_zones
+from .._prepare.conditions import Recording
+from .._prepare.response import Response
+from .._solvers.zone_sbl import refine_zones, solve_published
+from .._utils.docs import fill_doc
+from .._utils.notes import Notes
+from .options import at_least, in_range, one_of
+from .run import Arguments, Estimate, Method, estimate
 from .variants import Variants
 
 _VARIANTS = Variants(

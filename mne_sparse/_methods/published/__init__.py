@@ -1,1 +1,0 @@
-"""The five papers' methods, on MNE's objects."""
