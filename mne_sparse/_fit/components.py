@@ -64,8 +64,6 @@ def fit_components(
         A fitted decomposition of EEG, MEG or both. See :ref:`components`.
     forward : mne.Forward | None
         The head model. None uses :func:`make_template_forward`, for EEG.
-    %(zones)s
-    %(subjects_dir)s
     **options : dict
         ``loose``, ``head_error``, ``use_normals``, ``max_iter``, ``rng`` and ``verbose``, as in
         :func:`robust_l0`.

@@ -86,8 +86,6 @@ def fit_rhythms(
     tmin, tmax : float | None
         The window, in seconds, of ``inst`` and of a ``control`` of the same kind. None is the
         whole, or with a ``baseline`` all that follows it.
-    %(zones)s
-    %(subjects_dir)s
     **options : dict
         ``info``, the :class:`mne.Info` of a cross-spectral density; and ``alpha``, ``loose``,
         ``head_error``, ``use_normals``, ``extent``, ``rank``, ``max_iter``, ``rng`` and

@@ -68,8 +68,6 @@ def fit_seizure(
         stands out.
     fmin, fmax : float | None
         The band, in Hz. With neither, it is that of the clearest rise from 1.5 to 40 Hz.
-    %(zones)s
-    %(subjects_dir)s
     **options : dict
         ``alpha``, ``loose``, ``head_error``, ``use_normals``, ``extent``, ``rank``, ``max_iter``,
         ``rng`` and ``verbose``, as in :func:`robust_l0`.

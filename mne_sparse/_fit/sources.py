@@ -49,7 +49,6 @@ def fit_sources(
         conditions in a list, all of one subject, are fitted with one shared set of sources.
     forward : mne.Forward | None
         The head model. None uses :func:`make_template_forward`, for EEG.
-    %(noise_cov)s
     method : str | callable
         "robust_l0", "lpiss", "smoothed_l0", "lapps", "three_sco", "zone_sbl", "focuss", "loreta"
         or "lasso". "eloreta", "sloreta" and "dspm" are MNE's, with ``lambda2`` and ``depth``;
@@ -61,7 +60,6 @@ def fit_sources(
     zones : str | path-like | list of mne.Label | None
         The zones that name the sources, and that "zone_sbl" chooses among: an atlas name for
         :func:`read_zones`, labels, or a label volume. None is "aparc", where that can be known.
-    %(subjects_dir)s
     n_resamples : int
         With Epochs, how many times to draw the trials anew and fit again, for the table's
         ``stability``.

@@ -77,8 +77,6 @@ def fit_spikes(
         80 ms before each kind's peak to 20 ms after it.
     baseline : tuple of float | None
         The interval that holds only background, in seconds. None ends 0.2 s before the peak.
-    %(zones)s
-    %(subjects_dir)s
     **options : dict
         ``noise_cov``, ``method`` and the method's options, as in :func:`fit_sources`.
 

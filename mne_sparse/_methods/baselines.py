@@ -48,27 +48,6 @@ def focuss(
     :math:`X = W (A W)^+ Y`, where :math:`W` holds the sizes of the previous sources. It is a
     baseline: its answer depends strongly on that start. See :doc:`/methods/baselines`.
 
-    Parameters
-    ----------
-    %(evoked)s
-    %(forward)s
-    %(noise_cov)s
-    %(tmin)s
-    %(tmax)s
-    %(baseline)s
-    %(alpha)s
-    %(loose)s
-    %(pick_ori)s
-    %(full)s
-    %(joint)s
-    %(rank)s
-    %(max_iter)s
-    %(tol)s
-    %(rng)s
-    %(n_jobs)s
-    %(return_residual)s
-    %(verbose)s
-
     Returns
     -------
     %(stc)s
@@ -119,25 +98,9 @@ def loreta(
 
     Parameters
     ----------
-    %(evoked)s
-    %(forward)s
-    %(noise_cov)s
-    %(tmin)s
-    %(tmax)s
-    %(baseline)s
     alpha : float | "auto" | "lcurve"
         Strength of the penalty. "auto" maximises the marginal likelihood, and a number is a
         multiple of that value. "lcurve" takes the corner of the L-curve.
-    %(loose)s
-    %(depth)s
-    %(pick_ori)s
-    %(full)s
-    %(joint)s
-    %(rank)s
-    %(rng)s
-    %(n_jobs)s
-    %(return_residual)s
-    %(verbose)s
 
     Returns
     -------
@@ -191,26 +154,8 @@ def lasso(
 
     Parameters
     ----------
-    %(evoked)s
-    %(forward)s
-    %(noise_cov)s
-    %(tmin)s
-    %(tmax)s
-    %(baseline)s
-    %(alpha)s
-    %(loose)s
-    %(depth)s
-    %(pick_ori)s
-    %(full)s
-    %(joint)s
-    %(rank)s
-    %(max_iter)s
     tol : float
         Relative violation of the optimality conditions at which the iterations stop.
-    %(rng)s
-    %(n_jobs)s
-    %(return_residual)s
-    %(verbose)s
 
     Returns
     -------

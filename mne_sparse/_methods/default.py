@@ -70,16 +70,9 @@ def robust_l0(
 
     Parameters
     ----------
-    %(evoked)s
-    %(forward)s
-    %(noise_cov)s
-    %(tmin)s
-    %(tmax)s
-    %(baseline)s
     alpha : float | "auto"
         Above 1, each source is less probable a priori, which gives fewer. "auto" is 1.
         Another value also moves the confidence, whose calibration then no longer holds.
-    %(loose)s
     head_error : float | "auto"
         How far the head model displaces sources: the standard deviation per axis, in metres,
         that the confidence, probability maps and error radii allow for. "auto" is a measured value
@@ -89,17 +82,9 @@ def robust_l0(
         Orientations stay free. "auto" is True unless there is a ``head_error``.
     extent : bool
         Whether a source may be a patch of cortex. Without the subject's normals, only a large one.
-    %(pick_ori)s
-    %(full)s
-    %(joint)s
-    %(rank)s
     max_iter : int
         The sweeps of each chain, of which the first half are dropped. Chains are added until each
         confidence is within 0.05; a warning says if that fails, or if they are too short.
-    %(rng)s
-    %(n_jobs)s
-    %(return_residual)s
-    %(verbose)s
 
     Returns
     -------

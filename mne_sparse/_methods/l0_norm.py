@@ -59,33 +59,14 @@ def smoothed_l0(
 
     Parameters
     ----------
-    %(evoked)s
-    %(forward)s
-    %(noise_cov)s
-    %(variant)s
-    %(tmin)s
-    %(tmax)s
-    %(baseline)s
-    %(alpha)s
     penalty : float | None
         The paper's :math:`\lambda`, in noise standard deviations. None is its 1, times ``alpha``.
     order : int
         The Butterworth order :math:`n`.
     cutoff : float
         The cut-off :math:`x_0`, as a share of the source with the largest whitened field.
-    %(loose)s
-    %(depth)s
-    %(pick_ori)s
-    %(full)s
-    %(joint)s
-    %(rank)s
-    %(max_iter)s
     tol : float | None
         Relative change at which the steps stop: 1e-6 as published, 0.3 refined.
-    %(rng)s
-    %(n_jobs)s
-    %(return_residual)s
-    %(verbose)s
 
     Returns
     -------
@@ -178,13 +159,6 @@ def three_sco(
 
     Parameters
     ----------
-    %(evoked)s
-    %(forward)s
-    %(noise_cov)s
-    %(variant)s
-    %(tmin)s
-    %(tmax)s
-    %(baseline)s
     alpha : float | "auto" | "aic" | "bic"
         Strength of the penalty. "auto" derives it from the noise level, and a number is a multiple
         of that value. "aic" and "bic" choose among six multiples, from 0.5 to 16, by that
@@ -207,21 +181,11 @@ def three_sco(
     noise_factor : float | None
         In every particle, sources of at most this share of the largest are dropped: the paper's
         :math:`\gamma`. None is its 0.3, or its 0.1 above 40 dB.
-    %(loose)s
-    %(depth)s
-    %(pick_ori)s
-    %(full)s
-    %(joint)s
-    %(rank)s
     max_iter : int
         Most generations. A swarm that is still improving by then warns.
     tol : float | None
         The least fall in cost that is a gain, the paper's :math:`\delta`: 1e-6 as published, 0.1
         refined.
-    %(rng)s
-    %(n_jobs)s
-    %(return_residual)s
-    %(verbose)s
 
     Returns
     -------

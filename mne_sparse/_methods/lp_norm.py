@@ -59,35 +59,17 @@ def lpiss(
 
     Parameters
     ----------
-    %(evoked)s
-    %(forward)s
-    %(noise_cov)s
-    %(variant)s
-    %(tmin)s
-    %(tmax)s
-    %(baseline)s
-    %(alpha)s
     penalty : float | None
         The paper's :math:`\lambda`, in noise standard deviations. None is its
         :math:`\sqrt{2 \ln N}`, times ``alpha``; it is lowered if it would delete strong sources.
     p : float
         Exponent of the penalty, above 0 and at most 1. The paper uses 1.
-    %(loose)s
-    %(depth)s
-    %(pick_ori)s
-    %(full)s
-    %(joint)s
-    %(rank)s
     max_iter : int | None
         Most passes: 40 as published, 1000 refined. A solver that has not converged by then warns.
     tol : float | None
         Relative change at which the passes stop: 1e-4 as published, 0.1 refined.
     inner_tol : float | None
         The relative fall at which BFGS ends a pass: 1e-6 as published, 0.01 refined.
-    %(rng)s
-    %(n_jobs)s
-    %(return_residual)s
-    %(verbose)s
 
     Returns
     -------
@@ -181,13 +163,6 @@ def lapps(
 
     Parameters
     ----------
-    %(evoked)s
-    %(forward)s
-    %(noise_cov)s
-    %(variant)s
-    %(tmin)s
-    %(tmax)s
-    %(baseline)s
     alpha : float | "auto" | "aic" | "bic"
         Strength of the penalty. "auto" derives it from the noise level, and a number is a multiple
         of that value. "aic" and "bic" choose among six multiples, from 0.5 to 16, by that
@@ -205,20 +180,10 @@ def lapps(
     steps : tuple of float | None
         The paper's :math:`r_1` and :math:`r_2`, as shares of the largest safe
         values, :math:`1 / \|A\|^2` and :math:`\varepsilon`. The default is (0.99, 1).
-    %(loose)s
-    %(depth)s
-    %(pick_ori)s
-    %(full)s
-    %(joint)s
-    %(rank)s
     max_iter : int | None
         Most iterations, by default 20,000. A solver that has not converged by then warns.
     tol : float | None
         The size of the objective's gradient at which ADMM stops: 0.01 as published, 0.1 refined.
-    %(rng)s
-    %(n_jobs)s
-    %(return_residual)s
-    %(verbose)s
 
     Returns
     -------

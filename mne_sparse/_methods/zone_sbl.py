@@ -90,16 +90,6 @@ def zone_sbl(
 
     Parameters
     ----------
-    %(evoked)s
-    %(forward)s
-    %(noise_cov)s
-    %(zones)s
-    %(subjects_dir)s
-    %(variant)s
-    %(tmin)s
-    %(tmax)s
-    %(baseline)s
-    %(alpha)s
     basis : "svd" | "cartesian" | None
         Refined only. "svd", the default, takes the principal components of the zone's fields.
         "cartesian" is the paper's: a uniform current along x, y and z, which does not fit the
@@ -109,19 +99,10 @@ def zone_sbl(
     threshold : float
         Zones below this share of the strongest are dropped. Strength is the norm of the whitened
         field for "svd", and the moment per member, as in the paper, for "cartesian".
-    %(loose)s
-    %(pick_ori)s
-    %(full)s
-    %(joint)s
-    %(rank)s
     max_iter : int | None
         Most updates, by default 5,000. A solver that has not converged by then warns.
     tol : float | None
         Relative change of the moments at which the updates stop: 1e-4 as published, 0.01 refined.
-    %(rng)s
-    %(n_jobs)s
-    %(return_residual)s
-    %(verbose)s
 
     Returns
     -------

@@ -2,18 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import mne
 import numpy as np
 
-from .._head.estimates import Estimate, make_estimate
 from .._solvers.types import FloatArray
 from .._stats.linear_model import model_table
 from .._stats.subject_table import group_labels
 from .base import StudyFit
-from .result import Measure, Result
+from .result import Result
+from .rhythm import BandFit, BandMeasure
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,17 +19,12 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class GroupPower(Measure):
+class GroupPower(BandMeasure):
     """Each subject's band power at each source, and the group's mean change."""
 
     KIND: ClassVar[str] = "group rhythm"
 
-    gains: FloatArray  # (n_active,): the RMS moment that each location gains, A·m
-    amplitudes: FloatArray  # (n_sources,): the same for each source
-    directions: FloatArray  # (n_sources, 3)
     changes: FloatArray  # (n_subjects, n_sources), dB: the effect, or over the neighbouring bands
-    peak_freqs: FloatArray
-    p_values: FloatArray
     power: FloatArray  # (n_subjects, n_conditions, n_sources), dB re 1 (nA·m)²
     subjects: list[Any]
     conditions: list[str]
@@ -43,20 +36,10 @@ class GroupPower(Measure):
     def columns(self, result: Result[Any]) -> dict[str, Any]:
         """Return a rhythm's columns, and how many subjects have each change."""
         mean = self.changes.mean(0)
-        return {
-            "change_db": mean,
-            "change_nam": 1e9 * self.amplitudes,
-            "peak_freq": self.peak_freqs,
-            "p_value": self.p_values,
-            "prevalence": np.mean(self.changes * mean > 0, axis=0),
-        }
-
-    def orientations(self, result: Result[Any]) -> FloatArray:
-        """Return the direction of each source's positive moment."""
-        return self.directions
+        return self._columns(mean) | {"prevalence": np.mean(self.changes * mean > 0, axis=0)}
 
 
-class GroupRhythmFit(StudyFit[GroupPower]):
+class GroupRhythmFit(StudyFit[GroupPower], BandFit[GroupPower]):
     """One set of sources of a rhythm for a group, with each subject's band power.
 
     Get one from :func:`fit_group_rhythms` or :func:`read_fit`.
@@ -73,12 +56,6 @@ class GroupRhythmFit(StudyFit[GroupPower]):
     def power(self) -> FloatArray:
         """Band power in dB re 1 (nA·m)², shape (n_subjects, n_conditions, n_sources)."""
         return self._measure.power.copy()
-
-    @cached_property
-    def stc(self) -> Estimate:
-        """One sample: the RMS amplitude in A·m that each vertex gains, negative where it loses."""
-        space, active = self._result.anatomy.space, self._result.active
-        return make_estimate(space, active, self._measure.gains[:, None], 0.0, 1.0)
 
     def to_data_frame(self) -> "pd.DataFrame":
         """Return one row per source, the sure ones first.
@@ -160,19 +137,3 @@ class GroupRhythmFit(StudyFit[GroupPower]):
             groups={label: codes == i for i, label in enumerate(labels)},
             **self._scene({"title": title, **options}),
         )
-
-    def plot_brain(self, **kwargs: Any) -> "mne.viz.Brain":
-        """Show the sources in MNE's 3-D viewer. It needs the ``3d`` extra.
-
-        Parameters
-        ----------
-        **kwargs : dict
-            As for :meth:`RhythmFit.plot_brain`.
-
-        Returns
-        -------
-        brain : mne.viz.Brain
-            The window.
-        """
-        amplitudes = self._measure.amplitudes[:, None]
-        return self._open_brain(self.stc, amplitudes, None, {"signed": True, **kwargs})

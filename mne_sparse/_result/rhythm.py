@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import mne
 import numpy as np
@@ -26,28 +26,18 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class PowerChanges(Measure):
-    """Each source's change in band power, and the change on the scalp."""
-
-    KIND: ClassVar[str] = "rhythm"
+class BandMeasure(Measure):
+    """What is measured at the sources of a change in band power, in one recording or a group."""
 
     gains: FloatArray  # (n_active,): the RMS moment that each location gains, A·m
     amplitudes: FloatArray  # (n_sources,): the same for each source
     directions: FloatArray  # (n_sources, 3)
-    change_db: FloatArray
     peak_freqs: FloatArray
     p_values: FloatArray
-    filters: FloatArray  # (n_sources, n_channels): from the channels of ``info`` to moments
-    freqs: FloatArray
-    spectra: FloatArray  # (2, n_sources, n_freqs): of the data and of the reference
-    info: mne.Info
-    measured: FloatArray  # (n_channels,): the change in each channel's power
-    residual: FloatArray
 
-    def columns(self, result: Result[Any]) -> dict[str, Any]:
-        """Return the size, frequency and p-value of each change."""
+    def _columns(self, change_db: FloatArray) -> dict[str, Any]:
         return {
-            "change_db": self.change_db,
+            "change_db": change_db,
             "change_nam": 1e9 * self.amplitudes,
             "peak_freq": self.peak_freqs,
             "p_value": self.p_values,
@@ -58,7 +48,59 @@ class PowerChanges(Measure):
         return self.directions
 
 
-class RhythmFit(Fit[PowerChanges]):
+@dataclass(frozen=True)
+class PowerChanges(BandMeasure):
+    """Each source's change in band power, and the change on the scalp."""
+
+    KIND: ClassVar[str] = "rhythm"
+
+    change_db: FloatArray
+    filters: FloatArray  # (n_sources, n_channels): from the channels of ``info`` to moments
+    freqs: FloatArray
+    spectra: FloatArray  # (2, n_sources, n_freqs): of the data and of the reference
+    info: mne.Info
+    measured: FloatArray  # (n_channels,): the change in each channel's power
+    residual: FloatArray
+
+    def columns(self, result: Result[Any]) -> dict[str, Any]:
+        """Return the size, frequency and p-value of each change."""
+        return self._columns(self.change_db)
+
+
+_M = TypeVar("_M", bound=BandMeasure)
+
+
+class BandFit(Fit[_M]):
+    """What the results of band power share."""
+
+    @cached_property
+    def stc(self) -> Estimate:
+        """One sample: the RMS amplitude in A·m that each vertex gains, negative where it loses."""
+        result = self._result
+        return make_estimate(
+            result.anatomy.space, result.active, self._measure.gains[:, None], 0.0, 1.0
+        )
+
+    def plot_brain(self, **kwargs: Any) -> "mne.viz.Brain":
+        """Show the sources in MNE's 3-D viewer. It needs the ``3d`` extra.
+
+        Each source is painted with its ``change_nam``: red for a rise, and blue for a fall.
+
+        Parameters
+        ----------
+        **kwargs : dict
+            As for :meth:`SparseFit.plot_brain`.
+
+        Returns
+        -------
+        brain : mne.viz.Brain
+            The window.
+        """
+        amplitudes = self._measure.amplitudes[:, None]
+        return self._open_brain(self.stc, amplitudes, None, {"signed": True, **kwargs})
+
+
+class RhythmFit(BandFit[PowerChanges]):
     """The sources of a change in band power.
 
     Get one from :func:`fit_rhythms` or :func:`read_fit`.
@@ -74,14 +116,6 @@ class RhythmFit(Fit[PowerChanges]):
     >>> fit.apply(closed).shape  # One signed time course for each source.
     (1, 3000)
     """
-
-    @cached_property
-    def stc(self) -> Estimate:
-        """One sample: the RMS amplitude in A·m that each vertex gains, negative where it loses."""
-        result = self._result
-        return make_estimate(
-            result.anatomy.space, result.active, self._measure.gains[:, None], 0.0, 1.0
-        )
 
     @property
     def outlier_channels(self) -> list[str]:
@@ -175,24 +209,6 @@ class RhythmFit(Fit[PowerChanges]):
             outlier_channels=self.outlier_channels,
             **self._scene(options),
         )
-
-    def plot_brain(self, **kwargs: Any) -> "mne.viz.Brain":
-        """Show the sources in MNE's 3-D viewer. It needs the ``3d`` extra.
-
-        Each source is painted with its ``change_nam``: red for a rise, and blue for a fall.
-
-        Parameters
-        ----------
-        **kwargs : dict
-            As for :meth:`SparseFit.plot_brain`.
-
-        Returns
-        -------
-        brain : mne.viz.Brain
-            The window.
-        """
-        amplitudes = self._measure.amplitudes[:, None]
-        return self._open_brain(self.stc, amplitudes, None, {"signed": True, **kwargs})
 
     def _summary(self) -> str:
         settings, bads = self._result.settings, self.outlier_channels

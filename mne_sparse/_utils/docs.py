@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Callable
-from textwrap import indent
+from inspect import cleandoc, signature
 from typing import Any, TypeVar
 
 _F = TypeVar("_F", bound=Callable[..., Any])
+
+_PARAMETERS = "\nParameters\n----------\n"
 
 DOCS = {
     "evoked": """evoked : mne.Evoked | mne.Epochs
@@ -72,9 +74,21 @@ DOCS = {
 
 
 def fill_doc(function: _F) -> _F:
-    """Replace each line ``%(name)s`` of a docstring by that argument's description."""
-    if function.__doc__:
-        function.__doc__ = re.sub(
-            r"^( *)%\((\w+)\)s$", lambda m: indent(DOCS[m[2]], m[1]), function.__doc__, flags=re.M
-        )
+    """Complete a docstring, so that the signature is the only list of the shared parameters.
+
+    Each parameter that the docstring leaves out gets its shared description, in the signature's
+    order. Elsewhere a line ``%(name)s`` is replaced by that description.
+    """
+    if not function.__doc__:  # Python was run with -OO.
+        return function
+    start, returns, end = cleandoc(function.__doc__).partition("\nReturns\n")
+    about, _, own = start.partition(_PARAMETERS)
+    described = dict(DOCS)
+    for entry in re.findall(r"^\S.*(?:\n .*)*", own, flags=re.M):
+        names = entry.partition(" : ")[0].lstrip("*").split(", ")
+        described |= dict.fromkeys(names, entry)
+    names = [name for name in signature(function).parameters if name != "self"]
+    entries = dict.fromkeys(described[name] for name in names)  # One may describe several.
+    end = re.sub(r"^%\((\w+)\)s$", lambda match: DOCS[match[1]], end, flags=re.M)
+    function.__doc__ = about + _PARAMETERS + "\n".join(entries) + "\n" + returns + end
     return function
