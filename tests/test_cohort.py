@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from pandas.testing import assert_frame_equal
 
-from mne_sparse import fit_cohort, make_template_forward
+from mne_sparse import fit_cohort, fit_sources, make_template_forward, read_fit
 from mne_sparse._cli import main
 from mne_sparse._io.names import condition_name
 
@@ -39,6 +39,29 @@ def test_table_has_every_subject_condition_and_zone(cohort):
     assert table.loc[strongest, "moment_nam"].between(14, 26).all()
     assert table.loc[strongest, "peak_time"].between(0.07, 0.09).all()
     assert table.loc["a", "tone", "cuneus-rh"]["moment_nam"] == 0
+
+
+def test_sessions_may_share_a_subjects_options_but_have_none_of_their_own(subjects, sphere_info):
+    a, b, forward = subjects["a"], subjects["b"], make_template_forward(sphere_info)
+    entries = {
+        "shared": {"pre": a, "post": b, "forward": forward},
+        "own": {"pre": {"evoked": a, "forward": forward}, "post": b},
+        "empty": {"forward": forward},
+    }
+    with pytest.warns(RuntimeWarning, match="2 of 3 subjects failed"):
+        cohort = fit_cohort(entries, tmin=0.04, tmax=0.12, method="dspm")
+    assert list(cohort.group_map) == ["pre", "post"]
+    assert "must be Evoked" in cohort.failures["own"] and "'evoked'" in cohort.failures["empty"]
+
+
+def test_the_commands_saved_fit_tells_how_its_file_was_read(subjects, tmp_path):
+    subjects["a"].save(file := tmp_path / "a-ave.fif")
+    line = ["fit", str(file), "--tmin=0.04", "--method=dspm", f"--out={tmp_path}"]
+    assert main([*line, "--baseline", "none", "0", "--epoch", "-0.1", "0.2"]) == 0
+    told = " ".join(read_fit(tmp_path / "fits/a-ave/tone-fit.h5").assumptions)
+    assert "mean of the baseline" in told and "--epoch was ignored" in told
+    later = fit_sources(subjects["a"], tmin=0.04, method="dspm")
+    assert "mean of the baseline" not in " ".join(later.assumptions)
 
 
 def test_group_map_averages_the_subjects(cohort, sphere_info):

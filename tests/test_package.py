@@ -68,6 +68,13 @@ def test_solvers_share_only_kernels_types_and_the_noise_model():
         assert used <= {"types", "kernels", "noise", own}, path
 
 
+def test_every_result_comes_from_the_one_fit():
+    files = PACKAGE.rglob("*.py")
+    assert [path.name for path in files if "Result.of(" in path.read_text("utf-8")] == [
+        "pipeline.py"
+    ]
+
+
 def test_importing_loads_no_plotting_or_table_library():
     code = (
         "import sys; from mne_sparse import fit_sources, robust_l0, lpiss;"

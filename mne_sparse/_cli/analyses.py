@@ -19,7 +19,7 @@ from .._fit.rhythms import fit_rhythms
 from .._fit.seizure import fit_marked_seizures
 from .._fit.spikes import fit_marks
 from .._fit.study import Run
-from .._fit.subjects import Subject, load_responses, read_subject
+from .._fit.subjects import RESPONSES, Subject, read_subject
 from .._fit.workers import Outcome
 from .._io.conditions import load_conditions, open_runs
 from .._io.names import matches
@@ -184,7 +184,7 @@ def _check_names(names: list[str], subjects: dict[str, Any]) -> None:
     seen: list[str] = []
     for entry in list(subjects.values())[:3]:
         with suppress(ValueError, OSError), _listening() as notes:  # The fit reports these.
-            subject = read_subject(entry, {}, load_responses, notes)
+            subject = read_subject(entry, {}, RESPONSES, notes)
             seen += [name for name in subject.conditions if name not in subject.derived]
             if all(_one(name, seen) for name in names):
                 return

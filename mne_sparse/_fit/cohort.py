@@ -21,7 +21,7 @@ from .._solvers.types import FloatArray, IntArray
 from .._utils.notes import Notes, listed
 from .._utils.progress import working
 from .sources import fit_sources
-from .subjects import Subject, load_responses, name_subjects, read_subject
+from .subjects import RESPONSES, Subject, name_subjects, read_subject
 from .workers import map_subjects
 
 if TYPE_CHECKING:
@@ -191,7 +191,7 @@ def fit_cohort(
 
 def _fit_subject(options: dict[str, Any], entry: Any) -> dict[str, Summary]:
     notes = Notes()
-    fits = fit_subject(read_subject(entry, options, load_responses, notes), notes)
+    fits = fit_subject(read_subject(entry, options, RESPONSES, notes), notes)
     return {name: summarise(fit) for name, fit in fits.items()}
 
 

@@ -28,7 +28,7 @@ from .._solvers.kernels.background import inverse_root
 from .._solvers.types import FloatArray, Geometry, Problem
 from .._utils.notes import Notes, listed
 from .study import find_effect
-from .subjects import Loader, Subject, load_responses, load_rhythms, read_subject
+from .subjects import RESPONSES, RHYTHMS, Reader, Subject, read_subject
 
 _N_FREQS = 41
 
@@ -77,7 +77,7 @@ def make_member(
     """Return a subject's data, and its lead field of unit size at the common locations."""
     with mne.use_log_level(options.get("verbose")):
         notes = Notes.for_call(options.get("verbose"))
-        subject, _, head = _open(entry, load_responses, effect, options, notes)
+        subject, _, head = _open(entry, RESPONSES, effect, options, notes)
         conditions, own = subject.conditions, subject.arguments
         recordings = list(conditions.values())
         for name, data in conditions.items():
@@ -144,7 +144,7 @@ def make_rhythm_member(
     """Return a subject's covariances, and its lead field of unit size at the common locations."""
     with mne.use_log_level(options.get("verbose")):
         notes = Notes.for_call(options.get("verbose"))
-        subject, effect, head = _open(entry, load_rhythms, effect, options, notes)
+        subject, effect, head = _open(entry, RHYTHMS, effect, options, notes)
         own = subject.arguments
         for data in subject.conditions.values():
             spectra.check_band(*band, data.info)
@@ -237,10 +237,10 @@ def _check_neighbours(band: Band, info: mne.Info) -> None:
 
 
 def _open(
-    entry: Any, load: Loader, effect: list[str], options: dict[str, Any], notes: Notes
+    entry: Any, reader: Reader, effect: list[str], options: dict[str, Any], notes: Notes
 ) -> tuple[Subject, list[str], Head]:
     """Return a subject, its own names of the effect's conditions, and its head."""
-    subject = read_subject(entry, options, load, notes)
+    subject = read_subject(entry, options, reader, notes)
     for name in subject.derived:  # A file's difference waves are no further data.
         del subject.conditions[name]
     effect = find_effect(effect, subject.conditions)  # A mistyped name should not wait for the fit.

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import mne
 
@@ -16,9 +16,6 @@ from .._io.trials import Files, Plan
 from .._prepare.conditions import Recording
 from .._utils.notes import Notes
 
-# In a subject's dict without the key "evoked", all keys but these name sessions or conditions.
-_OWN = ("forward", "noise_cov", "subjects_dir", "zones")
-
 
 @dataclass(frozen=True)
 class Subject:
@@ -29,8 +26,12 @@ class Subject:
     derived: list[str] = field(default_factory=list)  # Averages that were made of the others.
 
 
-#: Turns one session's data, with the options, into conditions.
-Loader = Callable[[Any, dict[str, Any], Notes], Subject]
+class Reader(NamedTuple):
+    """How the subjects of one kind of analysis are given."""
+
+    load: Callable[[Any, dict[str, Any], Notes], Subject]  # From one session's data and options.
+    own: tuple[str, ...]  # The options that may stand beside the sessions in a subject's dict.
+    key: str | None = None  # A dict that has this key holds the data there, and else only options.
 
 
 def name_subjects(subjects: Any) -> dict[Any, Any]:
@@ -52,34 +53,35 @@ def name_subjects(subjects: Any) -> dict[Any, Any]:
     return dict(subjects)
 
 
-def read_subject(entry: Any, options: dict[str, Any], load: Loader, notes: Notes) -> Subject:
+def read_subject(entry: Any, options: dict[str, Any], reader: Reader, notes: Notes) -> Subject:
     """Read a subject's entry: data, a dict of sessions, or either with that subject's options."""
     data = entry
-    if isinstance(entry, Mapping) and "evoked" in entry:
+    if isinstance(entry, Mapping) and reader.key and reader.key in entry:
         options = options | dict(entry)
-        data = options.pop("evoked")
+        data = options.pop(reader.key)
     elif isinstance(entry, Mapping):
-        options = options | {key: entry[key] for key in _OWN if key in entry}
-        data = {name: own for name, own in entry.items() if name not in _OWN}
+        options = options | {key: entry[key] for key in reader.own if key in entry}
+        data = {name: own for name, own in entry.items() if name not in reader.own}
     if isinstance(data, Mapping):
-        subject = _read_sessions(data, options, load, notes)
+        subject = _read_sessions(data, options, reader, notes)
     else:
-        subject = load(data, options, notes)
+        subject = reader.load(data, options, notes)
     if not subject.conditions:
+        where = f"the key {reader.key!r} or " * bool(reader.key)
         raise ValueError(
-            "The subject has no condition. Give its data; in a dict, under the key 'evoked' or "
-            "under each condition's name."
+            f"The subject has no condition. Give its data; in a dict, under {where}each "
+            "condition's name."
         )
     return subject
 
 
 def _read_sessions(
-    sessions: Mapping[Any, Any], options: dict[str, Any], load: Loader, notes: Notes
+    sessions: Mapping[Any, Any], options: dict[str, Any], reader: Reader, notes: Notes
 ) -> Subject:
     """Name the conditions of several sessions: "pre", or if it has several, "pre/target"."""
     subject = Subject({}, options)
     for session, data in sessions.items():
-        own = read_subject(data, options, load, notes)
+        own = reader.load(data, options, notes)
         for name, recording in own.conditions.items():
             label = f"{session}/{name}" if len(own.conditions) > 1 else str(session)
             subject.conditions[label] = recording
@@ -88,7 +90,7 @@ def _read_sessions(
     return subject
 
 
-def load_responses(data: Any, options: dict[str, Any], notes: Notes) -> Subject:
+def _load_responses(data: Any, options: dict[str, Any], notes: Notes) -> Subject:
     """Return the averages or trials of a file, of Epochs, or of a list of conditions."""
     if isinstance(data, str | PathLike):
         window: dict[str, Any] = {key: options.get(key) for key in ("tmin", "tmax", "baseline")}
@@ -110,7 +112,7 @@ def load_responses(data: Any, options: dict[str, Any], notes: Notes) -> Subject:
     return Subject(dict(zip(distinct([*map(condition_name, names)]), data, strict=True)), options)
 
 
-def load_rhythms(data: Any, options: dict[str, Any], notes: Notes) -> Subject:
+def _load_rhythms(data: Any, options: dict[str, Any], notes: Notes) -> Subject:
     """Return the ongoing data of a file, or Raw or Epochs as they are."""
     if isinstance(data, str | PathLike):
         data = Files([Path(data).expanduser()], Plan())
@@ -122,3 +124,7 @@ def load_rhythms(data: Any, options: dict[str, Any], notes: Notes) -> Subject:
             f"{type(data).__name__}. Averaging cancels a rhythm: pass the trials."
         )
     return Subject({"recording": data}, options)
+
+
+RESPONSES = Reader(_load_responses, ("forward", "noise_cov", "subjects_dir", "zones"), "evoked")
+RHYTHMS = Reader(_load_rhythms, ("forward", "subjects_dir"))
