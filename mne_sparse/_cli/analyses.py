@@ -206,9 +206,8 @@ def _listening() -> Iterator[Notes]:
 
     def keep(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
         if category is RuntimeWarning:
-            text = " ".join(str(message).splitlines()).removesuffix(
-                WHOSE.get()
-            )  # It has a heading.
+            # The subject, whom a warning names at its end, has a heading.
+            text = " ".join(str(message).splitlines()).removesuffix(WHOSE.get())
             notes.inherit([Note(text, is_warning=True)])
 
     with warnings.catch_warnings(), mne.use_log_level("warning"):

@@ -33,17 +33,7 @@ from .._utils.progress import working
 from .pipeline import Measured, Observed, Patterns, fit
 
 #: The options of the default method that apply to band power.
-BAND_OPTIONS = (
-    "alpha",
-    "loose",
-    "head_error",
-    "use_normals",
-    "extent",
-    "rank",
-    "max_iter",
-    "rng",
-    "verbose",
-)
+BAND_OPTIONS = tuple("alpha loose head_error use_normals extent rank max_iter rng verbose".split())
 _SIGNALS = (mne.io.BaseRaw, mne.BaseEpochs)
 _NO_TRIALS = (
     "A permutation test needs trials, which a cross-spectral density lacks, so an eigenvalue "

@@ -23,12 +23,15 @@ from .sensors import Channels
 
 # A channel is bad if the others leave so many times the typical variance of it unexplained.
 _NOISY = 25.0
+
+# The look beyond the source space.
 _STEP, _FAR = 0.012, 0.025  # metres: between test dipoles, and from them to any location
 _BRAIN = 0.8  # of the head's radius
 _GAP = 0.05  # the share of the upper brain that a source space lacks if it is restricted
 _CLEAR = 2.0  # times the noise's variance
 _BETTER = 0.5  # of what the source space leaves unexplained
 
+# The check of the cap.
 _MIN_ELECTRODES, _N_PATTERNS, _N_SAMPLES = 16, 3, 1000
 _SMOOTHNESS, _NUGGET = 0.06, 0.02  # a scalp map's length scale in metres, and its share of noise
 _STRUCTURED = 2.0  # how many times its chance level a correlation must be, to have a say
