@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
-from ._head.estimates import Estimate
-from ._head.source_grids import locate, space_of
+from ._head.estimates import Estimate, locate, space_of
 from ._solvers.types import FloatArray
 
 __all__ = [

@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ._head.cortex import make_cortex
-from ._head.estimates import Estimate, make_estimate
-from ._head.source_grids import locate
+from ._head.estimates import Estimate, locate, make_estimate
 from ._head.space import Space
 from ._solvers.kernels.background import brain_covariance
 from ._solvers.types import FloatArray, IntArray

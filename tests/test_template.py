@@ -22,8 +22,12 @@ from mne_sparse._head.correction import load_correction
 from mne_sparse._head.electrodes import place_electrodes
 from mne_sparse._head.geometry import project_on_mesh
 from mne_sparse._head.head import Head
-from mne_sparse._head.meg import MEG_DISPLACEMENT
-from mne_sparse._head.template import is_corrected, is_template_forward, template_notes
+from mne_sparse._head.template import (
+    MEG_DISPLACEMENT,
+    is_corrected,
+    is_template_forward,
+    template_notes,
+)
 from mne_sparse._utils.files import cached_folder
 from mne_sparse._utils.notes import Notes
 

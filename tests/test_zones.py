@@ -15,9 +15,9 @@ from mne_sparse import (
     make_template_forward,
     read_zones,
 )
+from mne_sparse._head.anatomy import mni_positions
+from mne_sparse._head.estimates import space_of
 from mne_sparse._head.fsaverage import BUNDLED_ATLASES, SCHAEFER
-from mne_sparse._head.mni import mni_positions
-from mne_sparse._head.source_grids import space_of
 from mne_sparse._head.space import Space
 from mne_sparse._head.zones import map_zones
 

@@ -8,7 +8,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from .._fit.sources import fit_sources
-from .._head.mni import mni_positions
+from .._head.anatomy import mni_positions
 from .._head.space import Space
 from .._head.template import make_template_forward
 from .._head.zones import map_zones

@@ -17,7 +17,7 @@ from .. import __version__
 from .._fit.study import check_effect
 from .._fit.workers import one_line
 from .._head.channel_names import spellings
-from .._head.subject import check_subjects_dir, stamp, subject_folder
+from .._head.fsaverage import check_subjects_dir, stamp, subject_folder
 from .._io import bids
 from .._io.montage import read_montage
 from .._io.names import file_labels, lower_case_extension

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from .._head.anatomy import Anatomy
-from .._head.bipolar import as_electrodes
+from .._head.channel_names import as_electrodes
 from .._io.conditions import Loaded, conditions_of
 from .._io.continuous import Continuous
 from .._io.events import choose_events

@@ -1,17 +1,19 @@
-"""What a result keeps of its head: where each location lies, and what it is called."""
+"""Where each location lies and what it is called: MNI305, the scanner, lobes and structures."""
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
+import mne
 import nibabel
+import nibabel as nib
 import numpy as np
+from mne.transforms import apply_trans
 
 from .._solvers.types import FloatArray, IntArray
-from .mni import subject_mri
+from .fsaverage import is_fsaverage, is_its_trans, stamp, subject_folder
 from .space import Space
-from .structures import SEGMENTATION
-from .subject import subject_folder
 
 # The lobes of Desikan et al.'s atlas, as FreeSurfer groups them. Files hold indices: only append.
 _LOBES = {
@@ -27,6 +29,12 @@ _LOBES = {
     "insula": "insula",
 }
 LOBES = list(_LOBES)
+
+SEGMENTATION = "aseg"
+_PAIRED = "Hippocampus Amygdala Thalamus Thalamus-Proper Caudate Putamen Pallidum Accumbens-area"
+_PAIRED += " VentralDC Cerebellum-Cortex Cerebellum-White-Matter"
+_DEEP = {f"{side}-{name}" for side in ("Left", "Right") for name in _PAIRED.split()}
+_DEEP.add("Brain-Stem")
 
 
 @dataclass(frozen=True)
@@ -79,3 +87,79 @@ def scanner_transform(subject: str | None, subjects_dir: str | Path | None) -> F
         return None
     header = nibabel.load(path).header
     return header.get_vox2ras() @ np.linalg.inv(header.get_vox2ras_tkr().astype(float))
+
+
+def mni_positions(space: Space, subjects_dir: str | Path | None) -> tuple[FloatArray, list[str]]:
+    """Return each location's MNI305 position in mm, or NaN and a note on what would give it."""
+    positions = space.mri_positions
+    unknown = np.full_like(positions, np.nan)
+    if not space.subject and not is_its_trans(space.mri_head):
+        return unknown, [
+            "MNI coordinates are unknown, as the source space belongs to no MRI subject. A "
+            "forward made on a FreeSurfer subject would give them."
+        ]
+    if np.isnan(positions).any():
+        return unknown, [
+            "MNI coordinates are unknown, as the source space does not say where it lies in the "
+            "MRI. Give the forward in place of its source space."
+        ]
+    if not space.subject or is_fsaverage(space.subject):
+        return 1e3 * positions, []
+    folder = subject_folder(space.subject, subjects_dir)
+    if folder is not None:
+        transform = folder / "mri" / "transforms" / "talairach.xfm"
+        if transform.is_file() and subject_mri(folder):
+            return 1e3 * apply_trans(_mri_to_mni(folder, stamp(transform)), positions), []
+    return unknown, [
+        f"MNI coordinates are unknown. {space.subject}/mri/transforms/talairach.xfm and "
+        f"{space.subject}/mri/T1.mgz in subjects_dir would give them."
+    ]
+
+
+def subject_mri(folder: Path | None) -> Path | None:
+    """Return the MRI that defines a subject's frames, if there is one."""
+    paths = [folder / "mri" / name for name in ("T1.mgz", "orig.mgz")] if folder else []
+    return next((path for path in paths if path.is_file()), None)
+
+
+@lru_cache(maxsize=16)
+def _mri_to_mni(folder: Path, version: tuple[int, int]) -> FloatArray:
+    return mne.read_talxfm(folder.name, folder.parent, verbose=False)["trans"]
+
+
+def deep_structures(
+    space: Space, src: mne.SourceSpaces, subjects_dir: str | Path | None
+) -> tuple[list[str], IntArray]:
+    """Return the structures that hold a location off the cortex, and each location's or -1.
+
+    A source space that was made for one structure says so itself. Any other is looked up.
+    """
+    names = np.full(len(space.positions), "", object)
+    if space.n_cortical < len(names):
+        names[space.n_cortical :] = _looked_up(space, subjects_dir)[space.n_cortical :]
+    ends = np.cumsum([len(own) for own in space.vertices])
+    for own, end in zip(src, ends, strict=True):
+        if own.get("seg_name") in _DEEP:
+            names[end - len(own["vertno"]) : end] = own["seg_name"]
+    found, index = np.unique(np.append(names, ""), return_inverse=True)
+    return found[1:].tolist(), index[:-1] - 1
+
+
+def _looked_up(space: Space, subjects_dir: str | Path | None) -> np.ndarray:
+    """Return the deep structure at each location, or an empty string."""
+    folder, names = subject_folder(space.subject, subjects_dir), np.full(len(space.positions), "")
+    paths = [folder / "mri" / name for name in ("aseg.mgz", "aparc+aseg.mgz")] if folder else []
+    if (path := next(filter(Path.is_file, paths), None)) is None:
+        return names
+    try:
+        image = nib.load(path)
+        values = np.asarray(image.dataobj)
+    except (nib.filebasedimages.ImageFileError, OSError, EOFError, TypeError) as error:
+        raise ValueError(f"{path} cannot be read ({error}). Restore it, or remove it.") from error
+    to_voxels = np.linalg.inv(image.header.get_vox2ras_tkr())
+    voxels = np.round(nib.affines.apply_affine(to_voxels, 1e3 * space.mri_positions))
+    inside = np.all((voxels >= 0) & (voxels < values.shape[:3]), axis=1)
+    numbers = np.zeros(len(names), int)
+    numbers[inside] = values[tuple(voxels[inside].astype(int).T)].ravel()
+    table = {number: name for name, number in mne.read_freesurfer_lut()[0].items() if name in _DEEP}
+    return np.array([table.get(number, "") for number in numbers.tolist()], object)

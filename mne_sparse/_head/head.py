@@ -13,16 +13,19 @@ from mne.transforms import apply_trans
 
 from .._solvers.types import Cortex, FloatArray, Geometry, IntArray
 from .._utils.notes import Notes
-from .anatomy import Anatomy, lobe_index, scanner_transform
+from .anatomy import Anatomy, deep_structures, lobe_index, mni_positions, scanner_transform
 from .correction import load_correction
 from .cortex import make_cortex
 from .label_volumes import is_label_volume
-from .meg import MEG_DISPLACEMENT, is_meg_only
-from .mni import mni_positions
-from .orientation import Orientation
-from .space import Space
-from .structures import deep_structures
-from .template import is_corrected, is_template_forward, make_template_forward, template_notes
+from .space import Orientation, Space
+from .template import (
+    MEG_DISPLACEMENT,
+    is_corrected,
+    is_meg_only,
+    is_template_forward,
+    make_template_forward,
+    template_notes,
+)
 from .zones import ZoneMap, map_zones, with_nearest
 
 # What was computed from a source space is kept for so many, by their contents.

@@ -12,11 +12,10 @@ from nibabel.spatialimages import SpatialImage
 
 from .._solvers.types import FloatArray, IntArray
 from .._utils.tables import read_rows
-from .fsaverage import MNI305_TO_MNI152, is_fsaverage
-from .mni import mni_positions, subject_mri
-from .source_grids import in_mri
+from .anatomy import mni_positions, subject_mri
+from .estimates import in_mri
+from .fsaverage import MNI305_TO_MNI152, is_fsaverage, subject_folder
 from .space import Space
-from .subject import subject_folder
 
 _SUFFIX = re.compile(r"\.(nii|nii\.gz|mgz|mgh)$", re.IGNORECASE)
 _INTO_GREY_MATTER = 0.0015  # metres; cortical sources lie on its inner boundary

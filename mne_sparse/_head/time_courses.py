@@ -8,8 +8,7 @@ import numpy as np
 
 from .._solvers.types import FloatArray, IntArray
 from .._utils.notes import Notes
-from .estimates import Estimate, main_orientations
-from .source_grids import locate, space_of
+from .estimates import Estimate, locate, main_orientations, space_of
 from .zones import map_zones
 
 

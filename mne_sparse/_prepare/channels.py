@@ -8,7 +8,7 @@ import numpy as np
 from mne.io.constants import FIFF
 from scipy.spatial import ConvexHull
 
-from .._head.bipolar import find_chains
+from .._head.channel_names import find_chains
 from .._solvers.types import FloatArray
 from .._utils.notes import Notes, listed
 

@@ -8,7 +8,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._head.bipolar import as_electrodes, covariance_of_electrodes
+from .._head.channel_names import as_electrodes, covariance_of_electrodes
 from .._head.head import Head
 from .._solvers.kernels.background import brain_covariance
 from .._solvers.types import BoolArray, FloatArray, Sensors

@@ -7,8 +7,8 @@ from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from .._head.mni import subject_mri
-from .._head.subject import subject_folder
+from .._head.anatomy import subject_mri
+from .._head.fsaverage import subject_folder
 from .._result.names import WIDESPREAD, display_names, shown_confidence
 from .html import heading, new_figure, save_figure, table_html
 from .methods_text import Sentence, methods_text

@@ -9,7 +9,7 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
-from .._head.bipolar import as_electrodes
+from .._head.channel_names import as_electrodes
 from .._head.estimates import Estimate, make_estimate
 from .._head.space import Space
 from .._prepare.channels import check_derivations, check_finite, check_helmet

@@ -7,10 +7,9 @@ import nibabel as nib
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._head.fsaverage import is_fsaverage
-from .._head.mni import subject_mri
-from .._head.source_grids import in_mri
-from .._head.subject import subject_folder
+from .._head.anatomy import subject_mri
+from .._head.estimates import in_mri
+from .._head.fsaverage import is_fsaverage, subject_folder
 from .._solvers.types import FloatArray, Source
 from .._utils.files import replacing
 from .._utils.notes import Notes

@@ -13,9 +13,9 @@ from nibabel.freesurfer import read_morph_data
 from scipy.spatial import KDTree
 
 from .._head import fsaverage
-from .._head.source_grids import coarse_vertices, hemispheres
+from .._head.estimates import coarse_vertices, hemispheres
+from .._head.fsaverage import subject_folder
 from .._head.space import Space
-from .._head.subject import subject_folder
 from .._head.zones import map_zones
 from .._solvers.types import FloatArray, IntArray
 from .drivers import check_opengl, has_opengl

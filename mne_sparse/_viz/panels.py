@@ -8,8 +8,7 @@ import mne
 import numpy as np
 from scipy import stats
 
-from .._head.estimates import Estimate
-from .._head.source_grids import locate
+from .._head.estimates import Estimate, locate
 from .._head.space import Space
 from .._prepare.response import explained
 from .._solvers.types import BoolArray, FloatArray

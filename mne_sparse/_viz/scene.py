@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._head.estimates import Estimate
-from .._head.source_grids import locate
+from .._head.estimates import Estimate, locate
 from .._head.space import Space
 from .._solvers.types import BoolArray, FloatArray, IntArray
 from .._utils.notes import Notes

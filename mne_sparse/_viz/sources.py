@@ -13,10 +13,9 @@ from mne.utils import logger
 from scipy.ndimage import map_coordinates
 
 from .._head import fsaverage
-from .._head.estimates import Estimate
-from .._head.mni import mni_positions, subject_mri
-from .._head.source_grids import in_mri, space_of
-from .._head.subject import subject_folder, template_subjects_dir
+from .._head.anatomy import mni_positions, subject_mri
+from .._head.estimates import Estimate, in_mri, space_of
+from .._head.fsaverage import subject_folder, template_subjects_dir
 from .._solvers.types import BoolArray, FloatArray
 from .cortex import RENDERERS, SURFACES, VIEWS, Mesh, draw_cortex, has_surface, make_meshes, painter
 from .scene import Scene, draw_key, draw_marker, make_scene, plain

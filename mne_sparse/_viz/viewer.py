@@ -12,11 +12,10 @@ from mne.utils import logger
 from scipy.spatial import KDTree
 
 from .._head import fsaverage
-from .._head.estimates import Estimate
-from .._head.mni import mni_positions, subject_mri
-from .._head.source_grids import hemispheres, in_mri, locate
+from .._head.anatomy import mni_positions, subject_mri
+from .._head.estimates import Estimate, hemispheres, in_mri, locate
+from .._head.fsaverage import template_subjects_dir
 from .._head.space import Space
-from .._head.subject import template_subjects_dir
 from .._solvers.types import FloatArray, IntArray
 from .cortex import Mesh, has_surface, own_folder, read_surface, vertex_zones, vertices_on
 from .drivers import check_opengl, check_viewer
