@@ -1,17 +1,21 @@
 """The default method's sampler, against exact enumeration and by simulation-based calibration."""
 
 from collections import Counter
+from functools import cache
 from itertools import product
 
+import numba
 import numpy as np
 import pytest
 from scipy import sparse, stats
+from scipy.linalg import block_diag
 from scipy.sparse.csgraph import dijkstra
 
-from mne_sparse._solvers.default.candidates import make_places, running_sums
+from mne_sparse._solvers.default.candidates import make_places, make_profiles
 from mne_sparse._solvers.default.layout import _spread_discs, make_lattice
-from mne_sparse._solvers.default.sampler.chains import Schedule, sample
-from mne_sparse._solvers.default.sampler.state import Model
+from mne_sparse._solvers.default.sampler import fields, single, waveforms
+from mne_sparse._solvers.default.sampler.chains import Schedule, make_state, make_work, sample
+from mne_sparse._solvers.default.sampler.model import CANDIDATE, Dictionary, Model, Prior
 from mne_sparse._solvers.default.schedule import has_settled, split_rhat
 
 PROFILES = np.array([[0.8, 0.15, 0.05], [0.1, 0.3, 0.6]])
@@ -27,50 +31,88 @@ STRENGTH, WIDESPREAD, CHANNEL = np.linspace(-0.5, 0.5, len(PRIOR)), 8, 9
 CORTEX, MISFIT = np.array([0.02, 0.03, 0.05, 0.1, 0.3, 0.5]), 0.3
 
 
-def make_model(gain, data, error, spread=0.0, allowed=True):
+def make_model(gain, data, error, pair_share, spread=0.0, allowed=True):
     """``gain`` (n, 3, 2, rank) holds each candidate's fields and their change with the skull.
 
-    With no ``spread``, nothing is learnt of the kinds' shares, the error or the misfit.
+    A disc's first field is its sum along the normals. With no ``spread``, nothing is learnt of the
+    kinds' shares, the error or the misfit.
     """
+    records, gain = np.zeros(10, CANDIDATE), gain.astype(np.float32)
+    records["mixture"] = np.where(IS_DISC[:, None, None], np.eye(4)[[3, 1, 2]], np.eye(3, 4))
+    records["location"], records["disc"] = np.arange(10), np.arange(10)[::-1]
+    records["kind"], records["cell"] = np.r_[IS_DISC[:8], 3, 4], np.r_[CELL, -1, -1]
+    records["log_strength"], records["energy_width"] = STRENGTH, 0.6
+    allowed, shares = np.ones((1, 10), bool) & allowed, tuple(KIND_SHARES.tolist())
     return Model(
         data=data,
-        gain=gain.astype(np.float32),
-        discs=np.zeros((1, *gain.shape[2:]), np.float32),
-        free=np.tile(np.eye(3, dtype=np.float32), (10, 1, 1)),
-        along=np.zeros((10, 3), np.float32),
-        location=np.arange(10),
-        disc=IS_DISC - 1,
-        kind_shares=KIND_SHARES,
-        kind_spread=spread,
-        error=error,
-        error_spread=spread or 1e-6,
-        cortex=CORTEX[: len(error)].copy(),
-        misfit_spread=MISFIT * spread or 1e-9,
-        skull_spread=0.7,
-        n_brain=8,
-        widespread=WIDESPREAD,
-        allowed=np.ones((1, 10), bool) & allowed,
         rank=len(error),
-        pair_correlation=0.6,
-        log_strength=STRENGTH,
-        energy_width=np.full(len(PRIOR), 0.6),
-        least_energy=LEAST,
-        most_energy=MOST,
-        profiles=PROFILES,
-        columns_of=running_sums(PROFILES),
-        profiles_of=running_sums((PROFILE_PRIOR[:, None] * PROFILES).T),
-        log_odds=float(np.log(ODDS)),
+        dictionary=Dictionary(records, gain, gain[::-1, 0].copy(), 0.6),
+        places=make_places(records, PRIOR, allowed, MIRROR, STRIDES, pair_share),
+        profiles=make_profiles(PROFILES, PROFILE_PRIOR),
+        prior=Prior(
+            float(np.log(ODDS)), LEAST, MOST, shares, spread, spread or 1e-6, 0.7, MISFIT * spread
+        ),
+        error=error,
+        cortex=CORTEX[: len(error)].copy(),
+        widespread=WIDESPREAD,
     )
 
 
-def run(model, pair_share, n_slots, n_sweeps, step, seeds):
+def run(model, n_slots, n_sweeps, step, seeds):
     draw = np.full(n_sweeps, -1)
     draw[n_sweeps // 4 :: step] = np.arange(len(draw[n_sweeps // 4 :: step]))
     ones = np.ones(n_sweeps)
-    schedule = Schedule(ones, 0 * ones, draw, ones.astype(int), 0, 4, 0.3)
-    return sample(
-        model, make_places(PRIOR, CELL, MIRROR, STRIDES, pair_share), schedule, n_slots, seeds
+    schedule = Schedule(ones, 0 * ones, draw, ones.astype(int), 0, 4)
+    return sample(model, schedule, n_slots, [np.random.default_rng(seed) for seed in seeds])
+
+
+def log_density(data, fields, variances):
+    """Of columns z_j ~ N(0, I + Σ_k v_kj a_k a_kᵀ), for fields (K, r) and variances (K, J)."""
+    covariances = np.eye(data.shape[1]) + np.einsum("kj,ka,kb->jab", variances, fields, fields)
+    pairs = zip(data, covariances, strict=True)
+    return sum(stats.multivariate_normal.logpdf(z, cov=covariance) for z, covariance in pairs)
+
+
+@cache
+def python(function):
+    """Compile an inner function so that Python can call it."""
+    return numba.njit(function.py_func, _nrt=False)
+
+
+@pytest.mark.parametrize("one, two", [(0, -1), (3, -1), (1, 5)])
+def test_the_moves_weigh_what_a_plain_gaussian_density_does(one, two):
+    """With 21 rows, which end inside a block. The moves' ratios are made of these terms alone."""
+    rng, rank = np.random.default_rng(one), 21
+    gain, data = rng.standard_normal((10, 3, 2, rank)), 3 * rng.standard_normal((3, rank))
+    error = rng.uniform(0.01, 0.1, rank)
+    model = make_model(gain, data, error, 0.5)._replace(cortex=error)
+    state, work = make_state(model, 4, [2, 4, 7]), make_work(4, 3, rank)
+    posterior, sources = state.waveforms, state.sources[:3]
+    sources["profile"] = [0, 1, 1]
+    variances = np.exp(sources["energy"])[:, None] * PROFILES[sources["profile"]]
+    python(waveforms.rebuild)(posterior, state.sources, PROFILES, work.probe)
+    python(waveforms.take_out)(posterior, 1, work.probe)
+    others = posterior.fields[[0, 2]], variances[[0, 2]]
+    found = python(waveforms.evidence)(work.probe, PROFILES[1], sources["energy"][1])
+    expected = log_density(data, posterior.fields[:3], variances) - log_density(data, *others)
+    assert found == pytest.approx(expected)
+
+    # Given its waveform w, the source adds w wᵀ ⊗ cov(a) to the covariance of all the data.
+    work.along.wave[:] = wave = rng.standard_normal(3)
+    python(single.along_waveform)(posterior, work.along)
+    found = python(single.without_error)(work.along, 3, error, 1.3, work.error, work.target)
+    found += python(fields.log_likelihood)(
+        model.dictionary, one, two, 0.4, work.target, 3, work.moment
     )
+    blocks = [own[:, 0] + 0.4 * own[:, 1] for own in gain[[one, two][: 1 + (two >= 0)]]]
+    block = np.vstack([own / np.linalg.norm(own) for own in blocks])
+    moments = np.eye(3) if two < 0 else np.kron([[1, 0.6], [0.6, 1]], np.eye(3)) / 2
+    noise = block_diag(*(np.eye(rank) + others[0].T * own @ others[0] for own in others[1].T))
+    own = np.kron(1.3**2 * np.outer(wave, wave), block.T @ moments @ block + np.diag(error))
+    after, before = (
+        stats.multivariate_normal.logpdf(data.ravel(), cov=noise + x) for x in (own, 0)
+    )
+    assert found == pytest.approx(after - before, rel=1e-4, abs=1e-3)
 
 
 def test_against_exact_enumeration():
@@ -106,9 +148,9 @@ def test_against_exact_enumeration():
         prior = np.prod([ODDS * PRIOR[n] * PROFILE_PRIOR[profile] for n, profile in sources])
         exact[tuple(sorted(n for n, _ in sources))] += prior * np.sum(density * likelihood(sources))
 
-    model = make_model(gain, data, np.full(4, 1e-4), allowed=np.arange(10) != WIDESPREAD)
-    draws = run(model, 0.0, 2, 20_000, 1, np.arange(4))
-    drawn = Counter(tuple(sorted(n[n >= 0].tolist())) for n in draws.parts[..., 0].reshape(-1, 2))
+    model = make_model(gain, data, np.full(4, 1e-4), 0.0, allowed=np.arange(10) != WIDESPREAD)
+    parts = run(model, 2, 20_000, 1, range(4)).sources["one"]
+    drawn = Counter(tuple(sorted(n[n >= 0].tolist())) for n in parts.reshape(-1, 2))
     gaps = [exact[key] / exact.total() - drawn[key] / drawn.total() for key in exact]
     assert max(exact.values()) < 0.5 * exact.total() and np.abs(gaps).sum() / 2 < 0.025
 
@@ -187,9 +229,12 @@ def test_simulation_based_calibration():
         data *= np.exp(np.minimum(excess, 20) / 2)
         if np.sum(data**2) > 2000:  # Choosing by the data leaves the ranks uniform.
             continue
-        draws = run(make_model(gain, data, error, 1.0), 0.7, 3, 720, 60, np.array([len(ranks)]))
-        kept = draws.parts, draws.profile, draws.moments, draws.skull, draws.log_error
-        drawn = statistics(*(own[0] for own in kept))
+        draws = run(make_model(gain, data, error, 0.7, 1.0), 3, 720, 60, [len(ranks)])
+        kept, shared = draws.sources[0], draws.shared[0]
+        both = np.stack([kept["one"], kept["two"]], -1)
+        drawn = statistics(
+            both, kept["profile"], kept["moment"], shared["skull"], shared["log_error"]
+        )
         true = statistics(parts, profiles, moments, skull, log_error)
         ranks.append(np.sum(drawn < true, 0) + rng.integers(np.sum(drawn == true, 0) + 1))
     for own in np.transpose(ranks):
@@ -200,11 +245,11 @@ def test_simulation_based_calibration():
 def test_the_draws_do_not_depend_on_the_threads(monkeypatch):
     rng, found = np.random.default_rng(2), []
     model = make_model(
-        rng.standard_normal((10, 3, 2, 6)), 3 * rng.standard_normal((3, 6)), np.full(6, 0.01)
+        rng.standard_normal((10, 3, 2, 6)), 3 * rng.standard_normal((3, 6)), np.full(6, 0.01), 0.3
     )
     for n_threads in "13":
         monkeypatch.setenv("OMP_NUM_THREADS", n_threads)
-        found.append(run(model, 0.3, 3, 200, 5, np.arange(6)).waves)
+        found.append(run(model, 3, 200, 5, range(6)).waves)
     assert found[0].any() and np.array_equal(*found)
 
 

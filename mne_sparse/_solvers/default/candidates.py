@@ -11,7 +11,23 @@ from ..types import BoolArray, FloatArray, Geometry, IntArray, Sensors
 from .config import Config
 from .layout import Layout
 from .observations import Observations
-from .sampler.state import Model, Places
+from .sampler.model import (
+    CANDIDATE,
+    CHANNEL,
+    DISC,
+    ELSEWHERE,
+    WIDESPREAD,
+    Dictionary,
+    Model,
+    Places,
+    Prior,
+    Profiles,
+    Records,
+)
+from .sampler.numerics import BLOCK
+
+# The entries of the table from which candidates are proposed, for each candidate.
+_JUMPS = 4
 
 
 @dataclass(frozen=True)
@@ -22,7 +38,6 @@ class Candidates:
     """
 
     model: Model
-    places: Places
     layout: Layout
     turn: FloatArray  # (r, rank): from whitened data to the model's rows
     unit: float  # What the model's lead field was divided by.
@@ -37,7 +52,14 @@ class Candidates:
 
     def gain(self, locations: IntArray) -> FloatArray:
         """Return the whitened fields of unit moments at some locations, shape (n, n_orient, r)."""
-        return self.model.gain[locations, : self.n_orient, 0] * np.float32(self.unit)
+        return self.model.dictionary.gain[locations, : self.n_orient, 0] * np.float32(self.unit)
+
+    def fields(self, candidates: IntArray) -> FloatArray:
+        """Return some candidates' B before it is scaled, shape (n, 3, r)."""
+        records, gain, discs, _ = self.model.dictionary
+        own = records[candidates]
+        fields = own["mixture"][..., :3] @ gain[own["location"], :, 0]
+        return fields + own["mixture"][..., 3:] * discs[own["disc"], None, 0]
 
 
 def make_candidates(head: Geometry, observations: Observations, config: Config) -> Candidates:
@@ -72,47 +94,42 @@ def make_candidates(head: Geometry, observations: Observations, config: Config) 
         is_silent[channels], config.silent_share, channel_share / len(is_silent)
     )
     prior = np.concatenate([layout.prior, eye_prior, [config.widespread_odds], channel_prior])
-    widespread, disc_share = n_brain + len(eyes), layout.prior[layout.disc >= 0].sum()
-    is_source = (np.arange(len(prior)) < n_brain) | (np.arange(len(prior)) == widespread)
-    shares = observations.prior[:, None] * observations.profiles
+    widespread, disc_share = n_brain + len(eyes), float(layout.prior[layout.disc >= 0].sum())
+    records = np.zeros(len(prior), CANDIDATE)
+    own, rest = records[:n_brain], records[n_brain:]
+    own["mixture"][..., :3], own["mixture"][..., 3] = layout.free, layout.along
+    own["location"], own["disc"], own["cell"] = layout.location, layout.disc.clip(0), layout.cell
+    own["kind"], own["log_strength"] = DISC * (layout.disc >= 0), log_strength[layout.location]
+    rest["mixture"], rest["location"], rest["cell"] = np.eye(3, 4), n_locations + others, -1
+    rest["kind"] = np.repeat([ELSEWHERE, WIDESPREAD, CHANNEL], [len(eyes), 1, len(channels)])
+    is_artefact = np.isin(records["kind"], [ELSEWHERE, CHANNEL])
+    records["energy_width"] = config.energy_width * (1 + is_artefact)
+    suspects = np.flatnonzero(np.isin(channels, observations.suspects) | is_silent[channels])
+    likely = n_brain + np.r_[np.arange(len(eyes) + 1), len(eyes) + 1 + suspects]
+    allowed = _allowed(observations, layout, widespread, len(prior))
+    lattice = layout.mirror, layout.strides
     data, top = _limit_channels(data, whitener[:, observations.suspects], config)
     model = Model(
         data=np.ascontiguousarray(data.T),
-        gain=gain,
-        discs=discs,
-        free=np.concatenate([layout.free, np.tile(np.eye(3, dtype=np.float32), (n_other, 1, 1))]),
-        along=np.pad(layout.along, ((0, n_other), (0, 0))),
-        location=np.r_[layout.location, n_locations + others],
-        disc=np.r_[layout.disc, np.full(n_other, -1)],
-        kind_shares=np.array([1 - disc_share, disc_share, config.widespread_odds]),
-        kind_spread=config.kind_spread,
-        error=error,
-        error_spread=config.error_spread,
-        cortex=cortex + error,
-        misfit_spread=config.misfit_spread if observations.may_exceed else 0.0,
-        skull_spread=config.skull_spread,
-        n_brain=n_brain,
-        widespread=widespread,
-        allowed=_allowed(observations, layout, widespread, len(prior)),
         rank=int(np.count_nonzero(error)),
-        pair_correlation=config.pair_correlation,
-        log_strength=np.r_[log_strength[layout.location], np.zeros(n_other)],
-        energy_width=config.energy_width * np.where(is_source, 1.0, 2.0),
-        least_energy=float(np.log(config.least_energy)),
-        most_energy=float(np.log(top)),
-        profiles=np.ascontiguousarray(observations.profiles),
-        columns_of=running_sums(observations.profiles),
-        profiles_of=running_sums(shares.T),
-        log_odds=float(np.log(config.one_more) - config.source_cost * (config.alpha - 1)),
+        dictionary=Dictionary(records, gain, discs, config.pair_correlation),
+        places=make_places(records, prior, allowed, *lattice, config.pair_share, likely.tolist()),
+        profiles=make_profiles(observations.profiles, observations.prior),
+        prior=Prior(
+            log_odds=float(np.log(config.one_more) - config.source_cost * (config.alpha - 1)),
+            least_energy=float(np.log(config.least_energy)),
+            most_energy=float(np.log(top)),
+            kind_shares=(1 - disc_share, disc_share, config.widespread_odds),
+            kind_spread=config.kind_spread,
+            error_spread=config.error_spread,
+            skull_spread=config.skull_spread,
+            misfit_spread=config.misfit_spread if observations.may_exceed else 0.0,
+        ),
+        error=error,
+        cortex=cortex + error,
+        widespread=widespread,
     )
-    suspects = np.flatnonzero(np.isin(channels, observations.suspects) | is_silent[channels])
-    likely = n_brain + np.r_[np.arange(len(eyes) + 1), len(eyes) + 1 + suspects]
-    places = make_places(
-        prior, layout.cell, layout.mirror, layout.strides, config.pair_share, likely.tolist()
-    )
-    return Candidates(
-        model, places, layout, turn, unit, eyes, channels, is_silent, head.axes.shape[1]
-    )
+    return Candidates(model, layout, turn, unit, eyes, channels, is_silent, head.axes.shape[1])
 
 
 def _limit_channels(
@@ -150,36 +167,46 @@ def _channel_order(sensors: Sensors) -> IntArray:
 
 
 def make_places(
+    records: Records,
     prior: FloatArray,
-    cell: IntArray,
+    allowed: BoolArray,
     mirror: IntArray,
     strides: IntArray,
     pair_share: float,
     likely: Sequence[int] = (),
 ) -> Places:
-    """Return the prior over places. The candidates beyond those of ``cell`` are not brain.
+    """Return the prior over places, and write each candidate's share of it into its record.
 
-    Those are rare, but must be proposed: above all the ``likely`` ones, which cooling switches off.
+    Candidates with no cell are rare, but must be proposed: above all the ``likely`` ones, which
+    cooling switches off.
     """
+    cell = records["cell"][records["cell"] >= 0]
     n_brain, jumps = len(cell), prior.copy()
     jumps[n_brain:] = 0.15 / max(len(prior) - n_brain, 1)
     jumps[list(likely)] += 0.25 / max(len(likely), 1)
     steps = np.indices((3, 3, 3)).reshape(3, -1) - 1
     log_near = np.full(2 * strides.sum() + 1, -np.inf)
     log_near[strides @ steps + strides.sum()] = np.log(0.5) * (3 + np.abs(steps).sum(0))
+    counts = np.ceil(_JUMPS * len(jumps) * jumps).astype(int)
+    records["log_prior"], records["log_jump"] = np.log(prior), np.log(counts / counts.sum())
     return Places(
-        log_prior=np.log(prior),
+        candidates=records,
+        allowed=allowed,
         cumulative=running_sums(prior),
-        jumps=running_sums(jumps),
-        log_jump=np.log(jumps / jumps.sum()),
-        cell=np.r_[cell, np.full(len(prior) - n_brain, -1)],
+        jumps=np.repeat(np.arange(len(counts), dtype=np.int32), counts),
         first=np.r_[0, np.cumsum(np.bincount(cell, minlength=len(mirror)))],
         log_mass=np.log(np.bincount(cell, prior[:n_brain], len(mirror)) + 1e-300),
         mirror=mirror,
-        strides=strides,
+        strides=tuple(strides.tolist()),
         log_near=log_near,
         log_pair=float(np.log(pair_share / (1 - pair_share) + 1e-300)),
     )
+
+
+def make_profiles(shares: FloatArray, prior: FloatArray) -> Profiles:
+    """Return some profiles (n_profiles, J) with their prior, as the sampler draws from them."""
+    by_column = running_sums((prior[:, None] * shares).T)
+    return Profiles(np.ascontiguousarray(shares), running_sums(shares), by_column)
 
 
 def running_sums(weights: FloatArray) -> FloatArray:
@@ -217,7 +244,7 @@ def _axes(observations: Observations, config: Config) -> tuple[FloatArray, Float
     turn, values = (reached @ vectors).T, np.maximum(values, 0)
     turn *= np.where(np.sum((turn @ observations.columns) ** 3, axis=1) < 0, -1, 1)[:, None]
     error = np.maximum(np.sum((turn @ error) * turn, 1), 0) + config.white_error**2 / len(values)
-    spare = -len(values) % 16  # Rows of zeros change nothing, and fill the processor's vectors.
+    spare = -len(values) % BLOCK  # Rows of zeros change nothing, and fill the processor's vectors.
     return np.pad(turn, ((0, spare), (0, 0))), np.pad(values, (0, spare)), np.pad(error, (0, spare))
 
 

@@ -129,11 +129,10 @@ class Config:
     hot_energy: float = 300.0
     hot_odds: float = 2.0
     hot_jumps: int = 3
-    #: In a sweep: births or deaths, steps in a source's place, and the step in its log scale.
+    #: In a sweep: births or deaths, and steps in a source's place.
     n_jumps: int = 1
     n_steps: int = 20
     n_fixed_steps: int = 60
-    scale_step: float = 0.25
     most_sources: int = 24
     most_rank: int = 80
     #: The size of the cubes between which a source steps.

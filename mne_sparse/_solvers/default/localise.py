@@ -53,7 +53,7 @@ def localise(head: Geometry, observations: Observations, config: Config, rng: An
         "use_normals": config.use_normals,
         "n_chains": parts.n_chains,
         "mean_count": len(parts.draw) / parts.n_draws,
-        "skull": np.concatenate([draws.skull for draws in batches]).mean(),
+        "skull": np.concatenate([draws.shared["skull"] for draws in batches]).mean(),
         "field_error": np.sqrt(parts.error_factor),
         "rhat": split_rhat(deviance),
         "log_odds": (np.sum(found.waves[: len(found.sources)] ** 2, axis=1) / 2).tolist(),

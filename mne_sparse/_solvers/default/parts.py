@@ -33,12 +33,13 @@ class Parts:
         """
         profiles, n_columns = observations.profiles, len(observations.stretches)
         is_background = np.arange(len(profiles)) >= len(profiles) - observations.n_backgrounds
-        columns, n_chains, each = [], 0, batches[0].profile.shape[1]
+        columns, n_chains, each = [], 0, batches[0].deviance.shape[1]
         for draws in batches:
-            chain, draw, slot, side = part = np.nonzero(draws.parts >= 0)
+            parts = np.stack([draws.sources["one"], draws.sources["two"]], axis=-1)
+            chain, draw, slot, side = part = np.nonzero(parts >= 0)
             source = chain, draw, slot
-            moments = draws.moments.reshape(*draws.scales.shape, 3)[part]
-            waves, profile = draws.waves[source], draws.profile[source]
+            moments = draws.sources["moment"][source].reshape(-1, 2, 3)[np.arange(len(side)), side]
+            waves, profile = draws.waves[source], draws.sources["profile"][source]
             weight, is_own = np.ones(len(waves), np.float32), is_background[profile]
             if is_own.any() and n_columns < profiles.shape[1]:
                 power = waves[is_own] ** 2 * observations.variances
@@ -47,7 +48,7 @@ class Parts:
                 (
                     (n_chains + chain) * each + draw,
                     slot,
-                    draws.parts[part],
+                    parts[part],
                     ~is_own,
                     moments * draws.scales[part][:, None],
                     draws.fields[part],
@@ -55,8 +56,8 @@ class Parts:
                     weight[:, None] * waves[:, :n_columns],
                 )
             )
-            n_chains += len(draws.parts)
-        factor = np.exp(np.concatenate([draws.log_error for draws in batches]).mean())
+            n_chains += len(parts)
+        factor = np.exp(np.concatenate([draws.shared["log_error"] for draws in batches]).mean())
         arrays = map(np.concatenate, zip(*columns, strict=True))
         return cls(n_chains, n_chains * each, factor, *arrays)
 

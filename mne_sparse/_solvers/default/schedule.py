@@ -23,21 +23,19 @@ def run_chains(
 ) -> Draws:
     """Run some chains. Each starts with the sources that must exist, and the suspect channels."""
     model, suspects = candidates.model, observations.suspects + observations.bad_channels
-    start = [int(own[len(own) // 2]) for own in map(np.flatnonzero, model.allowed[:-1])]
+    start = [int(own[len(own) // 2]) for own in map(np.flatnonzero, model.places.allowed[:-1])]
     channels = model.widespread + 1 + np.flatnonzero(np.isin(candidates.channels, suspects))
-    schedule = make_schedule(float(np.exp(model.most_energy)), config)
+    schedule = make_schedule(float(np.exp(model.prior.most_energy)), config)
     if candidates.n_orient == 1:  # A fixed dipole's field changes much from one place to the next.
         schedule = schedule._replace(n_steps=config.n_fixed_steps)
-    seeds, n_slots = rng.integers(2**31, size=n_chains), config.most_sources
-    n_slots += len(observations.seeds)
-    draws = sample(model, candidates.places, schedule, n_slots, seeds, start + channels.tolist())
+    rngs = [np.random.default_rng(seed) for seed in rng.integers(2**63, size=n_chains)]
+    n_slots = config.most_sources + len(observations.seeds)
+    draws = sample(model, schedule, n_slots, rngs, start + channels.tolist())
     # In data without noise, nearly equal fields can make a chain's matrices singular.
-    is_finite = np.isfinite(draws.waves).all((1, 2, 3)) & np.isfinite(draws.fields).all(
-        (1, 2, 3, 4)
-    )
+    is_finite = np.isfinite(draws.deviance).all(1)
     if not is_finite.any():
         raise RuntimeError("No chain could fit these data. Check that their noise is not zero.")
-    return Draws._make(own[is_finite] for own in draws)
+    return draws if is_finite.all() else Draws._make(own[is_finite] for own in draws)
 
 
 def make_schedule(top: float, config: Config) -> Schedule:
@@ -54,7 +52,6 @@ def make_schedule(top: float, config: Config) -> Schedule:
         n_jumps=np.where(heat > 0, config.hot_jumps, config.n_jumps),
         n_focal=int(config.focal_share * n_burn),
         n_steps=config.n_steps,
-        scale_step=config.scale_step,
     )
 
 

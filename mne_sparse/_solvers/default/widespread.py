@@ -118,11 +118,11 @@ def _map(
     """
     layout, model = candidates.layout, candidates.model
     chosen = np.flatnonzero(layout.radius >= min(config.point_radius, layout.radius.max()))
-    fields = model.free[chosen] @ model.gain[model.location[chosen], :, 0]
-    fields += model.along[chosen, :, None] * model.discs[model.disc[chosen].clip(0), None, 0]
+    fields = candidates.fields(chosen)
     norms = np.linalg.norm(fields, axis=(1, 2)) + 1e-30
     fields /= norms[:, None, None]
-    variances, error = layout.prior[chosen] * np.exp(model.log_strength[chosen]), model.error
+    strengths = np.exp(model.places.candidates["log_strength"][chosen])
+    variances, error = layout.prior[chosen] * strengths, model.error
     variances /= variances.sum()
     for _ in range(config.map_passes):
         is_kept = variances > 1e-3 * variances.max()

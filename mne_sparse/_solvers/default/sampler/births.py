@@ -1,156 +1,200 @@
 """Births and deaths of sources, as reversible jumps.
 
-A birth draws a column with much residual, tries several candidates on that column alone, draws
-the moment or the widespread field from its posterior there and the error from its prior, and tries
+A birth draws a column with much misfit, tries several candidates on that column alone, draws the
+moment or the widespread field from its posterior there and the error from its prior, and tries
 several profiles and energies on all columns. A death weighs the same proposal, with the source's
 own among the tries.
 """
 
+from typing import NamedTuple
+
 import numpy as np
+from numpy.random import Generator
 
 from ...types import FloatArray
-from .places import (
-    draw_moment,
-    draw_skull,
-    log_energy_prior,
-    log_kind_prior,
-    log_likelihood,
-    model_field,
+from .fields import Moment, Target, draw_moment, log_likelihood, model_field
+from .model import WIDESPREAD, Model, State, Waveforms
+from .numerics import (
+    accepts,
+    add,
+    assign,
+    below,
+    compiled,
+    dot,
+    log_bayes_factor,
+    margin,
+    normal,
+    pick,
 )
-from .state import Model, Places, State, Work, accepts, compiled, dot, error_row, is_allowed, pick
-from .waveforms import evidence, grow, insert, match_data, probe, rebuild, remove
+from .places import draw_jump, log_energy_prior, log_place_prior
+from .waveforms import Probe, evidence, insert, misfits, open_slot, probe_new, rebuild, take_out
 
 _PLACES, _TIMINGS = 24, 10
 # The log energies that are tried: their offset from the column's, and their spread.
 _OFFSET, _SPREAD = 0.8, 1.0
 
 
-@compiled
-def _column_weights(state: State, work: Work, rank: int) -> None:
-    """Set ``work.odds`` to the running sum of the odds with which each column is drawn."""
-    data, n, left = state.data, state.n_on[0], work.field
-    weights = work.odds
-    for j in range(len(data)):
-        _residual(state, j, n, left)
-        excess = max(dot(left, left) - rank, 0.0)
-        weights[j + 1] = weights[j] + excess + np.sqrt(rank) / 4
+class Column(NamedTuple):
+    """The column on which a birth is proposed."""
+
+    odds: FloatArray  # The running sum of the odds with which each is drawn, (J + 1,)
+    pull: FloatArray  # What the sources leave of it, times the root of that power, (r,)
+    field: FloatArray  # (r,), for any field
 
 
 @compiled
-def _residual(state: State, column: int, n: int, out: FloatArray) -> None:
-    data, maps = state.data, state.maps
-    for i in range(len(out)):
-        out[i] = data[column, i]
-    for a in range(n):
-        factor = state.mean[a, column]
-        for i in range(len(out)):
-            out[i] -= factor * maps[a, i]
+def _set_odds(waveforms: Waveforms, rank: int, odds: FloatArray) -> None:
+    misfits(waveforms, odds[1:])
+    for j in range(1, len(odds)):
+        odds[j] = odds[j - 1] + max(odds[j] - rank, 0.0) + np.sqrt(rank) / 4
 
 
 @compiled
-def _log_widespread(cortex: FloatArray, residual: FloatArray, power: float) -> float:
-    """Return the log Bayes factor of a widespread field in one column, at a given power."""
-    total = 0.0
-    for i in range(len(cortex)):
-        variance = power * cortex[i]
-        total += residual[i] ** 2 * variance / (1 + variance) - np.log1p(variance)
-    return total / 2
+def _set_target(waveforms: Waveforms, rank: int, j: int, pull: FloatArray, out: Target) -> float:
+    """Write the likelihood of a field that gives what is left of column j. Return that power."""
+    assign(pull, 1.0, waveforms.data[j])
+    for k in range(waveforms.n_on[0]):
+        add(pull, -waveforms.mean[k, j], waveforms.fields[k])
+    power = max(dot(pull, pull) - rank, 12.0)
+    for i in range(len(pull)):
+        pull[i] *= np.sqrt(power)
+        out.weights[i], out.linear[i] = power, pull[i]
+    return power
 
 
 @compiled
-def _log_ratio(
-    model: Model, places: Places, state: State, work: Work, k: int, is_birth: bool
+def _try_places(
+    rng: Generator,
+    model: Model,
+    state: State,
+    k: int,
+    is_birth: bool,
+    n_tries: int,
+    power: float,
+    pull: FloatArray,
+    target: Target,
+    moment: Moment,
 ) -> float:
-    """Return the log ratio of a birth of source k, which is out. If it ``is_birth``, draw it."""
-    _column_weights(state, work, model.rank)
-    weights, n_columns = work.odds, len(work.match)
-    column = pick(weights if is_birth else model.columns_of[state.profile[k]], 0, n_columns)
-    total = np.log(model.profiles_of[column, -1] * weights[-1])
-    total -= np.log(weights[column + 1] - weights[column])
-    _residual(state, column, state.n_on[0], work.pull)
-    power = max(dot(work.pull, work.pull) - model.rank, 12.0)
-    for i in range(len(work.pull)):
-        work.weights[i], work.probes[0, i] = power, np.sqrt(power) * work.pull[i]
-
-    summed, alone, none = -np.inf, np.int64(1), np.int64(-1)
-    for attempt in range(_PLACES):
-        n = pick(places.jumps, 0, len(model.disc)) if attempt or is_birth else state.parts[k, 0]
-        if not is_allowed(model, k, n, none):
+    """Return the log mean weight of the candidates tried. A birth takes one of them."""
+    source, places, summed = state.sources[k], model.places, -np.inf
+    alone, none = np.int64(0), np.int64(-1)
+    for attempt in range(n_tries):
+        n = draw_jump(rng, places) if attempt or is_birth else source.one
+        weight = log_place_prior(places, state.shared[0], k, n, none)
+        if weight == -np.inf:
             continue
         if n == model.widespread:
-            weight = _log_widespread(model.cortex, work.pull, power)
+            weight += log_bayes_factor(model.cortex, 1.0, power, pull)
         else:
-            weight = log_likelihood(model, state.skull[k], work, alone, n, none)
-        weight += places.log_prior[n] + log_kind_prior(model, state, n) - places.log_jump[n]
+            weight += log_likelihood(model.dictionary, n, none, source.skull, target, alone, moment)
+        weight -= places.candidates[n].log_jump
         summed = np.logaddexp(summed, weight)
-        if is_birth and accepts(weight - summed):
-            state.parts[k, 0], state.parts[k, 1] = n, -1
-    if summed == -np.inf:
-        return summed
-    total += summed - np.log(_PLACES)
-    is_widespread = state.parts[k, 0] == model.widespread
-    if is_birth:
-        log_likelihood(model, state.skull[k], work, alone, state.parts[k, 0], none)
-        draw_moment(model, state, work, k)
-        error = state.errors[error_row(model, state.parts[k, 0])]
-        for i in range(len(work.field)):
-            variance = error[i] / (1 + is_widespread * power * error[i])
-            mean = variance * np.sqrt(power) * work.pull[i] if is_widespread else work.field[i]
-            state.maps[k, i] = mean + np.sqrt(variance) * np.random.standard_normal()
-        match_data(state, k)
-    model_field(model, state, work, k, work.field)
-    for i in range(len(work.field) * is_widespread):
-        work.field[i] = state.maps[k, i]
-    match = np.sqrt(power) * dot(work.field, work.pull)  # A field and its negative are one.
-    total -= np.logaddexp(match, -match) - np.log(2) - power * dot(work.field, work.field) / 2
-
-    probe(state, work, k)
-    summed, middle = -np.inf, np.log(power) + _OFFSET
-    for attempt in range(_TIMINGS):
-        profile, energy = state.profile[k], state.energy[k]
-        if attempt or is_birth:
-            profile = pick(model.profiles_of[column], 0, len(model.profiles))
-            energy = middle + _SPREAD * np.random.standard_normal()
-        if energy < model.least_energy:
-            continue
-        weight = evidence(work, model.profiles[profile], energy)
-        weight += log_energy_prior(model, state.parts[k, 0], none, energy - state.typical[0])
-        weight += ((energy - middle) / _SPREAD) ** 2 / 2 + np.log(_SPREAD * np.sqrt(2 * np.pi))
-        summed = np.logaddexp(summed, weight)
-        if is_birth and accepts(weight - summed):
-            state.profile[k], state.energy[k] = profile, energy
-    return total + summed - np.log(_TIMINGS)
+        if is_birth and accepts(rng, weight - summed):
+            source.one, source.two = n, -1
+    return summed - np.log(_PLACES)
 
 
 @compiled
-def birth_or_death(model: Model, places: Places, state: State, work: Work, log_odds: float) -> None:
+def _try_timings(
+    rng: Generator,
+    model: Model,
+    state: State,
+    k: int,
+    is_birth: bool,
+    n_tries: int,
+    power: float,
+    j: int,
+    probe: Probe,
+) -> float:
+    """Return the log mean weight of the profiles and energies tried. A birth takes one of them."""
+    source, profiles, typical = state.sources[k], model.profiles, state.shared[0].typical
+    summed, middle, none = -np.inf, np.log(power) + _OFFSET, np.int64(-1)
+    for attempt in range(n_tries):
+        profile, energy = source.profile, source.energy
+        if attempt or is_birth:
+            profile = pick(rng, profiles.profiles_of[j], 0, len(profiles.shares))
+            energy = middle + _SPREAD * normal(rng)
+        if energy < model.prior.least_energy:
+            continue
+        weight = evidence(probe, profiles.shares[profile], energy)
+        weight += log_energy_prior(model.places.candidates, source.one, none, energy - typical)
+        weight += ((energy - middle) / _SPREAD) ** 2 / 2 + np.log(_SPREAD * np.sqrt(2 * np.pi))
+        summed = np.logaddexp(summed, weight)
+        if is_birth and accepts(rng, weight - summed):
+            source.profile, source.energy = profile, energy
+    return summed - np.log(_TIMINGS)
+
+
+@compiled
+def _draw_field(
+    rng: Generator,
+    error: FloatArray,
+    is_widespread: bool,
+    power: float,
+    pull: FloatArray,
+    field: FloatArray,
+) -> None:
+    """Add to B m an error from its prior, or a widespread field from its posterior."""
+    for i in range(len(field)):
+        variance = error[i] / (1 + is_widespread * power * error[i])
+        field[i] += is_widespread * variance * pull[i] + np.sqrt(variance) * normal(rng)
+
+
+@compiled
+def birth_or_death(
+    rng: Generator,
+    model: Model,
+    state: State,
+    log_odds: float,
+    probe: Probe,
+    column: Column,
+    target: Target,
+    moment: Moment,
+) -> None:
     """Try to add a source or to remove one, given the prior ``log_odds`` of one more."""
-    n, is_birth = state.n_on[0], np.random.random() < 0.5
-    n_fixed = len(model.allowed) - 1
-    if n == (len(state.energy) if is_birth else n_fixed):
+    waveforms, sources, profiles = state.waveforms, state.sources, model.profiles
+    n, n_fixed, is_birth = waveforms.n_on[0], len(model.places.allowed) - 1, rng.random() < 0.5
+    if n == (len(sources) if is_birth else n_fixed):
         return
+    k = open_slot(waveforms) if is_birth else n_fixed + below(rng, n - n_fixed)
+    source, (odds, pull, field) = sources[k], column
     if is_birth:
-        k = grow(state)
-        state.skull[k] = draw_skull(model, state)
-    else:
-        k = n_fixed + np.int64(np.random.random() * (n - n_fixed))
-        if state.parts[k, 1] >= 0:  # Pairs are born as one part.
-            return
-        remove(state, work, k)
-    ratio = _log_ratio(model, places, state, work, k, is_birth) + log_odds
-    if accepts(ratio if is_birth else -ratio) == is_birth:
-        insert(model, state, work, k)
+        source.skull = state.shared[0].skull + model.prior.skull_spread * normal(rng)
+    elif source.two >= 0:  # Pairs are born as one part.
         return
-    state.n_on[0] -= 1
-    last = state.n_on[0]
+    else:
+        take_out(waveforms, k, probe)
+    _set_odds(waveforms, model.rank, odds)
+    j = pick(rng, odds if is_birth else profiles.columns_of[source.profile], 0, len(odds) - 1)
+    power = _set_target(waveforms, model.rank, j, pull, target)
+    limit = np.log((odds[j + 1] - odds[j]) / odds[-1] / profiles.profiles_of[j, -1]) - log_odds
+    limit += -margin(rng) if is_birth else margin(rng)  # Above it, the source is on.
+
+    # More tries only add weight, so its own alone keep a clear source from dying.
+    for is_whole in range(is_birth, 2):
+        n_places, n_timings = (_PLACES, _TIMINGS) if is_whole else (1, 1)
+        ratio = _try_places(rng, model, state, k, is_birth, n_places, power, pull, target, moment)
+        if ratio == -np.inf:
+            break
+        kind = model.places.candidates[source.one].kind
+        if is_birth:
+            draw_moment(rng, model.dictionary, source, target, np.int64(0), moment)
+        model_field(model.dictionary, source, moment.block, field)
+        if is_birth:
+            assign(waveforms.fields[k], 1.0, field)
+            error = state.errors[kind]
+            _draw_field(rng, error, kind == WIDESPREAD, power, pull, waveforms.fields[k])
+            probe_new(waveforms, k, probe)
+        drawn = waveforms.fields[k] if kind == WIDESPREAD else field
+        match = dot(drawn, pull)  # A field and its negative are one.
+        ratio -= np.logaddexp(match, -match) - np.log(2) - power * dot(drawn, drawn) / 2
+        ratio += _try_timings(rng, model, state, k, is_birth, n_timings, power, j, probe)
+        if ratio > limit:
+            insert(waveforms, k, probe, profiles.shares[source.profile], source.energy)
+            return
+    waveforms.n_on[0] -= 1
+    last = waveforms.n_on[0]
     if k < last:
-        state.profile[k], state.energy[k] = state.profile[last], state.energy[last]
-        state.skull[k] = state.skull[last]
-        for a in range(6):
-            state.parts[k, a // 3], state.moments[k, a] = (
-                state.parts[last, a // 3],
-                state.moments[last, a],
-            )
-        for i in range(state.maps.shape[1]):
-            state.maps[k, i] = state.maps[last, i]
-        rebuild(model, state, work)
+        sources[k] = sources[last]
+        assign(waveforms.fields[k], 1.0, waveforms.fields[last])
+        rebuild(waveforms, sources, profiles.shares, probe)

@@ -6,24 +6,21 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from ...._utils.compiled import cached_njit
 from ...types import FloatArray, IntArray
-from .births import birth_or_death
-from .hyperparameters import (
-    misfit_of,
-    update_kinds,
-    update_mean_skull,
-    update_misfit,
-    update_typical,
-)
-from .places import load
-from .state import OPTIONS, Model, Places, State, Work, allocate, compiled
-from .updates import update_all, update_one
-from .waveforms import rebuild
+from .births import Column, birth_or_death
+from .fields import Moment, Target, add_part
+from .joint import Joint, update_all
+from .model import SHARED, SOURCE, WIDESPREAD, Model, Prior, Records, State, Waveforms
+from .numerics import OPTIONS, add, below, compiled
+from .shared import update_kinds, update_misfit, update_skull, update_typical
+from .single import Along, Error, update_one
+from .waveforms import Probe, misfits, rebuild, rescale
 
 # One widespread field can take the place of several focal sources, and no move splits it again.
-# So a chain has none while it cools.
+# So a chain has none at first.
 _NEVER = -1e9
 
 
@@ -36,143 +33,179 @@ class Schedule(NamedTuple):
     n_jumps: IntArray  # The births and deaths that it tries.
     n_focal: int  # The first sweeps, which have no widespread activity.
     n_steps: int  # Of a source's place, in each update.
-    scale_step: float  # The spread of the proposals for its log scale.
 
 
 class Draws(NamedTuple):
-    """The states that were kept, as arrays (n_chains, n_draws, n_slots, ...)."""
+    """The states that were kept, as arrays (n_chains, n_draws, ...)."""
 
-    parts: IntArray  # -1 in the slots that are off
-    moments: FloatArray
-    scales: FloatArray  # Of each part's fields.
-    fields: FloatArray  # Each part's B m, and its share of the source's e.
-    skull: FloatArray  # (n_chains, n_draws), as the next two are
-    log_error: FloatArray
+    sources: Records  # (n_slots,)
+    shared: Records
+    scales: FloatArray  # (n_slots, 2): what gives each part's B unit length
+    fields: FloatArray  # (n_slots, 2, r): each part's B m, and its share of the source's e
+    waves: FloatArray  # (n_slots, J): the posterior mean, given the fields
     deviance: FloatArray  # zᵀC⁻¹z / σ² + r log σ², summed over the columns
-    profile: IntArray
-    waves: FloatArray  # The posterior mean, given the fields.
+
+
+class Work(NamedTuple):
+    """Room for the updates' intermediate results."""
+
+    probe: Probe
+    target: Target
+    moment: Moment
+    along: Along
+    error: Error
+    joint: Joint
+    column: Column
+    order: IntArray  # (K,)
+
+
+def make_work(n_slots: int, n_columns: int, rank: int) -> Work:
+    """Allocate the intermediate results of one chain."""
+    k, j, r, zeros = n_slots, n_columns, rank, np.zeros
+    return Work(
+        Probe(zeros(j), zeros(j), zeros(k), zeros((k, j))),
+        Target(zeros(r, "f4"), np.full(r + k + 6, -1, "f4"), zeros((k + 6, r), "f4")),
+        Moment(zeros((6, r + k + 6), "f4"), zeros(2), zeros((7, 7))),
+        Along(zeros(j), zeros(r), zeros((k, r)), zeros((k, k))),
+        Error(zeros(r), zeros((k, r)), zeros(k)),
+        Joint(zeros(k, np.int64), zeros((k, j)), *zeros((3, k, k)), *zeros((3, k, r)), zeros(r)),
+        Column(zeros(j + 1), zeros(r), zeros(r)),
+        zeros(k, np.int64),
+    )
+
+
+def make_state(model: Model, n_slots: int, start: Sequence[int] = ()) -> State:
+    """Return a state in which the candidates ``start`` are on, and active at all times."""
+    (j, r), k, zeros, prior = model.data.shape, n_slots, np.zeros, model.prior
+    sources, shared, fields = zeros(k, SOURCE), zeros(1, SHARED), zeros((k, r))
+    shared["typical"] = (prior.least_energy + prior.most_energy) / 2
+    start = start[:k]
+    for slot, n in enumerate(start):
+        candidate = model.dictionary.candidates[n]
+        block = candidate["mixture"][:, :3] @ model.dictionary.gain[candidate["location"], :, 0]
+        fields[slot] = block[0] / (np.linalg.norm(block) or 1)
+        energy = np.log(np.exp(prior.least_energy) + np.sum((model.data @ fields[slot]) ** 2))
+        sources[slot] = n, -1, model.profiles.shares.max(1).argmin(), energy, 0, np.eye(6)[0]
+    waveforms = Waveforms(
+        n_on=np.array([len(start)], np.int64),
+        data=model.data.copy(),
+        squares=np.vecdot(model.data, model.data),
+        fields=fields,
+        matches=zeros((k, j)),
+        mean=zeros((k, j)),
+        covariance=zeros((k, k, j)),
+    )
+    errors = np.array([model.error] * WIDESPREAD + [model.cortex, zeros(r)])
+    return State(sources, shared, errors, np.full(j, -0.5 * prior.misfit_spread), waveforms)
 
 
 @compiled
 def _keep(model: Model, state: State, work: Work, draws: Draws, draw: int) -> None:
-    draws.skull[draw], draws.log_error[draw] = state.mean_skull[0], state.log_error[0]
-    for j in range(len(state.data)):
+    waveforms, squares = state.waveforms, work.probe.match
+    draws.shared[draw] = state.shared[0]
+    misfits(waveforms, squares)
+    for j in range(len(squares)):
         log_variance = max(state.misfit[j], 0.0)
-        draws.deviance[draw] += misfit_of(state, j) + model.rank * log_variance
+        draws.deviance[draw] += squares[j] + model.rank * log_variance
         scale = np.exp(log_variance / 2)
-        for k in range(state.n_on[0]):
-            draws.waves[draw, k, j] = scale * state.mean[k, j]
-    for k in range(state.n_on[0]):
-        draws.profile[draw, k] = state.profile[k]
-        for side in range(1 + (state.parts[k, 1] >= 0)):
-            n = draws.parts[draw, k, side] = state.parts[k, side]
-            draws.scales[draw, k, side] = load(model, state.skull[k], work, n, np.int64(0))
-            for a in range(3):
-                moment = draws.moments[draw, k, 3 * side + a] = state.moments[k, 3 * side + a]
-                for i in range(len(model.error)):
-                    draws.fields[draw, k, side, i] += moment * work.block[a, i]
-        n_parts = 1 + (state.parts[k, 1] >= 0)
-        for i in range(len(model.error)):
-            error = state.maps[k, i] - draws.fields[draw, k, 0, i] - draws.fields[draw, k, 1, i]
-            for side in range(n_parts):
-                draws.fields[draw, k, side, i] += error / n_parts
+        for k in range(waveforms.n_on[0]):
+            draws.waves[draw, k, j] = scale * waveforms.mean[k, j]
+    for k in range(waveforms.n_on[0]):
+        source = state.sources[k]
+        draws.sources[draw, k] = source
+        parts, n_parts = draws.fields[draw, k], 1 + (source.two >= 0)
+        error = work.column.field
+        for side in range(n_parts):
+            scale = add_part(model.dictionary, source, side, work.moment.block, parts[side])
+            draws.scales[draw, k, side] = scale
+        for i in range(len(error)):
+            error[i] = waveforms.fields[k, i] - parts[0, i] - parts[1, i]
+        for side in range(n_parts):
+            add(parts[side], 1 / n_parts, error)
 
 
 @compiled
-def _cool(model: Model, state: State, work: Work, growth: float) -> None:
-    """Lower the temperature, so that the data's log energy grows by so much."""
-    factor = np.exp(growth / 2)
-    for j in range(len(state.data)):
-        for i in range(state.data.shape[1]):
-            state.data[j, i] *= factor
-    for k in range(state.n_on[0]):
-        state.energy[k] = max(state.energy[k] + growth, model.least_energy)
-    state.typical[0] = min(max(state.typical[0] + growth, model.least_energy), model.most_energy)
-    rebuild(model, state, work)
-
-
-@compiled
-def _update_sources(
-    model: Model, places: Places, schedule: Schedule, state: State, work: Work, is_joint: bool
-) -> None:
-    """Update the sources together, or one by one in a random order."""
-    n_focal = 0
-    for k in range(state.n_on[0]):
-        n_focal += state.parts[k, 0] < model.widespread
-        other = np.int64(np.random.random() * (k + 1))
-        work.order[k] = work.order[other]
-        work.order[other] = k
-    if is_joint and n_focal:
-        update_all(model, places, state, work, schedule.n_steps)
-    for k in work.order[: state.n_on[0] * (not is_joint)]:
-        update_one(model, places, state, work, k, schedule.n_steps, schedule.scale_step)
+def _cool(prior: Prior, state: State, growth: float) -> None:
+    """Let the data's log energy grow by so much. The waveforms must then be rebuilt."""
+    shared = state.shared[0]
+    for j in range(len(state.misfit)):
+        rescale(state.waveforms, j, np.exp(growth / 2))
+    for k in range(state.waveforms.n_on[0]):
+        state.sources[k].energy = max(state.sources[k].energy + growth, prior.least_energy)
+    shared.typical = min(max(shared.typical + growth, prior.least_energy), prior.most_energy)
 
 
 @cached_njit("Compiling the sampler. This takes up to a minute, once.", **OPTIONS)
 def _chain(
-    model: Model,
-    places: Places,
-    schedule: Schedule,
-    state: State,
-    work: Work,
-    draws: Draws,
-    seed: int,
+    rng: Generator, model: Model, schedule: Schedule, state: State, work: Work, draws: Draws
 ) -> None:
-    np.random.seed(seed)
-    temperature = 1.0
-    rebuild(model, state, work)
+    probe, target, moment, along, error, joint, column, order = work
+    candidates, prior, profiles = model.places.candidates, model.prior, model.profiles.shares
+    waveforms, shared, temperature = state.waveforms, state.shared[0], np.float64(1)
     for sweep in range(len(schedule.draw)):
-        if schedule.temperature[sweep] != temperature:
-            _cool(model, state, work, np.log(temperature / schedule.temperature[sweep]))
+        if not sweep or schedule.temperature[sweep] != temperature:
+            _cool(prior, state, np.log(temperature / schedule.temperature[sweep]))
+            rebuild(waveforms, state.sources, profiles, probe)
             temperature = schedule.temperature[sweep]
+        log_odds = prior.log_odds + schedule.log_odds[sweep]
         for _ in range(schedule.n_jumps[sweep]):
-            birth_or_death(model, places, state, work, model.log_odds + schedule.log_odds[sweep])
-        update_typical(model, state)
+            birth_or_death(rng, model, state, log_odds, probe, column, target, moment)
+        sources = state.sources[: waveforms.n_on[0]]
+        update_typical(rng, candidates, prior, sources, shared)
         if sweep < schedule.n_focal:
-            state.log_kind[2] = _NEVER
+            shared.log_kind[WIDESPREAD] = _NEVER
         else:
-            update_kinds(model, state)
-        update_mean_skull(model, state)
-        update_misfit(model, state)
-        _update_sources(model, places, schedule, state, work, sweep % 2 == 1)
+            update_kinds(rng, candidates, prior, sources, shared)
+        update_skull(rng, candidates, prior.skull_spread, sources, shared)
+        if prior.misfit_spread > 0:
+            update_misfit(rng, prior.misfit_spread, model.rank, waveforms, state.misfit, along.wave)
+        if sweep % 2:
+            update_all(rng, model, state, schedule.n_steps, joint, target, moment)
+            rebuild(waveforms, state.sources, profiles, probe)
+        else:
+            for k in range(len(sources)):  # In a random order.
+                other = below(rng, k + 1)
+                order[k] = order[other]
+                order[other] = k
+            for k in order[: len(sources)]:
+                update_one(
+                    rng, model, state, k, schedule.n_steps, probe, along, error, target, moment
+                )
         if schedule.draw[sweep] >= 0:
             _keep(model, state, work, draws, schedule.draw[sweep])
 
 
 def sample(
     model: Model,
-    places: Places,
     schedule: Schedule,
     n_slots: int,
-    seeds: IntArray,
+    rngs: Sequence[Generator],
     start: Sequence[int] = (),
 ) -> Draws:
-    """Run a chain from each seed, with the candidates ``start`` on.
+    """Run a chain with each generator, with the candidates ``start`` on.
 
     The draws do not depend on the number of threads.
     """
-    shape = len(seeds), int(schedule.draw.max()) + 1, n_slots
+    (n_columns, rank), shape = model.data.shape, (len(rngs), int(schedule.draw.max()) + 1, n_slots)
     draws = Draws(
-        parts=np.full((*shape, 2), -1, np.int64),
-        moments=np.zeros((*shape, 6)),
+        sources=np.zeros(shape, SOURCE),
+        shared=np.zeros(shape[:2], SHARED),
         scales=np.zeros((*shape, 2)),
-        fields=np.zeros((*shape, 2, len(model.error)), np.float32),
-        skull=np.zeros(shape[:2]),
-        log_error=np.zeros(shape[:2]),
+        fields=np.zeros((*shape, 2, rank), np.float32),
+        waves=np.zeros((*shape, n_columns), np.float32),
         deviance=np.zeros(shape[:2]),
-        profile=np.zeros(shape, np.int64),
-        waves=np.zeros((*shape, len(model.data)), np.float32),
     )
+    draws.sources["one"] = draws.sources["two"] = -1
 
     def arguments(i: int) -> tuple[object, ...]:
-        own = Draws(*(array[i] for array in draws))
-        return model, places, schedule, *allocate(model, n_slots, start), own, int(seeds[i])
+        state, work = make_state(model, n_slots, start), make_work(n_slots, n_columns, rank)
+        return rngs[i], model, schedule, state, work, Draws(*(array[i] for array in draws))
 
     chain = _chain.specialised(*arguments(0))  # Ctrl-C reaches only this thread.
 
     # joblib's workers get their share of the cores through this variable.
     limit = os.environ.get("OMP_NUM_THREADS", "")
-    n_threads = min(int(limit) if limit.isdigit() else os.cpu_count() or 1, len(seeds))
+    n_threads = min(int(limit) if limit.isdigit() else os.cpu_count() or 1, len(rngs))
     with ThreadPoolExecutor(max(n_threads, 1)) as pool:
-        list(pool.map(lambda i: chain(*arguments(i)), range(len(seeds))))
+        list(pool.map(lambda i: chain(*arguments(i)), range(len(rngs))))
     return draws

@@ -1,15 +1,27 @@
 """The sources' waveforms, integrated out. Each column is z ~ N(0, I + Σ_k h_k p_k a_k a_kᵀ)."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...types import FloatArray
-from .state import Model, State, Work, compiled, dot
+from .model import Records, Waveforms
+from .numerics import BLOCK, add, assign, clear, combine, compiled, dot
+
+
+class Probe(NamedTuple):
+    """How a source that is out meets the data, whose covariance without it is C."""
+
+    match: FloatArray  # aᵀC⁻¹z, (J,)
+    room: FloatArray  # aᵀC⁻¹a, (J,)
+    overlaps: FloatArray  # Of its field with the others, (K,)
+    shared: FloatArray  # How much of its field each other source can give, (K, J)
 
 
 @compiled
-def condition(state: State, k: int, wave: FloatArray) -> None:
-    """Fix source k's waveform. A waveform of zeros takes the source out."""
-    mean, covariance, n = state.mean, state.covariance, state.n_on[0]
+def condition(waveforms: Waveforms, k: int, wave: FloatArray) -> None:
+    """Fix source k's waveform, which takes the source out of the posterior."""
+    mean, covariance, n = waveforms.mean, waveforms.covariance, waveforms.n_on[0]
     for j in range(len(wave)):
         covariance[k, k, j] = 1 / covariance[k, k, j]
         mean[k, j] = wave[j] - mean[k, j]
@@ -23,63 +35,64 @@ def condition(state: State, k: int, wave: FloatArray) -> None:
             if b != k:
                 for j in range(len(wave)):
                     covariance[a, b, j] -= covariance[a, k, j] * covariance[k, b, j]
+    _clear_slot(waveforms, k)
+
+
+@compiled
+def _clear_slot(waveforms: Waveforms, k: int) -> None:
+    clear(waveforms.mean[k])
+    for a in range(waveforms.n_on[0]):
+        clear(waveforms.covariance[a, k])
+        clear(waveforms.covariance[k, a])
+
+
+@compiled
+def open_slot(waveforms: Waveforms) -> int:
+    """Open one more slot, whose source is out."""
+    waveforms.n_on[0] += 1
+    _clear_slot(waveforms, waveforms.n_on[0] - 1)
+    return waveforms.n_on[0] - 1
+
+
+@compiled
+def take_out(waveforms: Waveforms, k: int, out: Probe) -> None:
+    """Take source k out of the posterior, and probe it."""
+    clear(out.match)
+    condition(waveforms, k, out.match)
+    _probe(waveforms, k, out)
+
+
+@compiled
+def probe_new(waveforms: Waveforms, k: int, out: Probe) -> None:
+    """Probe source k, which is out and has a new field."""
+    for j in range(len(waveforms.data)):
+        waveforms.matches[k, j] = dot(waveforms.fields[k], waveforms.data[j])
+    _probe(waveforms, k, out)
+
+
+@compiled
+def _probe(waveforms: Waveforms, k: int, out: Probe) -> None:
+    n, fields, (match, room, overlaps, shared) = waveforms.n_on[0], waveforms.fields, out
     for a in range(n):
-        for j in range(len(wave)):
-            covariance[a, k, j] = 0
-            covariance[k, a, j] = 0
-    for j in range(len(wave)):
-        mean[k, j] = 0
-
-
-@compiled
-def remove(state: State, work: Work, k: int) -> None:
-    """Take source k out of the posterior. Its slot keeps its parameters."""
-    for j in range(len(work.wave)):
-        work.wave[j] = 0
-    condition(state, k, work.wave)
-
-
-@compiled
-def match_data(state: State, k: int) -> None:
-    """Compute aᵀz for a field that has changed."""
-    data, maps = state.data, state.maps
-    for j in range(len(data)):
-        total = 0.0
-        for i in range(data.shape[1]):
-            total += maps[k, i] * data[j, i]
-        state.matches[k, j] = total
-
-
-@compiled
-def probe(state: State, work: Work, k: int) -> None:
-    """For a source that is out, set ``work.match`` to aᵀC⁻¹z and ``work.room`` to aᵀC⁻¹a."""
-    n, n_columns, maps = state.n_on[0], len(work.match), state.maps
-    mean, covariance, shared = state.mean, state.covariance, work.shared
-    match, room, overlap = work.match, work.room, work.overlap
+        overlaps[a] = dot(fields[a], fields[k])
+    own = overlaps[k]
+    for j in range(len(match)):
+        match[j], room[j] = waveforms.matches[k, j], own
     for a in range(n):
-        overlap[a] = dot(maps[a], maps[k])
-    for j in range(n_columns):
-        match[j], room[j] = state.matches[k, j], overlap[k]
-    for a in range(n):
-        for j in range(n_columns):
-            shared[a, j] = 0
-        for b in range(n):
-            factor = overlap[b]
-            for j in range(n_columns):
-                shared[a, j] += covariance[a, b, j] * factor
-        factor = overlap[a]
-        for j in range(n_columns):
-            match[j] -= factor * mean[a, j]
-            room[j] = max(room[j] - factor * shared[a, j], 1e-12)
+        combine(shared[a], overlaps, waveforms.covariance[a], n)
+        add(match, -overlaps[a], waveforms.mean[a])
+        add(room, -overlaps[a], shared[a])
+    for j in range(len(room)):
+        room[j] = max(room[j], 1e-12)
 
 
 @compiled
-def evidence(work: Work, profile: FloatArray, log_energy: float) -> float:
-    """Return the log Bayes factor of the source that was probed, under a profile and an energy."""
-    match, room, energy, total = work.match, work.room, np.exp(log_energy), 0.0
-    for start in range(0, len(match), 16):  # One logarithm for many columns.
+def evidence(probe: Probe, profile: FloatArray, log_energy: float) -> float:
+    """Return the log Bayes factor of a source that was probed, under a profile and an energy."""
+    match, room, energy, total = probe.match, probe.room, np.exp(log_energy), 0.0
+    for start in range(0, len(match), BLOCK):
         product = 1.0
-        for j in range(np.uint64(start), np.uint64(min(start + 16, len(match)))):
+        for j in range(np.uint64(start), np.uint64(min(start + BLOCK, len(match)))):
             variance = energy * profile[j]
             growth = 1 + variance * room[j]
             total += variance * match[j] * match[j] / growth
@@ -89,21 +102,23 @@ def evidence(work: Work, profile: FloatArray, log_energy: float) -> float:
 
 
 @compiled
-def insert(model: Model, state: State, work: Work, k: int) -> None:
-    """Put the source that was probed into the posterior."""
-    mean, covariance, shared, n = state.mean, state.covariance, work.shared, state.n_on[0]
-    profile, energy = model.profiles[state.profile[k]], np.exp(state.energy[k])
+def insert(
+    waveforms: Waveforms, k: int, probe: Probe, profile: FloatArray, log_energy: float
+) -> None:
+    """Put source k, which was probed, into the posterior."""
+    mean, covariance, shared = waveforms.mean, waveforms.covariance, probe.shared
+    n, energy = waveforms.n_on[0], np.exp(log_energy)
     for j in range(len(profile)):
         variance = energy * profile[j]
-        covariance[k, k, j] = variance / (1 + variance * work.room[j])
-        mean[k, j] = covariance[k, k, j] * work.match[j]
+        covariance[k, k, j] = variance / (1 + variance * probe.room[j])
+        mean[k, j] = covariance[k, k, j] * probe.match[j]
     for a in range(n):
         if a == k:
             continue
         for j in range(len(profile)):
             mean[a, j] -= shared[a, j] * mean[k, j]
             covariance[a, k, j] = -shared[a, j] * covariance[k, k, j]
-            covariance[k, a, j] = covariance[a, k, j]
+        assign(covariance[k, a], 1.0, covariance[a, k])
         for b in range(n):
             if b != k:
                 for j in range(len(profile)):
@@ -111,26 +126,31 @@ def insert(model: Model, state: State, work: Work, k: int) -> None:
 
 
 @compiled
-def grow(state: State) -> int:
-    """Open one more slot, whose source is out."""
-    k = state.n_on[0]
-    state.n_on[0] += 1
-    for j in range(state.mean.shape[1]):
-        state.mean[k, j] = 0
-    for a in range(k + 1):
-        for j in range(state.mean.shape[1]):
-            state.covariance[a, k, j] = 0
-            state.covariance[k, a, j] = 0
-    return k
+def rebuild(waveforms: Waveforms, sources: Records, profiles: FloatArray, probe: Probe) -> None:
+    """Compute the posterior afresh, after the fields have changed."""
+    n = waveforms.n_on[0]
+    waveforms.n_on[0] = 0
+    for _ in range(n):
+        k = open_slot(waveforms)
+        probe_new(waveforms, k, probe)
+        insert(waveforms, k, probe, profiles[sources[k].profile], sources[k].energy)
 
 
 @compiled
-def rebuild(model: Model, state: State, work: Work) -> None:
-    """Compute the posterior afresh, after the fields or the data have changed."""
-    n = state.n_on[0]
-    state.n_on[0] = 0
-    for _ in range(n):
-        k = grow(state)
-        match_data(state, k)
-        probe(state, work, k)
-        insert(model, state, work, k)
+def rescale(waveforms: Waveforms, j: int, factor: float) -> None:
+    """Multiply column j of the data."""
+    waveforms.squares[j] *= factor**2
+    for i in range(waveforms.data.shape[1]):
+        waveforms.data[j, i] *= factor
+    for k in range(waveforms.n_on[0]):
+        waveforms.mean[k, j] *= factor
+        waveforms.matches[k, j] *= factor
+
+
+@compiled
+def misfits(waveforms: Waveforms, out: FloatArray) -> None:
+    """Write each column's zᵀC⁻¹z."""
+    assign(out, 1.0, waveforms.squares)
+    for k in range(waveforms.n_on[0]):
+        for j in range(len(out)):
+            out[j] -= waveforms.mean[k, j] * waveforms.matches[k, j]
