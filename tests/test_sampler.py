@@ -31,6 +31,11 @@ STRENGTH, WIDESPREAD, CHANNEL = np.linspace(-0.5, 0.5, len(PRIOR)), 8, 9
 CORTEX, MISFIT = np.array([0.02, 0.03, 0.05, 0.1, 0.3, 0.5]), 0.3
 
 
+@cache
+def axes_of(rank):
+    return stats.ortho_group.rvs(rank, random_state=0).copy()
+
+
 def make_model(gain, data, error, pair_share, spread=0.0, allowed=True):
     """``gain`` (n, 3, 2, rank) holds each candidate's fields and their change with the skull.
 
@@ -54,6 +59,7 @@ def make_model(gain, data, error, pair_share, spread=0.0, allowed=True):
         ),
         error=error,
         cortex=CORTEX[: len(error)].copy(),
+        cortex_axes=axes_of(len(error)),
         widespread=WIDESPREAD,
     )
 
@@ -221,7 +227,8 @@ def test_simulation_based_calibration():
             fields = gain[:, :, 0] + rng.normal(skull, 0.7) * gain[:, :, 1]
             fields /= np.linalg.norm(fields, axis=(1, 2), keepdims=True) + 1e-30
             field = moment @ np.vstack(fields[list(own)])
-            field += np.sqrt(errors[own[0]]) * rng.standard_normal(6)
+            axes = axes_of(6) if own[0] == WIDESPREAD else np.eye(6)
+            field += (np.sqrt(errors[own[0]]) * rng.standard_normal(6)) @ axes
             wave = np.sqrt(np.exp(min(energy, 20)) * PROFILES[profile]) * rng.standard_normal(3)
             data += np.outer(wave, field)
             parts[k, : len(own)], profiles[k], moments[k, : len(moment)] = own, profile, moment

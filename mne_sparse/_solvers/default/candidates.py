@@ -63,9 +63,9 @@ class Candidates:
 
 
 def make_candidates(head: Geometry, observations: Observations, config: Config) -> Candidates:
-    """Whiten the candidates, in the axes in which a widespread field's entries are independent."""
+    """Whiten the candidates, in the axes in which the entries of a field's error are independent."""
     layout, sensors = Layout.of(head, config), observations.sensors
-    turn, cortex, error = _axes(observations, config)
+    turn, error, cortex, cortex_axes = _axes(observations, config)
     whitener = turn @ observations.whitener
     data: FloatArray = turn @ observations.columns
     eyes, eye_fields, eye_prior = _eyes(observations, whitener, data, config)
@@ -126,7 +126,8 @@ def make_candidates(head: Geometry, observations: Observations, config: Config) 
             misfit_spread=config.misfit_spread if observations.may_exceed else 0.0,
         ),
         error=error,
-        cortex=cortex + error,
+        cortex=cortex,
+        cortex_axes=cortex_axes,
         widespread=widespread,
     )
     return Candidates(model, layout, turn, unit, eyes, channels, is_silent, head.axes.shape[1])
@@ -216,8 +217,8 @@ def running_sums(weights: FloatArray) -> FloatArray:
     return sums
 
 
-def _axes(observations: Observations, config: Config) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Return the whitened cortex's principal axes; its variance along each; and a field's error.
+def _axes(observations: Observations, config: Config) -> tuple[FloatArray, ...]:
+    """Return the axes of a field's error, its variances, and a widespread field's with their axes.
 
     A person's own fields differ from the model's in the way that their background activity does,
     so that has a share in both. The error is each sensor's own plus a field of diffuse cortex,
@@ -239,13 +240,24 @@ def _axes(observations: Observations, config: Config) -> tuple[FloatArray, Float
     if len(reached) > config.most_rank:  # A bad channel shows most where sources do not reach.
         both = np.hstack([whitener[:, observations.suspects[: config.most_rank // 2]], reached])
         reached = np.linalg.qr(both[:, : config.most_rank])[0]
-    values, vectors = np.linalg.eigh(reached.T @ cortex @ reached)
-    # The data give each axis its sign, so the chains do not depend on reference or channel order.
-    turn, values = (reached @ vectors).T, np.maximum(values, 0)
-    turn *= np.where(np.sum((turn @ observations.columns) ** 3, axis=1) < 0, -1, 1)[:, None]
-    error = np.maximum(np.sum((turn @ error) * turn, 1), 0) + config.white_error**2 / len(values)
-    spare = -len(values) % BLOCK  # Rows of zeros change nothing, and fill the processor's vectors.
-    return np.pad(turn, ((0, spare), (0, 0))), np.pad(values, (0, spare)), np.pad(error, (0, spare))
+    error = reached.T @ error @ reached
+    error += config.white_error**2 / len(error) * np.eye(len(error))
+    errors, turn = _principal_axes(error, reached.T @ observations.columns)
+    turn = turn @ reached.T
+    cortex = turn @ cortex @ turn.T + np.diag(errors)
+    variances, axes = _principal_axes(cortex, turn @ observations.columns)
+    spare = 0, -len(errors) % BLOCK  # Rows of zeros change nothing, and fill the vectors.
+    return np.pad(turn, (spare, (0, 0))), *(np.pad(own, spare) for own in (errors, variances, axes))
+
+
+def _principal_axes(covariance: FloatArray, data: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the variances and their axes as rows.
+
+    The data give each axis its sign, so the chains do not depend on reference or channel order.
+    """
+    values, vectors = np.linalg.eigh(covariance)
+    signs = np.where(np.sum((vectors.T @ data) ** 3, axis=1) < 0, -1, 1)
+    return np.maximum(values, 0), np.ascontiguousarray((vectors * signs).T)
 
 
 def _whitened_gain(

@@ -19,10 +19,12 @@ from .numerics import (
     add,
     assign,
     below,
+    combine,
     compiled,
     dot,
     log_bayes_factor,
     margin,
+    multiply,
     normal,
     pick,
 )
@@ -39,6 +41,7 @@ class Column(NamedTuple):
 
     odds: FloatArray  # The running sum of the odds with which each is drawn, (J + 1,)
     pull: FloatArray  # What the sources leave of it, times the root of that power, (r,)
+    turned: FloatArray  # That, along the axes of a widespread field
     field: FloatArray  # (r,), for any field
 
 
@@ -71,7 +74,7 @@ def _try_places(
     is_birth: bool,
     n_tries: int,
     power: float,
-    pull: FloatArray,
+    turned: FloatArray,
     target: Target,
     moment: Moment,
 ) -> float:
@@ -84,7 +87,7 @@ def _try_places(
         if weight == -np.inf:
             continue
         if n == model.widespread:
-            weight += log_bayes_factor(model.cortex, 1.0, power, pull)
+            weight += log_bayes_factor(model.cortex, 1.0, power, turned)
         else:
             weight += log_likelihood(model.dictionary, n, none, source.skull, target, alone, moment)
         weight -= places.candidates[n].log_jump
@@ -126,18 +129,14 @@ def _try_timings(
 
 
 @compiled
-def _draw_field(
-    rng: Generator,
-    error: FloatArray,
-    is_widespread: bool,
-    power: float,
-    pull: FloatArray,
-    field: FloatArray,
+def _draw_widespread(
+    rng: Generator, model: Model, power: float, turned: FloatArray, out: FloatArray
 ) -> None:
-    """Add to B m an error from its prior, or a widespread field from its posterior."""
-    for i in range(len(field)):
-        variance = error[i] / (1 + is_widespread * power * error[i])
-        field[i] += is_widespread * variance * pull[i] + np.sqrt(variance) * normal(rng)
+    """Draw a widespread field from its posterior on one column. ``turned`` is overwritten."""
+    for i in range(len(turned)):
+        variance = model.cortex[i] / (1 + power * model.cortex[i])
+        turned[i] = variance * turned[i] + np.sqrt(variance) * normal(rng)
+    combine(out, turned, model.cortex_axes, len(turned))
 
 
 @compiled
@@ -157,7 +156,7 @@ def birth_or_death(
     if n == (len(sources) if is_birth else n_fixed):
         return
     k = open_slot(waveforms) if is_birth else n_fixed + below(rng, n - n_fixed)
-    source, (odds, pull, field) = sources[k], column
+    source, (odds, pull, turned, field) = sources[k], column
     if is_birth:
         source.skull = state.shared[0].skull + model.prior.skull_spread * normal(rng)
     elif source.two >= 0:  # Pairs are born as one part.
@@ -167,13 +166,14 @@ def birth_or_death(
     _set_odds(waveforms, model.rank, odds)
     j = pick(rng, odds if is_birth else profiles.columns_of[source.profile], 0, len(odds) - 1)
     power = _set_target(waveforms, model.rank, j, pull, target)
+    multiply(turned, model.cortex_axes, pull)
     limit = np.log((odds[j + 1] - odds[j]) / odds[-1] / profiles.profiles_of[j, -1]) - log_odds
     limit += -margin(rng) if is_birth else margin(rng)  # Above it, the source is on.
 
     # More tries only add weight, so its own alone keep a clear source from dying.
     for is_whole in range(is_birth, 2):
         n_places, n_timings = (_PLACES, _TIMINGS) if is_whole else (1, 1)
-        ratio = _try_places(rng, model, state, k, is_birth, n_places, power, pull, target, moment)
+        ratio = _try_places(rng, model, state, k, is_birth, n_places, power, turned, target, moment)
         if ratio == -np.inf:
             break
         kind = model.places.candidates[source.one].kind
@@ -181,9 +181,11 @@ def birth_or_death(
             draw_moment(rng, model.dictionary, source, target, np.int64(0), moment)
         model_field(model.dictionary, source, moment.block, field)
         if is_birth:
-            assign(waveforms.fields[k], 1.0, field)
-            error = state.errors[kind]
-            _draw_field(rng, error, kind == WIDESPREAD, power, pull, waveforms.fields[k])
+            if kind == WIDESPREAD:
+                _draw_widespread(rng, model, power, turned, waveforms.fields[k])
+            else:
+                for i in range(len(field)):
+                    waveforms.fields[k, i] = field[i] + np.sqrt(state.errors[kind, i]) * normal(rng)
             probe_new(waveforms, k, probe)
         drawn = waveforms.fields[k] if kind == WIDESPREAD else field
         match = dot(drawn, pull)  # A field and its negative are one.

@@ -53,6 +53,7 @@ class Work(NamedTuple):
     target: Target
     moment: Moment
     along: Along
+    turned: Along
     error: Error
     joint: Joint
     column: Column
@@ -62,14 +63,16 @@ class Work(NamedTuple):
 def make_work(n_slots: int, n_columns: int, rank: int) -> Work:
     """Allocate the intermediate results of one chain."""
     k, j, r, zeros = n_slots, n_columns, rank, np.zeros
+    along = Along(zeros(j), zeros(r), zeros((k, r)), zeros((k, k)))
     return Work(
         Probe(zeros(j), zeros(j), zeros(k), zeros((k, j))),
         Target(zeros(r, "f4"), np.full(r + k + 6, -1, "f4"), zeros((k + 6, r), "f4")),
         Moment(zeros((6, r + k + 6), "f4"), zeros(2), zeros((7, 7))),
-        Along(zeros(j), zeros(r), zeros((k, r)), zeros((k, k))),
+        along,
+        along._replace(pull=zeros(r), others=zeros((k, r))),
         Error(zeros(r), zeros((k, r)), zeros(k)),
         Joint(zeros(k, np.int64), zeros((k, j)), *zeros((3, k, k)), *zeros((3, k, r)), zeros(r)),
-        Column(zeros(j + 1), zeros(r), zeros(r)),
+        Column(zeros(j + 1), *zeros((3, r))),
         zeros(k, np.int64),
     )
 
@@ -139,7 +142,7 @@ def _cool(prior: Prior, state: State, growth: float) -> None:
 def _chain(
     rng: Generator, model: Model, schedule: Schedule, state: State, work: Work, draws: Draws
 ) -> None:
-    probe, target, moment, along, error, joint, column, order = work
+    probe, target, moment, along, turned, error, joint, column, order = work
     candidates, prior, profiles = model.places.candidates, model.prior, model.profiles.shares
     waveforms, shared, temperature = state.waveforms, state.shared[0], np.float64(1)
     for sweep in range(len(schedule.draw)):
@@ -169,7 +172,7 @@ def _chain(
                 order[other] = k
             for k in order[: len(sources)]:
                 update_one(
-                    rng, model, state, k, schedule.n_steps, probe, along, error, target, moment
+                    rng, model, state, k, schedule.n_steps, probe, along, turned, error, target, moment
                 )
         if schedule.draw[sweep] >= 0:
             _keep(model, state, work, draws, schedule.draw[sweep])

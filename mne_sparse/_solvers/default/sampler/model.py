@@ -17,7 +17,7 @@ DIPOLE, DISC, ELSEWHERE, WIDESPREAD, CHANNEL = range(5)
 
 CANDIDATE = np.dtype(
     [
-        # B (3, r) is this times the three rows of ``gain[location]`` and the one of ``discs[disc]``.
+        # B (3, r) is this times the three rows of ``gain[location]`` and ``discs[disc]``.
         ("mixture", "f4", (3, 4)),
         ("location", "i4"),
         ("disc", "i4"),
@@ -111,7 +111,8 @@ class Model(NamedTuple):
     profiles: Profiles
     prior: Prior
     error: FloatArray  # (r,): the variance of a focal source's e, before the head's factor
-    cortex: FloatArray  # (r,): that of a widespread one, whose B is zero
+    cortex: FloatArray  # (r,): that of a widespread one, whose B is zero, along its own axes
+    cortex_axes: FloatArray  # (r, r), as rows
     widespread: int  # That candidate. Those after it are single channels, whose e is zero.
 
 
@@ -132,6 +133,6 @@ class State(NamedTuple):
 
     sources: Records  # (K,)
     shared: Records  # (1,)
-    errors: FloatArray  # (5, r): the variance of e, for each kind
+    errors: FloatArray  # (5, r): the variance of each kind's e, along its axes
     misfit: FloatArray  # (J,): the variables u
     waveforms: Waveforms

@@ -96,6 +96,13 @@ def combine(out: FloatArray, weights: FloatArray, rows: FloatArray, n: int) -> N
 
 
 @compiled
+def multiply(out: FloatArray, matrix: FloatArray, vector: FloatArray) -> None:
+    """Set ``out`` to a matrix times a vector."""
+    for a in range(len(out)):
+        out[a] = dot(vector, matrix[a])
+
+
+@compiled
 def log_bayes_factor(variances: FloatArray, size: float, power: float, match: FloatArray) -> float:
     """Integrate exp(xᵀ match - power xᵀx / 2) over x ~ N(0, size variances). Return its log."""
     total = 0.0

@@ -19,6 +19,7 @@ from .numerics import (
     dot,
     log_bayes_factor,
     margin,
+    multiply,
     normal,
     pick,
     solve_lower,
@@ -92,6 +93,14 @@ def along_waveform(waveforms: Waveforms, out: Along) -> None:
         clear(others[a])
         for b in range(a, n):
             add(others[a], square[b, a], waveforms.fields[b])
+
+
+@compiled
+def _on_axes(axes: FloatArray, along: Along, n: int, out: Along) -> None:
+    """Write a field's likelihood in other coordinates. The two share their waveform."""
+    multiply(out.pull, axes, along.pull)
+    for a in range(n):
+        multiply(out.others[a], axes, along.others[a])
 
 
 @compiled
@@ -172,6 +181,7 @@ def _swap(
     state: State,
     k: int,
     along: Along,
+    turned: Along,
     error: Error,
     target: Target,
     moment: Moment,
@@ -188,7 +198,8 @@ def _swap(
     is_focal = candidates[source.one].kind < WIDESPREAD
     if other < 0 or not (is_focal or source.one == other):
         return
-    limit = without_error(along, n, state.errors[candidates[other].kind], 1.0, error, target)
+    own = turned if other == model.widespread else along
+    limit = without_error(own, n, state.errors[candidates[other].kind], 1.0, error, target)
     limit += log_likelihood(dictionary, other, none, source.skull, target, n, moment)
     limit += log_place_prior(places, shared, k, other, none)
     limit += log_energy_prior(candidates, other, none, excess)
@@ -223,11 +234,12 @@ def update_one(
     n_steps: int,
     probe: Probe,
     along: Along,
+    turned: Along,
     error: Error,
     target: Target,
     moment: Moment,
 ) -> None:
-    """Update source k's timing, kind, scale, place and field. The last arguments are overwritten."""
+    """Update source k's timing, kind, scale, place and field. The last arguments are scratch."""
     dictionary, candidates, prior = model.dictionary, model.places.candidates, model.prior
     waveforms, source, shared = state.waveforms, state.sources[k], state.shared[0]
     n, least = waveforms.n_on[0], prior.least_energy
@@ -238,23 +250,28 @@ def update_one(
         doubt = energy * profile[j] / (1 + energy * profile[j] * probe.room[j])
         along.wave[j] = doubt * probe.match[j] + np.sqrt(doubt) * normal(rng)
     along_waveform(waveforms, along)
-    _swap(rng, model, state, k, along, error, target, moment)
+    _on_axes(model.cortex_axes, along, n, turned)
+    _swap(rng, model, state, k, along, turned, error, target, moment)
 
     # The waveform's size is traded against the field's, which sets the field's relative error.
     one, two, kind = source.one, source.two, candidates[source.one].kind
     variance, change, ratio, scale = state.errors[kind], _SCALE_STEP * normal(rng), 0.0, 1.0
+    own = turned if kind == WIDESPREAD else along
     for sign, step in ((1, change), (-1, 0.0)):
-        score = without_error(along, n, variance, np.exp(step), error, target)
+        score = without_error(own, n, variance, np.exp(step), error, target)
         score += log_likelihood(dictionary, one, two, source.skull, target, n, moment)
         score += log_energy_prior(candidates, one, two, source.energy + 2 * step - shared.typical)
         ratio += sign * score
     if source.energy + 2 * change >= least and accepts(rng, ratio):
         source.energy, scale = source.energy + 2 * change, np.exp(change)
-        without_error(along, n, variance, scale, error, target)
+        without_error(own, n, variance, scale, error, target)
 
     spread, n_steps = prior.skull_spread, n_steps * (kind < WIDESPREAD)
     move(rng, dictionary, model.places, shared, spread, source, k, target, n, n_steps, moment)
     model_field(dictionary, source, moment.block, waveforms.fields[k])
-    _draw_field(rng, along.pull, n, variance, scale, error, waveforms.fields[k])
+    _draw_field(rng, own.pull, n, variance, scale, error, waveforms.fields[k])
+    if kind == WIDESPREAD:
+        assign(own.pull, 1.0, waveforms.fields[k])
+        combine(waveforms.fields[k], own.pull, model.cortex_axes, len(variance))
     probe_new(waveforms, k, probe)
     insert(waveforms, k, probe, profile, source.energy)

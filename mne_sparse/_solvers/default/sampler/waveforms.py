@@ -6,7 +6,7 @@ import numpy as np
 
 from ...types import FloatArray
 from .model import Records, Waveforms
-from .numerics import BLOCK, add, assign, clear, combine, compiled, dot
+from .numerics import BLOCK, add, assign, clear, combine, compiled, dot, multiply
 
 
 class Probe(NamedTuple):
@@ -65,8 +65,7 @@ def take_out(waveforms: Waveforms, k: int, out: Probe) -> None:
 @compiled
 def probe_new(waveforms: Waveforms, k: int, out: Probe) -> None:
     """Probe source k, which is out and has a new field."""
-    for j in range(len(waveforms.data)):
-        waveforms.matches[k, j] = dot(waveforms.fields[k], waveforms.data[j])
+    multiply(waveforms.matches[k], waveforms.data, waveforms.fields[k])
     _probe(waveforms, k, out)
 
 
