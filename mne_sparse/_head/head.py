@@ -16,6 +16,7 @@ from .._utils.notes import Notes
 from .anatomy import Anatomy, deep_structures, lobe_index, mni_positions, scanner_transform
 from .correction import load_correction
 from .cortex import make_cortex
+from .elsewhere import fields_elsewhere
 from .label_volumes import is_label_volume
 from .space import Orientation, Space
 from .template import (
@@ -101,8 +102,15 @@ class Head:
         """
         if not self.is_template:
             raise ValueError("The error of the lead field was measured for the template only.")
-        electrodes = apply_trans(np.linalg.inv(self.space.mri_head), self.channel_locations(names))
-        return load_correction().misfit_covariance(electrodes)
+        return load_correction().misfit_covariance(self._in_mri(names))
+
+    def fields_elsewhere(self, names: list[str]) -> dict[str, FloatArray]:
+        """Return the template's fields at some electrodes of what a cortex leaves out."""
+        is_cortex = self.space.n_cortical == len(self.space.positions)
+        return fields_elsewhere(self._in_mri(names)) if is_cortex else {}
+
+    def _in_mri(self, names: list[str]) -> FloatArray:
+        return apply_trans(np.linalg.inv(self.space.mri_head), self.channel_locations(names))
 
     @property
     def displacement(self) -> tuple[float, float]:

@@ -89,8 +89,7 @@ class BandPower:
 
 def band_config(config: Config) -> Config:
     """Return the default method's numbers for a change in power."""
-    # The whitener's covariance holds the rhythm itself, so it is no guide to a widespread field.
-    return replace(config, disc_share=config.rhythm_disc_share, own_share=0.0)
+    return replace(config, disc_share=config.rhythm_disc_share)
 
 
 def at_unit_amplitude(found: Sources) -> Solution:

@@ -121,6 +121,7 @@ class Channels:
             is_eeg=self.is_eeg,
             noise_origin=origin,
             field_error=self.head.field_error(self.names) if is_measured else None,
+            elsewhere=self.head.fields_elsewhere(self.names) if is_measured else {},
             ocular=ocular_fields(self.head.channel_locations(self.names), self.is_eeg),
         )
 

@@ -13,6 +13,8 @@ BoolArray = NDArray[np.bool_]
 _T = TypeVar("_T")
 #: The confidence from which a row is sure.
 SURE = 0.7
+#: The sites of :attr:`Sensors.elsewhere` that are not brain.
+OUTSIDE = ("heart", "neck")
 
 
 @dataclass(frozen=True)
@@ -107,6 +109,8 @@ class Sensors:
         The median ``noise_std`` of each channel's type. None: ``noise_std`` itself.
     ocular : dict of ndarray, shape (n, n_channels)
         The field of each artefact of the eyes, followed by its likely errors.
+    elsewhere : dict of ndarray, shape (n_sites, 3, n_channels)
+        The fields of dipoles in each structure that the source space leaves out.
     field_error : ndarray, shape (n_channels, n_channels) | None
         The covariance of the error in a field of unit norm, where it was measured: for the EEG on
         the template.
@@ -120,6 +124,7 @@ class Sensors:
     noise_origin: str = "covariance"
     unit: FloatArray | None = None
     ocular: dict[str, FloatArray] = field(default_factory=dict)
+    elsewhere: dict[str, FloatArray] = field(default_factory=dict)
     field_error: FloatArray | None = None
     _lead_field: LeadField | None = field(default=None, repr=False)
 
@@ -167,12 +172,14 @@ class Noise:
         Which cosines the recording's filters have passed.
     baseline : ndarray, shape (rank, n)
         The whitened cosines of an average's baseline, scaled to unit variance.
-    baseline_freqs, baseline_variance : ndarray, shape (n,)
-        Their frequencies, and the variance that they had.
+    baseline_freqs : ndarray, shape (n,)
+        Their frequencies.
     trials : tuple of ndarray, shape (n_trials, n_channels, n_times of the condition)
         The cosines of :attr:`Problem.trials`, without the response's changes in size and latency.
     loud : list of int
         Channels that are far too loud, of which the noise was not measured.
+    noisy : list of int
+        Those that are so in the differences between trials, where no source can be the cause.
     is_measured : bool
         False if its level had to be guessed from the fitted samples.
     has_drift : bool
@@ -183,9 +190,9 @@ class Noise:
     in_band: BoolArray
     baseline: FloatArray = field(default_factory=lambda: np.zeros((0, 0)))
     baseline_freqs: FloatArray = field(default_factory=lambda: np.zeros(0))
-    baseline_variance: FloatArray = field(default_factory=lambda: np.zeros(0))
     trials: tuple[FloatArray, ...] = ()
     loud: list[int] = field(default_factory=list)
+    noisy: list[int] = field(default_factory=list)
     is_measured: bool = True
     has_drift: bool = False
 

@@ -1,4 +1,4 @@
-"""What the draws hold that is not brain: the eyes, and channels with a signal of their own."""
+"""What the draws hold beside the source space: other sites, and channels with their own signal."""
 
 from dataclasses import dataclass
 
@@ -27,20 +27,18 @@ class Artefacts:
         """Gather them from the draws, with the channels that are known to be bad."""
         first = len(candidates.layout.prior)
         names, fields, waves = [], list[FloatArray](), list[FloatArray]()
-        channels = set(observations.bad_channels) & set(candidates.channels.tolist())
-        for candidate in np.unique(parts.candidate[parts.candidate >= first]):
-            if candidate == candidates.model.widespread:
-                continue
-            if parts.share(own := np.flatnonzero(parts.candidate == candidate)) < 0.5:
-                continue
-            if candidate > candidates.model.widespread:
-                channels.add(int(candidates.channels[candidate - candidates.model.widespread - 1]))
-                continue
-            field, wave, _ = parts.mean(own)
-            back = unwhitener(observations.sensors, observations.whitener)
-            names.append(candidates.eyes[candidate - first])
-            fields.append(back @ (field @ candidates.turn))
-            waves.append(np.linalg.norm(field) * wave)
+        channels, last = set(candidates.channels.left_out), candidates.model.widespread
+        for candidate in np.unique(parts.candidate[parts.candidate > last]):
+            if parts.share(np.flatnonzero(parts.candidate == candidate)) >= 0.5:
+                channels.add(int(candidates.channels.doubted[candidate - last - 1]))
+        for name in dict.fromkeys(candidates.elsewhere):
+            sites = first + np.flatnonzero(np.equal(candidates.elsewhere, name))
+            if parts.share(own := np.flatnonzero(np.isin(parts.candidate, sites))) >= 0.5:
+                field, wave, _ = parts.mean(own)
+                back = unwhitener(observations.sensors, observations.whitener)
+                names.append(name)
+                fields.append(back @ (field @ candidates.turn))
+                waves.append(np.linalg.norm(field) * wave)
         basis = np.linalg.qr(observations.whitener[:, sorted(channels)])[0]
         return cls(names, fields, waves, sorted(channels), np.eye(len(basis)) - basis @ basis.T)
 
@@ -63,5 +61,5 @@ class Artefacts:
         limit = config.bad_size**2 * np.median(records)
         if fields.shape[1] == len(self.fields):
             limit = np.delete(records, channels).max(initial=0)
-        is_bad = (power > limit) | candidates.is_silent[channels]
+        is_bad = (power > limit) | candidates.channels.is_silent[channels]
         return np.compress(is_bad | np.isin(channels, observations.bad_channels), channels).tolist()

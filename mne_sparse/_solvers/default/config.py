@@ -30,25 +30,21 @@ class Config:
     #: The scale of a source's log energy about the typical one. Assumed.
     energy_width: float = 1.2
     #: 0: deep and shallow sources have like moments; 1: like fields. Measured: arena.py, epochs.py.
-    depth: float = 0.3
+    depth: float = 0.4
     #: Geodesic radii of the discs, equally likely; and their centres' spacing, by radius. Budget.
     radii: tuple[float, ...] = (0.008, 0.012, 0.017, 0.023, 0.030, 0.037, 0.045)
     disc_spacing: float = 0.28
     #: The share of discs, and the odds of widespread activity against a focal source. Measured:
     #: epochs.py, ordinary.py. A study's own log odds of either differ by ``kind_spread``.
-    disc_share: float = 0.35
-    widespread_odds: float = 0.01
-    kind_spread: float = 2.0
-    #: The share of a widespread field that is shaped like the person's noise. Measured: same.
-    own_share: float = 0.3
-    #: The share of an average's sources that go on through its baseline. Measured: same.
-    background_share: float = 0.12
-    #: The energies of one source and of all, by the root of the number of columns, at which an
-    #: average is as likely to hold bursts of noise as a response. The same.
-    burst_energies: tuple[float, float] = (13.0, 50.0)
-    #: Half of its responses have this share of their energy in background activity. Assumed.
-    ongoing_share: float = 0.25
-    #: Their share in a rhythm, which takes square centimetres of cortex. Measured: rhythms.py.
+    disc_share: float = 0.5
+    widespread_odds: float = 0.04
+    kind_spread: float = 2.5
+    #: The usual peak variance of a burst of background activity, by the noise's; the spread of its
+    #: logarithm; and the bursts' share of a response's sources. Measured: noise_only.py.
+    burst_variance: float = 8.0
+    burst_spread: float = 0.6
+    burst_share: float = 0.2
+    #: The share of discs in a rhythm, which takes square centimetres of cortex. Measured: rhythms.py.
     rhythm_disc_share: float = 0.7
     #: A disc's moment across its mean normal, by that along it. Measured: epochs.py.
     disc_freedom: float = 0.1
@@ -65,7 +61,10 @@ class Config:
     #: The same where there are trials, which show a noisy channel and the eyes' bursts. Assumed.
     channel_share_in_trials: float = 1e-5
     eye_share_in_trials: float = 1e-15
-    #: The same for a channel with under ``silence`` of the usual power. Assumed.
+    #: Of each deep structure; and of the heart or the neck, which seldom follow a stimulus. Assumed.
+    deep_share: float = 0.003
+    outside_share: float = 1e-5
+    #: Of a channel with under ``silence`` of the usual power. Assumed.
     silent_share: float = 0.1
     silence: float = 0.05
     #: The error of the eyes' fields, and how many times that the data may suggest. Assumed.
@@ -75,15 +74,14 @@ class Config:
     burst_kurtosis: float = 4.5
     ocular_likeness: float = 0.87
 
-    # A field's own error, by its size: of each sensor, of diffuse cortex, and in the noise's
-    # shape. A smaller moment with a larger waveform widens it. Measured: arena.py, epochs.py.
-    sensor_error: float = 0.01
+    # A field's own error, by its size: of each sensor, and of diffuse cortex. A smaller moment
+    # with a larger waveform widens it. Measured: arena.py, epochs.py.
+    sensor_error: float = 0.015
     brain_error: float = 0.02
-    white_error: float = 0.025
     #: The spread of the logarithm of a head's own factor on the variance of those. Assumed.
     error_spread: float = 1.0
     #: The θ of ``sharpening`` for a skull conductivity that is wrong twofold. Measured: arena.py.
-    skull_error: float = 0.07
+    skull_error: float = 0.055
     #: How much of that differs between the sources of one head. Measured: arena.py.
     skull_spread: float = 0.35
     #: The share of each sensor's amplitude that a rhythm's whitener adds. Measured: rhythms.py.
@@ -124,14 +122,14 @@ class Config:
     cooling: float = 0.7
     n_draws: int = 25
     #: The share of the dropped sweeps that have no widespread activity. Measured: arena.py.
-    focal_share: float = 0.6
+    focal_share: float = 0.4
     #: While hot: the strongest energy, the added log odds of a source, and the jumps in a sweep.
-    hot_energy: float = 300.0
+    hot_energy: float = 500.0
     hot_odds: float = 2.0
     hot_jumps: int = 3
     #: In a sweep: births or deaths, and steps in a source's place.
     n_jumps: int = 1
-    n_steps: int = 20
+    n_steps: int = 25
     n_fixed_steps: int = 60
     most_sources: int = 24
     most_rank: int = 80
@@ -152,19 +150,20 @@ class Config:
     row_reach: float = 0.05
     #: A focal row needs this share of the draws, and a widespread one this share of the variance.
     least_share: float = 0.4
-    least_variance: float = 0.04
+    least_variance: float = 0.08
     #: The steps that concentrate a widespread row's map. Measured: epochs.py.
     map_passes: int = 4
     #: If so many draws have any source, the best row is given whatever its confidence.
     evident_share: float = 0.9
-    #: A row is a patch if most draws have more than this radius; it is cut at a share of its peak.
+    #: A row is a patch if this share of the draws exceed a radius. It is cut at a share of its peak.
+    patch_share: float = 0.35
     patch_radius: float = 0.011
     outline: float = 0.15
     #: Discs above this radius must be ruled out for a size of 0; above that, a patch is a region.
     point_radius: float = 0.015
     region_radius: float = 0.025
     #: The moments are fitted with this share of the variance as their ridge. Measured: ordinary.py.
-    moment_ridge: float = 0.2
+    moment_ridge: float = 0.3
     #: A bad channel's own signal has this share of a usual channel's size. Measured: real.py.
     bad_size: float = 0.7
     #: The radius: a quantile of the draws, any head's error, and a share of the row's size.

@@ -1,4 +1,4 @@
-"""This person's own fields of blinks and eye movements."""
+"""The fields of blinks and eye movements, as this person's data show them."""
 
 import numpy as np
 
@@ -25,3 +25,25 @@ def eyes_in_trials(problem: Problem, config: Config) -> dict[str, FloatArray]:
             if likeness(own, template) > config.ocular_likeness:
                 found[name] = own * (template @ template) / (template @ own)
     return found
+
+
+def eye_fields(
+    block: FloatArray,
+    own: FloatArray | None,
+    whitener: FloatArray,
+    data: FloatArray,
+    config: Config,
+) -> FloatArray:
+    """Return an artefact's whitened field and its two main errors, shape (3, r).
+
+    ``block`` holds the usual field and its likely errors. The person's ``own`` is surer.
+    """
+    field, doubt = (block[0], 1.0) if own is None else (own, 0.2)
+    field, errors = whitener @ field, doubt * config.ocular_error * block[1:] @ whitener.T
+    # Of its many ways to be wrong, one is that which the data along its waveform suggest.
+    wave = field @ data / (field @ field or 1)
+    left = (data - np.outer(field, wave)) @ wave
+    weights = np.linalg.solve(wave @ wave * errors @ errors.T + np.eye(len(errors)), errors @ left)
+    suggested = weights @ errors / max(np.linalg.norm(weights) / config.ocular_reach, 1)
+    _, sizes, axes = np.linalg.svd(errors, full_matrices=False)
+    return np.vstack([field, suggested, sizes[0] * axes[0]])

@@ -14,7 +14,6 @@ from .observations import Observations
 from .parts import Parts
 from .permutation import can_flip, sign_flip_test
 from .rows import Row, focal_rows
-from .sampler.chains import Draws
 from .schedule import has_settled, run_chains, split_rhat
 from .sources import Sources
 from .widespread import with_remainder
@@ -30,30 +29,32 @@ def localise(head: Geometry, observations: Observations, config: Config, rng: An
     # The draws of a search with no seeds say whether there is a source at a seed.
     free = replace(observations, seeds=[])
     candidates = everywhere = make_candidates(head, free, config)
-    seeded, batches, n_more = None, list[Draws](), config.n_chains
+    seeded, n_more = None, config.n_chains
     if observations.seeds:
         candidates = make_candidates(head, observations, replace(config, pair_share=0.0))
-        seeded = Parts.of([run_chains(observations, candidates, n_more, config, rng)], observations)
-    n_run = 0
-    while n_more > 0:
-        batches.append(run_chains(free, everywhere, n_more, config, rng))
-        parts = Parts.of(batches, free)
+        seeded = Parts.of(run_chains(observations, candidates, n_more, config, rng))
+    n_run, parts, traces, skulls = 0, None, [], []
+    while parts is None or n_more > 0:
+        draws = run_chains(free, everywhere, n_more, config, rng)
+        parts = parts + Parts.of(draws) if parts else Parts.of(draws)
+        traces.append(draws.deviance)
+        skulls.append(draws.shared["skull"])
         rows = focal_rows(head, observations, candidates, parts, seeded, config)
         worst = max((row.source.confidence_error for row in rows), default=0.0)
         needed = int(np.ceil(1.1 * parts.n_chains * (worst / config.precision) ** 2))
         n_run += n_more
-        n_more = min(needed - parts.n_chains, config.most_chains - n_run) * (
-            worst > config.precision
-        )
+        # A few chains tell their own spread badly, so their number at most triples.
+        n_more = min(needed - parts.n_chains, 2 * n_run, config.most_chains - n_run)
+        n_more *= worst > config.precision
     summarised = config.focal() if seeded else config
     found = _summarise(head, observations, candidates, seeded or parts, rows, summarised)
-    deviance = np.concatenate([draws.deviance for draws in batches])
+    deviance = np.concatenate(traces)
     settings = {
         "head_error": config.head_error,
         "use_normals": config.use_normals,
         "n_chains": parts.n_chains,
         "mean_count": len(parts.draw) / parts.n_draws,
-        "skull": np.concatenate([draws.shared["skull"] for draws in batches]).mean(),
+        "skull": np.concatenate(skulls).mean(),
         "field_error": np.sqrt(parts.error_factor),
         "rhat": split_rhat(deviance),
         "log_odds": (np.sum(found.waves[: len(found.sources)] ** 2, axis=1) / 2).tolist(),
@@ -79,7 +80,7 @@ def _summarise(
         weights = np.ones(len(rows))
     else:
         sizes = [np.linalg.norm(row.field @ on_sensors) * np.linalg.norm(row.wave) for row in rows]
-        # Background activity comes last, and widespread activity ranks as an even chance.
+        # Widespread activity ranks as an even chance.
         shares = np.array([row.source.confidence if len(row.parts) else 0.5 for row in rows])
         order = np.lexsort((-np.minimum(shares, SURE) * sizes, shares < SURE))
         rows, weights = [rows[i] for i in order], weights[order]

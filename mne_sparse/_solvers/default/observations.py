@@ -25,11 +25,6 @@ class Observations:
         Each column's share in some stretches of time, by which rows are told apart.
     second_moment : ndarray, shape (n_channels, n_channels)
         Of the recorded data, by which a bad channel's own signal is measured.
-    n_backgrounds : int
-        So many of the last profiles are those of background activity. It goes on through the
-        columns beyond those of ``stretches``, which hold no response.
-    variances : ndarray, shape (n_columns,) | float
-        What the columns were divided by, to compare the power of such activity between them.
     replicates : list of ndarray, shape (n_replicates, rank, n_columns of the condition)
         For each condition, the trials or subjects that add up to the columns. Empty for none.
     eyes : dict of ndarray, shape (n_channels,)
@@ -38,7 +33,9 @@ class Observations:
         Channels that are far too loud in the patterns that sources hardly reach. They say
         nothing of how strong the sources are.
     bad_channels : list of int
-        Those that are known already.
+        Those that are known to be bad, which are left out.
+    noisy : list of int
+        Those that are left out too, but are bad only if their own signal is large.
     seeds : list of ndarray of int
         If any: there is exactly one source in each of these sets of locations.
     is_present : bool
@@ -48,6 +45,8 @@ class Observations:
     may_exceed : bool
         Whether a column may have more noise than the whitener says, because no samples of noise
         have checked that. Elsewhere this would let a response pass for noise.
+    has_bursts : bool
+        Whether bursts of background activity may pass for a response, as no test has been made.
     is_measured : bool
         False if the noise's level is a guess, so that no source can be sure.
     """
@@ -59,14 +58,14 @@ class Observations:
     prior: FloatArray
     stretches: FloatArray
     second_moment: FloatArray
-    n_backgrounds: int = 0
-    variances: FloatArray | float = 1.0
     replicates: list[FloatArray] = field(default_factory=list)
     eyes: dict[str, FloatArray] = field(default_factory=dict)
     suspects: list[int] = field(default_factory=list)
     bad_channels: list[int] = field(default_factory=list)
+    noisy: list[int] = field(default_factory=list)
     seeds: list[IntArray] = field(default_factory=list)
     is_present: bool = False
     is_absent: bool = False
     is_measured: bool = True
     may_exceed: bool = False
+    has_bursts: bool = False

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from scipy import fft
-from scipy.linalg import helmert
 
 from ..kernels.background import brain
 from ..kernels.temporal import segments, to_cosines
@@ -47,28 +46,16 @@ def observe_response(
         replicates=replicates,
         suspects=_suspects(problem),
         bad_channels=_copies(problem),
+        noisy=noise.noisy,
         eyes=eyes_in_trials(problem, config),
         is_measured=noise.is_measured,
         may_exceed=not noise.trials and not noise.baseline.size,
         **given,
     )
-    if any(given.values()) or can_flip(observations, config):
-        return observations, transform
-    variances = tiling.by_column(noise.variance)
-    if replicates:
-        columns, origin = _contrasts(replicates)
-        octaves, others = tiling.cells[0][origin].astype(int), variances[origin]
-    else:
-        is_kept = _baseline_octaves(noise) <= tiling.cells[0].max()
-        octaves = _baseline_octaves(noise)[is_kept]
-        columns = noise.baseline[:, is_kept] / np.sqrt(_baseline_growth(noise, octaves))
-        others = noise.baseline_variance[is_kept]
-    if len(octaves) or noise.has_drift:
-        observations = replace(
-            _with_background(observations, tiling, columns, octaves, config),
-            variances=np.r_[variances, others],
-        )
-    return observations, transform
+    # A covariance that is all that there is of the noise is taken at its word.
+    is_estimated = bool(replicates or noise.baseline.size or noise.has_drift)
+    is_decided = any(given.values()) or can_flip(observations, config)
+    return replace(observations, has_bursts=is_estimated and not is_decided), transform
 
 
 def _transform(
@@ -95,53 +82,13 @@ def _transform(
     return Transform(tiling, noise.variance, growth * max(energy / _MOST_ENERGY, 1))
 
 
-def _baseline_octaves(noise: Noise) -> IntArray:
-    return np.ceil(np.log2(np.maximum(noise.baseline_freqs / SLOW, 1))).astype(int)
-
-
 def _baseline_growth(noise: Noise, octaves: IntArray) -> FloatArray:
     """Return the baseline's variance in some octaves, if over 1: muscle is spread unlike drift."""
-    own, n = _baseline_octaves(noise), octaves.max(initial=0) + 1
+    own = np.ceil(np.log2(np.maximum(noise.baseline_freqs / SLOW, 1))).astype(int)
+    n = octaves.max(initial=0) + 1
     power = np.bincount(own, np.sum(noise.baseline**2, axis=0), n)
     counts = len(noise.baseline) * np.bincount(own, minlength=n)
     return np.maximum(power / np.maximum(counts, 1), 1)[octaves]
-
-
-def _contrasts(replicates: list[FloatArray]) -> tuple[FloatArray, IntArray]:
-    """Return the replicates' orthogonal contrasts, which hold only noise, and each one's column."""
-    columns, origins, start = [], [], 0
-    for own in replicates:
-        columns += list(np.tensordot(helmert(len(own)), own, 1) * np.sqrt(len(own)))
-        origins += [start + np.arange(own.shape[2])] * (len(own) - 1)
-        start += own.shape[2]
-    return np.hstack(columns), np.concatenate(origins)
-
-
-def _with_background(
-    observations: Observations,
-    tiling: Tiling,
-    columns: FloatArray,
-    octaves: IntArray,
-    config: Config,
-) -> Observations:
-    """Add some columns that hold no response, and the profiles of activity that they have too.
-
-    Background EEG has a few strong, dipolar patterns that an estimated covariance misses. Without
-    a sign-flip test, they differ from a response only in going on through such columns.
-    """
-    background, share = tiling.background(octaves), config.background_share
-    response = np.pad(observations.profiles, ((0, 0), (0, len(octaves))), constant_values=1e-9)
-    # The cortex that responds may have background activity too.
-    ongoing = background[tiling.shapes[2].astype(int)]
-    mixed = response + config.ongoing_share * (ongoing - response)
-    prior = np.full(len(background), share / len(background))
-    return replace(
-        observations,
-        columns=np.hstack([observations.columns, columns]),
-        profiles=np.vstack([response, mixed, background]),
-        prior=np.r_[np.tile((1 - share) / 2 * observations.prior, 2), prior],
-        n_backgrounds=len(background),
-    )
 
 
 def _suspects(problem: Problem) -> list[int]:

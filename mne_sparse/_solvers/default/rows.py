@@ -10,7 +10,7 @@ from .candidates import Candidates
 from .config import Config
 from .observations import Observations
 from .parts import Parts
-from .uncertainty import confidence, spread
+from .uncertainty import confidence, response_probabilities, spread
 
 # Parts that are tried as the middle of a row.
 _MOST_TRIED = 300
@@ -123,7 +123,7 @@ def focal_rows(
     else:
         groups = _gather(focal, parts.n_draws, config)
     error = parts.error_factor * candidates.model.error
-    responds = _responds(observations, candidates, searched, config)
+    responds = response_probabilities(observations, candidates, searched, config)[found.index]
     for k, group in enumerate(groups):
         own = focal.index[group]
         chosen = parts.candidate[own]
@@ -132,7 +132,7 @@ def focal_rows(
         field, taken = field / size, [row.source.location for row in rows]
         # Against a strong source, the error of a field counts for more than the noise.
         weights = 1 / (1 / size**2 + error)
-        if np.mean(radii > config.patch_radius) > 0.5:
+        if np.mean(radii > config.patch_radius) > config.patch_share:
             members, moments = _mean_disc(head, candidates, parts, own, amplitudes, config)
             at = _medoid(head.positions, members, focal.points[group], taken)
             made = np.einsum("no,nor->r", moments, candidates.gain(members))
@@ -148,10 +148,10 @@ def focal_rows(
             extent = 0.0 if is_told and np.mean(radii > config.point_radius) < 0.1 else np.nan
         envelope = focal.envelopes[group].mean(0)
         is_active = found.envelopes @ envelope > config.least_overlap * np.linalg.norm(envelope)
-        is_active &= searched.is_response[found.index]
         distances = np.linalg.norm(found.points[is_active] - head.positions[at], axis=1)
-        draws = found.draw[is_active]
-        share, doubt = confidence(distances, draws, responds, searched.n_chains, config)
+        share, doubt = confidence(
+            distances, responds[is_active], found.draw[is_active], searched, config
+        )
         outline = float(np.sqrt(np.mean(radii**2)))
         probability, radius = spread(
             head.positions, layout.location[chosen], at, layout.spacing, outline, config
@@ -163,24 +163,6 @@ def focal_rows(
         )
         rows.append(Row(source, moments, own, field, size * wave))
     return rows
-
-
-def _responds(
-    observations: Observations, candidates: Candidates, parts: Parts, config: Config
-) -> FloatArray:
-    """Return each draw's probability of holding a response at all.
-
-    Without a sign-flip test, the bursts of real noise pass for one. They come several at a time,
-    so a response is one source that stands out from the rest, or more energy than bursts have.
-    """
-    if not observations.n_backgrounds:
-        return np.ones(parts.n_draws)
-    energies = parts.energies * (parts.is_response & candidates.is_brain(parts.candidate))
-    strongest, total = np.zeros(parts.n_draws), np.bincount(parts.draw, energies, parts.n_draws)
-    np.maximum.at(strongest, parts.draw, energies)
-    one, several = np.multiply(config.burst_energies, np.sqrt(parts.waves.shape[1]))
-    odds = (strongest**2 / (total + 1e-30) / one) ** 4 + (total / several) ** 4
-    return odds / (1 + odds)
 
 
 def _medoid(positions: FloatArray, choices: IntArray, points: FloatArray, taken: list[int]) -> int:

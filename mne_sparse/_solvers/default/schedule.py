@@ -22,9 +22,9 @@ def run_chains(
     rng: np.random.Generator,
 ) -> Draws:
     """Run some chains. Each starts with the sources that must exist, and the suspect channels."""
-    model, suspects = candidates.model, observations.suspects + observations.bad_channels
+    model, suspects = candidates.model, observations.suspects
     start = [int(own[len(own) // 2]) for own in map(np.flatnonzero, model.places.allowed[:-1])]
-    channels = model.widespread + 1 + np.flatnonzero(np.isin(candidates.channels, suspects))
+    channels = model.widespread + 1 + np.flatnonzero(np.isin(candidates.channels.doubted, suspects))
     schedule = make_schedule(float(np.exp(model.prior.most_energy)), config)
     if candidates.n_orient == 1:  # A fixed dipole's field changes much from one place to the next.
         schedule = schedule._replace(n_steps=config.n_fixed_steps)

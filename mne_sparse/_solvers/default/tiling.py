@@ -119,20 +119,6 @@ class Tiling:
         shape *= roll_off ** np.maximum(octave - top, 0) ** 1.5
         return shape / shape.sum(1, keepdims=True), np.exp(log_prior[:, 0])
 
-    def by_column(self, values: FloatArray) -> FloatArray:
-        """Return for each column the mean of some values over the cosines of its band."""
-        return np.concatenate([np.full(b.stop - b.start, values[b].mean()) for *_, b in self.bands])
-
-    def background(self, octaves: IntArray) -> FloatArray:
-        """Return the profiles of stationary activity, over the columns and then some more.
-
-        It lies in one octave, or in all up to one. ``octaves`` are those of the further columns.
-        """
-        octave = np.r_[self.cells[0], octaves]
-        tops = np.unique(self.cells[0])[:, None]
-        shape = np.vstack([octave <= tops, octave == tops[1:]]) + 0.01
-        return shape / shape.sum(1, keepdims=True)
-
     def stretches(self, resolution: float) -> FloatArray:
         """Return each column's share in stretches of time that are ``resolution`` s or longer."""
         (_, time, step), length = self.cells, np.ptp(self.times)

@@ -58,7 +58,7 @@ def with_remainder(
         likeness = np.abs(parts.waves[elsewhere] @ rows[k].wave) / np.linalg.norm(rows[k].wave)
         is_alike = likeness > config.same_time * np.linalg.norm(parts.waves[elsewhere], axis=1)
         is_there[parts.draw[elsewhere[is_alike]]] = True
-        weights[k] = is_there.mean() * np.average(parts.weight[own], weights=amplitudes**2)
+        weights[k] = is_there.mean()
     return rows, weights
 
 

@@ -6,7 +6,7 @@ from ..types import FloatArray
 
 # The samples, for each row, that the model of the covariance is worth. A real response resembles
 # the noise's loudest patterns more than a head model does, so whitening fully would suppress it.
-_PRIOR_SAMPLES = 15.0
+_PRIOR_SAMPLES = 20.0
 
 
 def by_reach(whitener: FloatArray, brain: FloatArray) -> tuple[FloatArray, FloatArray]:

@@ -13,7 +13,7 @@ from scipy.ndimage import gaussian_filter1d
 from ..kernels.background import brain, inverse_root, unwhitener
 from ..kernels.temporal import segments, to_cosines
 from ..types import BoolArray, FloatArray, Noise, Problem
-from .covariance import blind, by_reach, loud_channels, shrunk_whitener
+from .covariance import blind, by_reach, loud_channels, mixture, shrunk_whitener
 from .spectrum import frequencies, smoothed, with_drift, within_band
 
 # The brain's share of the noise's variance where nothing says otherwise.
@@ -41,11 +41,13 @@ def with_noise(
     The problem's own whitener is that of a given covariance, estimated from ``n_samples``, or else
     says only which patterns the data have. ``corrected`` is the interval of a baseline correction.
     """
-    window, origin = _Window(problem, corrected), problem.noise_origin
-    whitener, is_given = problem.whitener, origin in ("covariance", "diagonal")
+    whitener, origin = problem.whitener, problem.noise_origin
+    is_given = origin in ("covariance", "diagonal")
     sensors = whitener * problem.units
     white = whitener if origin == "diagonal" else inverse_root(sensors @ sensors.T) @ whitener
     white, reach = by_reach(white, brain(problem))
+    noisy = _noisy_channels(problem, white, reach)
+    window = _Window(problem, corrected, noisy)
     if not is_given:
         whitener = white / np.sqrt(1 - _BRAIN_SHARE + _BRAIN_SHARE * reach)[:, None]
     spectrum = window.spectrum(whitener)
@@ -67,20 +69,21 @@ def with_noise(
     about_mean = np.concatenate([own > 0 if len(own) > 1 else own == 0 for own in window.freqs])
     level = np.mean((spectrum.variance * spectrum.in_band)[about_mean]) or spectrum.variance.mean()
     modes = by_reach(whitener / np.sqrt(level), brain(problem))[0]
-    loud = sorted({*loud_channels(modes, problem.sensor_data), *window.loud}) * problem.has_channels
-    baseline, freqs, before = np.zeros((len(whitener), 0)), np.zeros(0), np.zeros(0)
+    loud = sorted({*loud_channels(modes, problem.sensor_data), *window.loud})
+    loud *= problem.has_channels
+    baseline, freqs = np.zeros((len(whitener), 0)), np.zeros(0)
     if spectrum.samples and not window.trials:
         cosines, known, variance = spectrum.samples[0]
         baseline = np.hstack(list(blind(whitener, loud) @ cosines / np.sqrt(variance)))
-        freqs, before = np.tile([known, variance / level], len(cosines))
+        freqs = np.tile(known, len(cosines))
     noise = Noise(
         variance=spectrum.variance / level,
         in_band=spectrum.in_band,
         baseline=baseline,
         baseline_freqs=freqs,
-        baseline_variance=before,
         trials=tuple(window.trials),
         loud=loud,
+        noisy=noisy,
         has_drift=corrected is not None,
         is_measured=is_given or bool(spectrum.samples),
     )
@@ -91,6 +94,15 @@ def with_noise(
         guess = unwhitener(problem, whitener) * np.sqrt(len(whitener))
         std = np.sqrt(np.mean((problem.projector @ np.hstack(samples or [guess])) ** 2, axis=1))
     return replace(problem, whitener=whitener, noise_std=std, noise=noise)
+
+
+def _noisy_channels(problem: Problem, white: FloatArray, reach: FloatArray) -> list[int]:
+    """Return the channels whose trials differ far more than brain and sensor noise explain."""
+    if not problem.trials or not problem.has_channels:
+        return []
+    samples = np.hstack([np.hstack(own) for own in problem.trials])
+    variances = mixture(np.mean((white @ samples) ** 2, axis=1), reach)
+    return loud_channels(white / np.sqrt(variances)[:, None], samples)
 
 
 def _independent_share(spectrum: _Spectrum) -> float:
@@ -104,13 +116,16 @@ def _independent_share(spectrum: _Spectrum) -> float:
 class _Window:
     """The fitted samples as cosines, and the samples beside them that hold only noise."""
 
-    def __init__(self, problem: Problem, corrected: tuple[float, float] | None) -> None:
+    def __init__(
+        self, problem: Problem, corrected: tuple[float, float] | None, noisy: list[int]
+    ) -> None:
         self.problem, self.corrected, self.parts = problem, corrected, segments(problem)
         self.cosines = to_cosines(problem.sensor_data, self.parts)
         self.freqs = [frequencies(part.stop - part.start, problem.sfreq) for part in self.parts]
         modes = by_reach(problem.whitener, brain(problem))[0]
         # Channels that are far too loud must not pass for noise in the others.
-        self.loud = loud_channels(modes, problem.sensor_data) * problem.has_channels
+        self.loud = sorted({*loud_channels(modes, problem.sensor_data), *noisy})
+        self.loud *= problem.has_channels
         self.trials = [
             fft.dct(_without_jitter(own, problem.sensor_data[:, part], problem), norm="ortho")
             for own, part in zip(problem.trials, self.parts, strict=False)

@@ -71,7 +71,7 @@ def make_work(n_slots: int, n_columns: int, rank: int) -> Work:
         along,
         along._replace(pull=zeros(r), others=zeros((k, r))),
         Error(zeros(r), zeros((k, r)), zeros(k)),
-        Joint(zeros(k, np.int64), zeros((k, j)), *zeros((3, k, k)), *zeros((3, k, r)), zeros(r)),
+        Joint._make([zeros(k, int), zeros((k, j)), *zeros((3, k, k)), *zeros((3, k, r)), zeros(r)]),
         Column(zeros(j + 1), *zeros((3, r))),
         zeros(k, np.int64),
     )
@@ -172,7 +172,17 @@ def _chain(
                 order[other] = k
             for k in order[: len(sources)]:
                 update_one(
-                    rng, model, state, k, schedule.n_steps, probe, along, turned, error, target, moment
+                    rng,
+                    model,
+                    state,
+                    k,
+                    schedule.n_steps,
+                    probe,
+                    along,
+                    turned,
+                    error,
+                    target,
+                    moment,
                 )
         if schedule.draw[sweep] >= 0:
             _keep(model, state, work, draws, schedule.draw[sweep])

@@ -24,7 +24,7 @@ BLOCK = 16
 @inlined
 def below(rng: Generator, n: int) -> int:
     """Draw one of the first n integers."""
-    return np.int64(rng.random() * n)
+    return int(rng.random() * n)
 
 
 @inlined

@@ -81,7 +81,7 @@ def _draw_partner(rng: Generator, places: Places, one: int) -> int:
 @inlined
 def draw_jump(rng: Generator, places: Places) -> int:
     """Draw one candidate from anywhere."""
-    return np.int64(places.jumps[below(rng, len(places.jumps))])
+    return places.jumps[below(rng, len(places.jumps))]
 
 
 @inlined
