@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..kernels.background import unwhitener
-from ..types import FloatArray
+from ..types import OUTSIDE, FloatArray
 from .candidates import Candidates
 from .config import Config
 from .observations import Observations
@@ -31,9 +31,13 @@ class Artefacts:
         for candidate in np.unique(parts.candidate[parts.candidate > last]):
             if parts.share(np.flatnonzero(parts.candidate == candidate)) >= 0.5:
                 channels.add(int(candidates.channels.doubted[candidate - last - 1]))
-        for name in dict.fromkeys(candidates.elsewhere):
-            sites = first + np.flatnonzero(np.equal(candidates.elsewhere, name))
-            if parts.share(own := np.flatnonzero(np.isin(parts.candidate, sites))) >= 0.5:
+        # The EEG tells a deep source from a cortical one far better than it tells its structure.
+        every, others = np.array(candidates.elsewhere, str), [*observations.sensors.ocular, *OUTSIDE]
+        for is_site in [*(every == name for name in others), ~np.isin(every, others)]:
+            own = np.flatnonzero(np.isin(parts.candidate, first + np.flatnonzero(is_site)))
+            if parts.share(own) >= 0.5:
+                found, which = np.unique(every[parts.candidate[own] - first], return_inverse=True)
+                name = str(found[np.bincount(which, parts.energies[own]).argmax()])
                 field, wave, _ = parts.mean(own)
                 back = unwhitener(observations.sensors, observations.whitener)
                 names.append(name)

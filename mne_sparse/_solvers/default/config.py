@@ -150,13 +150,13 @@ class Config:
     row_reach: float = 0.05
     #: A focal row needs this share of the draws, and a widespread one this share of the variance.
     least_share: float = 0.4
-    least_variance: float = 0.08
+    least_variance: float = 0.06
     #: The steps that concentrate a widespread row's map. Measured: epochs.py.
     map_passes: int = 4
     #: If so many draws have any source, the best row is given whatever its confidence.
     evident_share: float = 0.9
     #: A row is a patch if this share of the draws exceed a radius. It is cut at a share of its peak.
-    patch_share: float = 0.35
+    patch_share: float = 0.45
     patch_radius: float = 0.011
     outline: float = 0.15
     #: Discs above this radius must be ruled out for a size of 0; above that, a patch is a region.
