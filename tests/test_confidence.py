@@ -105,7 +105,7 @@ def test_a_figure_marks_unsure_rows(simulate, sphere_info, cortex):
 def test_without_the_head_models_error_strong_data_give_false_sources(arena, monkeypatch):
     cases = [arena.make_case(arena.Scenario(2, snr_db=25), seed) for seed in range(3)]
     with_error = sum(len(table_of(case)) for case in cases)
-    off = dict(sensor_error=1e-4, brain_error=1e-4, white_error=1e-4, skull_error=1e-6)
+    off = dict(sensor_error=1e-4, brain_error=1e-4, skull_error=1e-6)
     off |= dict(error_spread=1e-6, misfit_spread=1e-9, most_chains=8)
     monkeypatch.setattr(config, "CONFIG", replace(config.CONFIG, **off).focal())
     assert with_error <= 9 and sum(len(table_of(case)) for case in cases) > with_error + 2

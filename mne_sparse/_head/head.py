@@ -107,7 +107,8 @@ class Head:
     def fields_elsewhere(self, names: list[str]) -> dict[str, FloatArray]:
         """Return the template's fields at some electrodes of what a cortex leaves out."""
         is_cortex = self.space.n_cortical == len(self.space.positions)
-        return fields_elsewhere(self._in_mri(names)) if is_cortex else {}
+        is_free = self.orientation.axes.shape[1] == 3  # Else free sites would win by that alone.
+        return fields_elsewhere(self._in_mri(names)) if is_cortex and is_free else {}
 
     def _in_mri(self, names: list[str]) -> FloatArray:
         return apply_trans(np.linalg.inv(self.space.mri_head), self.channel_locations(names))

@@ -122,6 +122,9 @@ def focal_rows(
         groups: list[IntArray] = [np.flatnonzero(slots == k) for k in range(n_seeds)]
     else:
         groups = _gather(focal, parts.n_draws, config)
+        # Parts that fit the noise here and there gather too, but their mean has no signal.
+        sizes = [np.linalg.norm(parts.signal(focal.index[group]), 2) for group in groups]
+        groups = [own for k, own in enumerate(groups) if not k or sizes[k] ** 2 >= least]
     error = parts.error_factor * candidates.model.error
     responds = response_probabilities(observations, candidates, searched, config)[found.index]
     for k, group in enumerate(groups):
