@@ -32,7 +32,10 @@ class Artefacts:
             if parts.share(np.flatnonzero(parts.candidate == candidate)) >= 0.5:
                 channels.add(int(candidates.channels.doubted[candidate - last - 1]))
         # The EEG tells a deep source from a cortical one far better than it tells its structure.
-        every, others = np.array(candidates.elsewhere, str), [*observations.sensors.ocular, *OUTSIDE]
+        every, others = (
+            np.array(candidates.elsewhere, str),
+            [*observations.sensors.ocular, *OUTSIDE],
+        )
         for is_site in [*(every == name for name in others), ~np.isin(every, others)]:
             own = np.flatnonzero(np.isin(parts.candidate, first + np.flatnonzero(is_site)))
             if parts.share(own) >= 0.5:
