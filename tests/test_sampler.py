@@ -69,7 +69,8 @@ def run(model, n_slots, n_sweeps, step, seeds):
     draw[n_sweeps // 4 :: step] = np.arange(len(draw[n_sweeps // 4 :: step]))
     ones = np.ones(n_sweeps)
     schedule = Schedule(ones, 0 * ones, draw, ones.astype(int), 0, 4)
-    return sample(model, schedule, n_slots, [np.random.default_rng(seed) for seed in seeds])
+    rngs = [np.random.default_rng(seed) for seed in seeds]
+    return sample([model] * len(rngs), schedule, n_slots, rngs)
 
 
 def log_density(data, fields, variances):

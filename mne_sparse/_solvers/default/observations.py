@@ -27,6 +27,8 @@ class Observations:
         Of the recorded data, by which a bad channel's own signal is measured.
     replicates : list of ndarray, shape (n_replicates, rank, n_columns of the condition)
         For each condition, the trials or subjects that add up to the columns. Empty for none.
+    deviations : ndarray, shape (n_subjects, rank, n_columns) | None
+        For a group, how each subject's share of the columns differs from the mean share.
     eyes : dict of ndarray, shape (n_channels,)
         For each artefact that the trials show, this person's own field.
     suspects : list of int
@@ -59,6 +61,7 @@ class Observations:
     stretches: FloatArray
     second_moment: FloatArray
     replicates: list[FloatArray] = field(default_factory=list)
+    deviations: FloatArray | None = None
     eyes: dict[str, FloatArray] = field(default_factory=dict)
     suspects: list[int] = field(default_factory=list)
     bad_channels: list[int] = field(default_factory=list)

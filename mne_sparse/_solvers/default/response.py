@@ -36,6 +36,9 @@ def observe_response(
         trials = fft.dct((whitener @ trials).astype(np.float32), norm="ortho")
         scale = np.sqrt(noise.variance[part], dtype=np.float32)
         replicates.append(tiling.of(part).columns(trials / scale))
+    deviations = None
+    if problem.noise_origin == "subjects" and replicates:
+        deviations = (replicates[0] - replicates[0].mean(0)) / np.sqrt(transform.growth)
     observations = Observations(
         problem,
         whitener,
@@ -44,6 +47,7 @@ def observe_response(
         stretches=tiling.stretches(config.resolution),
         second_moment=problem.sensor_data @ problem.sensor_data.T / len(tiling.times),
         replicates=replicates,
+        deviations=deviations,
         suspects=_suspects(problem),
         bad_channels=_copies(problem),
         noisy=noise.noisy,

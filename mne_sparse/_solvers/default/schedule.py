@@ -7,6 +7,7 @@ from .candidates import Candidates
 from .config import Config
 from .observations import Observations
 from .sampler.chains import Draws, Schedule, sample
+from .sampler.model import Model
 
 # In each half of a chain.
 _LEAST_DRAWS = 4
@@ -30,12 +31,29 @@ def run_chains(
         schedule = schedule._replace(n_steps=config.n_fixed_steps)
     rngs = [np.random.default_rng(seed) for seed in rng.integers(2**63, size=n_chains)]
     n_slots = config.most_sources + len(observations.seeds)
-    draws = sample(model, schedule, n_slots, rngs, start + channels.tolist())
+    models = [model] * n_chains
+    if observations.deviations is not None:
+        models = _other_samples(model, candidates.turn @ observations.deviations, n_chains, rng)
+    draws = sample(models, schedule, n_slots, rngs, start + channels.tolist())
     # In data without noise, nearly equal fields can make a chain's matrices singular.
     is_finite = np.isfinite(draws.deviance).all(1)
     if not is_finite.any():
         raise RuntimeError("No chain could fit these data. Check that their noise is not zero.")
     return draws if is_finite.all() else Draws._make(own[is_finite] for own in draws)
+
+
+def _other_samples(
+    model: Model, deviations: FloatArray, n_chains: int, rng: np.random.Generator
+) -> list[Model]:
+    """Give each chain the mean that other people might have had, by the wild bootstrap.
+
+    People differ in whole sources, which no model of noise describes. The mean over such samples
+    is a bagged posterior (Huggins and Miller 2023, doi:10.1214/21-BA1301). Every second chain has
+    the opposite signs, so that the samples' mean is the data.
+    """
+    signs = rng.choice([-1.0, 1.0], (n_chains // 2 + 1, 1, len(deviations))) * [[1], [-1]]
+    changes = np.einsum("cs,srj->cjr", np.vstack(signs)[:n_chains], deviations, order="C")
+    return [model._replace(data=model.data + change) for change in changes]
 
 
 def make_schedule(top: float, config: Config) -> Schedule:

@@ -189,17 +189,20 @@ def _chain(
 
 
 def sample(
-    model: Model,
+    models: Sequence[Model],
     schedule: Schedule,
     n_slots: int,
     rngs: Sequence[Generator],
     start: Sequence[int] = (),
 ) -> Draws:
-    """Run a chain with each generator, with the candidates ``start`` on.
+    """Run a chain on each model with its generator, with the candidates ``start`` on.
 
     The draws do not depend on the number of threads.
     """
-    (n_columns, rank), shape = model.data.shape, (len(rngs), int(schedule.draw.max()) + 1, n_slots)
+    (n_columns, rank), shape = (
+        models[0].data.shape,
+        (len(rngs), int(schedule.draw.max()) + 1, n_slots),
+    )
     draws = Draws(
         sources=np.zeros(shape, SOURCE),
         shared=np.zeros(shape[:2], SHARED),
@@ -211,8 +214,8 @@ def sample(
     draws.sources["one"] = draws.sources["two"] = -1
 
     def arguments(i: int) -> tuple[object, ...]:
-        state, work = make_state(model, n_slots, start), make_work(n_slots, n_columns, rank)
-        return rngs[i], model, schedule, state, work, Draws(*(array[i] for array in draws))
+        state, work = make_state(models[i], n_slots, start), make_work(n_slots, n_columns, rank)
+        return rngs[i], models[i], schedule, state, work, Draws(*(array[i] for array in draws))
 
     chain = _chain.specialised(*arguments(0))  # Ctrl-C reaches only this thread.
 
