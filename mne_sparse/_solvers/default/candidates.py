@@ -65,7 +65,8 @@ def make_candidates(head: Geometry, observations: Observations, config: Config) 
     layout, sensors = Layout.of(head, config), observations.sensors
     channels = Channels.of(observations, config)
     axes = Axes.of(observations, channels.left_out, config)
-    whitener, data = axes.turn @ observations.whitener, axes.turn @ observations.columns
+    whitener = axes.turn @ observations.whitener
+    data: FloatArray = axes.turn @ observations.columns
     names, sites, site_prior = sites_elsewhere(observations, whitener, data, config)
     single, channel_prior = channels.candidates(observations, whitener, config)
     others = np.concatenate([sites, np.zeros((1, 3, len(whitener))), single])
@@ -111,7 +112,7 @@ def make_candidates(head: Geometry, observations: Observations, config: Config) 
 
 
 def _records(layout: Layout, gain: FloatArray, kinds: IntArray, config: Config) -> Records:
-    """Describe the layout's candidates, given their ``gain``, and then others of these ``kinds``."""
+    """Describe the layout's candidates, given their ``gain``, and then others of some kinds."""
     records = np.zeros(len(layout.prior) + len(kinds), CANDIDATE)
     own, others = np.split(records, [len(layout.prior)])
     own["mixture"][..., :3], own["mixture"][..., 3] = layout.free, layout.along

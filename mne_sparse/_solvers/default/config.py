@@ -44,7 +44,7 @@ class Config:
     burst_variance: float = 8.0
     burst_spread: float = 0.6
     burst_share: float = 0.2
-    #: The share of discs in a rhythm, which takes square centimetres of cortex. Measured: rhythms.py.
+    #: The share of discs in a rhythm, which takes much cortex. Measured: rhythms.py.
     rhythm_disc_share: float = 0.7
     #: A disc's moment across its mean normal, by that along it. Measured: epochs.py.
     disc_freedom: float = 0.1
@@ -61,7 +61,7 @@ class Config:
     #: The same where there are trials, which show a noisy channel and the eyes' bursts. Assumed.
     channel_share_in_trials: float = 1e-5
     eye_share_in_trials: float = 1e-15
-    #: Of each deep structure; and of the heart or the neck, which seldom follow a stimulus. Assumed.
+    #: Of each deep structure; and of heart or neck, which seldom follow a stimulus. Assumed.
     deep_share: float = 0.003
     outside_share: float = 1e-5
     #: Of a channel with under ``silence`` of the usual power. Assumed.
@@ -155,7 +155,7 @@ class Config:
     map_passes: int = 4
     #: If so many draws have any source, the best row is given whatever its confidence.
     evident_share: float = 0.9
-    #: A row is a patch if this share of the draws exceed a radius. It is cut at a share of its peak.
+    #: A row is a patch if this share of the draws exceed a radius; it is cut at ``outline``.
     patch_share: float = 0.45
     patch_radius: float = 0.011
     outline: float = 0.15

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from ..types import FloatArray, IntArray
+from ..types import FloatArray
 
 # The shortest envelope is the window halved so many times.
 _MOST_HALVINGS = 5

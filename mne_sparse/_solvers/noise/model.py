@@ -100,7 +100,7 @@ def _noisy_channels(problem: Problem, white: FloatArray, reach: FloatArray) -> l
     """Return the channels whose trials differ far more than brain and sensor noise explain."""
     if not problem.trials or not problem.has_channels:
         return []
-    samples = np.hstack([np.hstack(own) for own in problem.trials])
+    samples = np.hstack([trial for own in problem.trials for trial in own])
     variances = mixture(np.mean((white @ samples) ** 2, axis=1), reach)
     return loud_channels(white / np.sqrt(variances)[:, None], samples)
 
