@@ -242,7 +242,7 @@ def _nearby_moment(result: Result[TimeCourses]) -> FloatArray | None:
     for source, course in zip(
         result.sources, result.measure.moments.time_courses(result), strict=True
     ):
-        if source.probability is None:  # Widespread activity has no place.
+        if source.probability is None:  # A widespread or deep row has no place on the cortex.
             continue
         shape = _within_reach(result, source.probability)
         height = np.abs(course).max() * min(_FADING_RADIUS / source.radius, 1) ** 2

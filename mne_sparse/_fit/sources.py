@@ -16,7 +16,7 @@ from .._prepare.conditions import Recording
 from .._prepare.response import Response, unequal_trials
 from .._result.fit import SparseFit
 from .._result.time_courses import measure_time_courses
-from .._solvers.types import FloatArray, Solution, Source
+from .._solvers.types import DEEP, FloatArray, Solution, Source
 from .._utils.docs import fill_doc
 from .._utils.notes import Notes
 from .._utils.progress import counted
@@ -160,6 +160,8 @@ class _Conditions(ObservedResponse):
 
 
 def _is_same(source: Source, other: Source, positions: FloatArray) -> bool:
-    gap = np.linalg.norm(positions[source.location] - positions[other.location])
     apart = source.onset > other.offset or other.onset > source.offset
+    if DEEP in (source.kind, other.kind):  # As for its confidence, any deep source counts.
+        return source.kind == other.kind and not apart
+    gap = np.linalg.norm(positions[source.location] - positions[other.location])
     return bool(gap <= _SAME_PLACE + np.nan_to_num(source.extent) / 2) and not apart

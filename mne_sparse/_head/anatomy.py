@@ -1,7 +1,7 @@
 """Where each location lies and what it is called: MNI305, the scanner, lobes and structures."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -65,6 +65,22 @@ class Anatomy:
             if side := {"Left": -1, "Right": 1}.get(self.zone_names[zone].partition("-")[0]):
                 sides[self.zone_index == zone] = side
         return sides.astype(int)
+
+    def with_points(self, mni: FloatArray) -> "Anatomy":
+        """Return the template's anatomy with more locations, at MNI positions and in no zone."""
+        space, none = self.space, np.full(len(mni), -1)
+        scale = np.ones(3)
+        if np.isfinite(self.mni).all() and self.mni.any(0).all():  # The template may be scaled.
+            scale = np.linalg.norm(1e3 * space.mri_positions, axis=0)
+            scale /= np.linalg.norm(self.mni, axis=0)
+        points = apply_trans(space.mri_head, scale * mni / 1e3)
+        return replace(
+            self,
+            space=replace(space, positions=np.vstack([space.positions, points])),
+            mni=np.vstack([self.mni, mni]),
+            zone_index=np.r_[self.zone_index, none],
+            lobe_index=np.r_[self.lobe_index, none],
+        )
 
     @property
     def scanner(self) -> FloatArray:

@@ -16,7 +16,8 @@ from .._utils.notes import Notes
 from .anatomy import Anatomy, deep_structures, lobe_index, mni_positions, scanner_transform
 from .correction import load_correction
 from .cortex import make_cortex
-from .elsewhere import fields_elsewhere
+from .elsewhere import DEEP, fields_elsewhere
+from .fsaverage import head_to_mri
 from .label_volumes import is_label_volume
 from .space import Orientation, Space
 from .template import (
@@ -108,7 +109,9 @@ class Head:
         """Return the template's fields at some electrodes of what a cortex leaves out."""
         is_cortex = self.space.n_cortical == len(self.space.positions)
         is_free = self.orientation.axes.shape[1] == 3  # Else free sites would win by that alone.
-        return fields_elsewhere(self._in_mri(names)) if is_cortex and is_free else {}
+        fields = fields_elsewhere(self._in_mri(names)) if is_cortex and is_free else {}
+        turn = (self.space.mri_head @ head_to_mri())[:3, :3]  # From fsaverage's head frame.
+        return {name: turn @ own for name, own in fields.items()}
 
     def _in_mri(self, names: list[str]) -> FloatArray:
         return apply_trans(np.linalg.inv(self.space.mri_head), self.channel_locations(names))
@@ -172,6 +175,7 @@ class Head:
             midline=space.midline,
             is_medial=is_medial,
             is_template=self.is_template,
+            deep=DEEP,
             cortex=cortex,
             cache=cache,
         )

@@ -17,7 +17,7 @@ from .._prepare.response import Response, power_ratio, read_response
 from .._prepare.screen import cleared
 from .._result.time_courses import all_moments, explained_variance, sensor_evokeds
 from .._solvers.kernels.least_squares import join_samples, solve_samples
-from .._solvers.types import Problem, Solution, Solver
+from .._solvers.types import DEEP, OFF_CORTEX, Problem, Solution, Solver
 from .._utils.memory import check_memory
 from .._utils.notes import Notes, listed
 from .._utils.progress import counted, working
@@ -165,6 +165,8 @@ def estimate(
         head = options.head(None, notes)
         response = options.response(head, [evoked], notes)
         solution = solve(response, options, notes)
+        if OFF_CORTEX in solution.notes:  # There is no table here to show it.
+            notes.warn(OFF_CORTEX)
         comment_on_response(response, solution, method.name, notes)
         moments, space, active = all_moments(response, solution), head.space, solution.active
         data = project(moments.vectors, moments.main, space.normals[active], options["pick_ori"])
@@ -255,6 +257,8 @@ def comment(
     doubt: str = "",
 ) -> None:
     """Tell the user what is unusual about what a solver ``found`` on these channels."""
+    if OFF_CORTEX in found.notes and not any(s.kind == DEEP for s in found.sources or ()):
+        notes.warn(OFF_CORTEX)
     notes.add(*found.notes)
     for line in found.warnings:
         notes.warn(line)
@@ -265,5 +269,5 @@ def comment(
         notes.warn(doubt)
     if not found.converged:
         notes.warn(f"{solver} did not converge, so its sources may be wrong. Raise max_iter.")
-    if not len(found.active):
+    if not len(found.active) and OFF_CORTEX not in found.notes:
         notes.warn(if_empty)

@@ -17,7 +17,7 @@ from .._solvers.types import SURE
 from .._stats.linear_model import CLUSTER_LEVEL, LEVEL, N_PERMUTATIONS
 from .._stats.scan import N_FLIPS
 from .._utils.notes import listed
-from .._viz.scene import widespread_share
+from .._viz.scene import own_share
 from .html import new_figure
 from .methods_text import CLUSTERS, Sentence
 from .page import RENDERER, Description, Table
@@ -129,9 +129,10 @@ def _timeline(table: "pd.DataFrame") -> str:
         span = f"{1e3 * row.onset:5.0f} to {1e3 * row.offset:4.0f} ms" * (row.onset == row.onset)
         when = f"at {1e3 * row.peak_time:z.0f} ms"
         if row.kind == WIDESPREAD:
-            facts = [WIDESPREAD, *widespread_share(row), f"peak {when}"]
+            facts = [WIDESPREAD, *own_share(row), f"peak {when}"]
         else:
             facts = [f"{row['name']} ({row.kind})", f"{abs(row.moment_nam):.3g} nAm {when}"]
+            facts += own_share(row)
         lines.append(f"\n  {span}  {', '.join(facts)}{_confidence(row.confidence)}")
     return "".join(lines)
 

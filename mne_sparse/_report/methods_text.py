@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from .._head.template import CORRECTED
 from .._methods.table import METHODS
+from .._solvers.types import DEEP
 
 # A work is how the text cites it, and the rest of its reference.
 _MNE = (
@@ -24,6 +25,16 @@ _ATLASES = {
         "Desikan et al., 2006",
         "An automated labeling system for subdividing the human cerebral cortex on MRI scans into "
         "gyral based regions of interest. doi:10.1016/j.neuroimage.2006.01.021",
+    ),
+    "Schaefer2018": (
+        "Schaefer et al., 2018",
+        "Local-global parcellation of the human cerebral cortex from intrinsic functional "
+        "connectivity MRI. doi:10.1093/cercor/bhx179",
+    ),
+    "destrieux": (
+        "Destrieux et al., 2010",
+        "Automatic parcellation of human cortical gyri and sulci using standard anatomical "
+        "nomenclature. doi:10.1016/j.neuroimage.2010.06.010",
     ),
     "brodmann_mricron": (
         "Rorden and Brett, 2000",
@@ -153,8 +164,14 @@ def methods_text(fit: Any, what: str = "", more: Sequence[Sentence] = ()) -> tup
     if hasattr(fit, "residual") and "eeg" in fit.residual:
         sentences.append("The EEG was set to the average reference.")
     if anatomy.zone_names:
-        work = _ATLASES.get(anatomy.atlas.removesuffix(" (approximate)"))
+        atlas = anatomy.atlas.removesuffix(" (approximate)")
+        work = _ATLASES.get("Schaefer2018" if atlas.startswith("Schaefer2018_") else atlas)
         sentences.append(f"Sources were named after the atlas {anatomy.atlas}{cite(work)}.")
+    if any(source.kind == DEEP for source in fit._result.sources):
+        sentences.append(
+            "Deep sources were sought on a coarse grid in the brainstem, the cerebellum and the "
+            "deep grey matter; the confidence of one is that of any of these at its time."
+        )
     if anatomy.n_structures:
         sentences.append("Deep structures were named from the subject's segmentation.")
     return " ".join(filter(None, sentences)), references

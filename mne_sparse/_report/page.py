@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from .._head.anatomy import subject_mri
 from .._head.fsaverage import subject_folder
 from .._result.names import WIDESPREAD, display_names, shown_confidence
+from .._solvers.types import DEEP
 from .html import heading, new_figure, save_figure, table_html
 from .methods_text import Sentence, methods_text
 
@@ -48,8 +49,9 @@ _LEGEND = {
     ),
     "confidence_error": "confidence_error: its Monte Carlo error.",
     "explained": (
-        "explained: the per cent of the variance in widespread activity, which comes from all "
-        "over the cortex. Its position is only the peak of its map."
+        "explained: the row's per cent of the variance. Widespread activity comes from all over "
+        "the cortex, and its position is only the peak of its map. A deep source is not on the "
+        "cortex, and its confidence is that of any deep source at that time."
     ),
     "mni_x": "Positions: MNI305 in mm.",
     "x_m": "Positions: the head frame in m.",
@@ -139,7 +141,7 @@ def _source_table(table: "pd.DataFrame") -> str:
         return "<p>No source stands out from the noise.</p>"
     table = table.assign(name=display_names(table), confidence=shown_confidence(table))
     if "explained" in table:  # In the other rows it is the whole fit's, which the summary has.
-        table["explained"] = table["explained"].where(table["kind"] == WIDESPREAD)
+        table["explained"] = table["explained"].where(table["kind"].isin([WIDESPREAD, DEEP]))
     table, atlas = table.dropna(axis="columns", how="all"), ""
     unwanted = ["hemi", "vertex"] + ["x_m", "y_m", "z_m"] * ("mni_x" in table)
     if "atlas" in table and table["atlas"].nunique() == 1:
@@ -169,12 +171,11 @@ def has_mri(fit: Any) -> bool:
 
 def draw_on_mri(fit: Any) -> "Figure":
     """Draw three slices through each of a fit's first sources."""
-    from .._viz.scene import make_scene, table_locations
+    from .._viz.scene import make_scene
     from .._viz.sources import Brain, plot_brain
 
     anatomy = fit._result.anatomy
-    locations = table_locations(fit.to_data_frame(), anatomy.space)
-    scene = make_scene(fit.stc, anatomy.space, fit.probability, None, locations)
+    scene = make_scene(fit.stc, anatomy.space, fit.probability, None, fit.to_data_frame())
     brain = Brain.choose(scene, anatomy.subjects_dir, "mri")
     title = "The sources on the MRI (coordinates in surface RAS)"
     plot_brain(brain, title, figure := new_figure((11, brain.height + 1.2)), show=False)

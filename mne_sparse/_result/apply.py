@@ -13,7 +13,7 @@ from .._head.channel_names import as_electrodes
 from .._head.estimates import Estimate, make_estimate
 from .._head.space import Space
 from .._prepare.channels import check_derivations, check_finite, check_helmet
-from .._solvers.types import FloatArray, IntArray
+from .._solvers.types import DEEP, FloatArray, IntArray
 from .._utils.memory import check_memory
 from .._utils.notes import Notes, listed
 from .result import Result
@@ -141,7 +141,8 @@ def to_channels(
             "places with fit_sources(seeds=)."
         )
     signals = Filtered.of(filters, fitted, result.bad_channels, inst)
-    zones = result.table()["zone"]
+    table = result.table()
+    zones = table["zone"].where(table["kind"] != DEEP, table["name"])
     names = [f"{i} {zone if isinstance(zone, str) else 'source'}" for i, zone in zones.items()]
     new = as_recording(signals, names, orthogonalize)
     if not orthogonalize:

@@ -45,7 +45,7 @@ class Fit(ABC, Generic[_M]):
         """Where each source may be, or None if the method cannot say.
 
         An estimate on every vertex. Its "time" 0, 1, ... is the row of the table, and each of
-        these maps sums to 1. Widespread activity has a map of zeros, as has a fit with no source.
+        these maps sums to 1. A widespread or deep row has a map of zeros, as has a fit with no row.
         """
         result = self._result
         if not result.has_probability:

@@ -62,7 +62,7 @@ class SparseFit(Fit[TimeCourses]):
 
     @property
     def artefacts(self) -> list[str]:
-        """Names of the fields that were fitted as not brain: "blink" or "eye movement"."""
+        """Names of the fields that were fitted as not brain, such as "blink" or "heart"."""
         return list(self._measure.artefacts)
 
     @property
@@ -116,13 +116,12 @@ class SparseFit(Fit[TimeCourses]):
         """
         result, moments, dipoles = self._result, self._measure.moments, []
         times, gof = moments.times, self._measure.gof_times
-        for i, source in enumerate(result.sources):
-            rows = result.rows(source)
+        for i, position in enumerate(result.positions()):
+            rows = result.rows(result.sources[i])
             vector = moments.vectors[rows].sum(0)
             if moments.directions is not None:
                 vector = np.outer(moments.directions[i], moments.time_courses(result)[i])
             axis = moments.main[rows[0]] if len(rows) == 1 else main_orientations(vector[None])[0]
-            position = result.anatomy.space.positions[source.location]
             pos, ori = np.tile(position, (len(times), 1)), np.tile(axis, (len(times), 1))
             dipoles.append(mne.Dipole(times.copy(), pos, axis @ vector, ori, gof.copy()))
         return dipoles
@@ -145,13 +144,14 @@ class SparseFit(Fit[TimeCourses]):
             nA·m. ``radius_mm``: the ball that holds the true source with 95% probability.
             ``extent_mm``: the geodesic radius of the patch, 0 for a point. ``onset``, ``offset``:
             the first and last time at which the source can be told from silence, seconds.
-            ``kind``: "point", "patch", "region" for broad activity whose outline is uncertain, or
-            "widespread" for activity from all over the cortex, whose position is its map's peak.
+            ``kind``: "point", "patch", "region" for broad activity whose outline is uncertain,
+            "widespread" for activity from all over the cortex, whose position is its map's peak,
+            or "deep" for a source off the template's cortex; see :ref:`deep-sources`.
             ``pair``: the row of its partner in the other hemisphere. ``mean_nam``: the signed mean
             moment over the window, nA·m; unlike a peak's size, noise does not inflate it.
             ``stability``: the share of the ``n_resamples`` fits that find it again.
-            ``explained``: the whole fit's :attr:`explained`; in a widespread row, the per cent of
-            the variance that is its own.
+            ``explained``: the whole fit's :attr:`explained`; in a widespread or deep row, the per
+            cent of the variance that is its own.
             ``lobe``, ``lobe_probability``: as for the zone. ``vertex``: its number in the source
             space. ``ori_x``, ``ori_y``, ``ori_z``: the direction of a positive moment, head frame.
             ``scanner_x``, ``scanner_y``, ``scanner_z``: the subject's scanner RAS, mm.
@@ -253,7 +253,8 @@ class SparseFit(Fit[TimeCourses]):
         Returns
         -------
         stc : mne.SourceEstimate | generator of mne.SourceEstimate
-            Moments in A·m; for epochs, one estimate per trial.
+            Moments in A·m; for epochs, one estimate per trial. A deep source has no vertex: take
+            its course from :meth:`to_channels`.
         """
         result, measure, space = self._result, self._measure, self._result.anatomy.space
         check_output(space, pick_ori, False, 0)

@@ -61,8 +61,8 @@ def label_ranks(anatomy: Anatomy) -> list[dict[str, BoolArray]]:
 
 
 def _name(ranks: list[dict[str, BoolArray]], source: Source) -> str:
-    if source.kind == WIDESPREAD:
-        return WIDESPREAD
+    if source.name or source.kind == WIDESPREAD:
+        return source.name or WIDESPREAD
     for labels in ranks:
         shares = {name: _share(source, inside) for name, inside in labels.items()}
         likely = [name for name in labels if shares[name] >= _LIKELY]

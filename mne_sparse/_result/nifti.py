@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from .._head.anatomy import subject_mri
 from .._head.estimates import in_mri
 from .._head.fsaverage import is_fsaverage, subject_folder
-from .._solvers.types import FloatArray, Source
+from .._solvers.types import DEEP, FloatArray, Source
 from .._utils.files import replacing
 from .._utils.notes import Notes
 from .file import check_target
@@ -19,6 +19,7 @@ from .result import Result
 # From the voxels of FreeSurfer's 1 mm grid to surface RAS, which for fsaverage is MNI305.
 _CONFORMED = np.array([[-1, 0, 0, 128], [0, 0, 1, -128], [0, -1, 0, 128], [0, 0, 0, 1]], float)
 _FAINT = 0.01  # of a map's peak
+_WIDEST = 8.0  # mm, the standard deviation with which a location is painted
 _BELOW = 0.99  # of a row's peak, which keeps the peak in one place
 
 
@@ -28,20 +29,25 @@ def write_nifti(
     """Write the map of one row, or of all. The file is either whole or untouched."""
     if not str(fname).endswith((".nii", ".nii.gz")):
         raise ValueError(f"The name of a NIfTI file ends in .nii or .nii.gz, unlike {fname}.")
-    path, sources, space = check_target(fname, overwrite), result.sources, result.anatomy.space
+    path, sources = check_target(fname, overwrite), result.sources
     if source is not None:
         if not isinstance(source, int | np.integer) or not 0 <= source < len(sources):
             raise ValueError(
                 f"source must be None or one of the table's {len(sources)} rows, got {source!r}."
             )
-        sources = (sources[source],)
     shape, to_surface, affine, frame = _grid(result)
-    points, volume = 1e3 * in_mri(space.mri_positions), np.zeros(shape, np.float32)
+    (placed, at), volume = result.placed(), np.zeros(shape, np.float32)
+    every = placed.mni if frame == "template" else 1e3 * placed.space.mri_positions
+    points = in_mri(every)[: len(result.anatomy.mni)]
     gaps = KDTree(points).query(points[:: 1 + len(points) // 2000], 2)[0][:, 1]
-    width = float(np.clip(0.75 * np.median(gaps), 1.5, 8))  # mm, to fill the gaps
+    width = float(np.clip(0.75 * np.median(gaps), 1.5, _WIDEST))  # mm, to fill the gaps
     height = 1 / _BELOW
-    for own in sources:
+    for row in range(len(sources)) if source is None else [source]:
+        own = sources[row]
         height = np.fmin(_BELOW * height, max(own.confidence, _FAINT))
+        if own.kind == DEEP:
+            _paint(volume, to_surface, every[at[row]], height, _WIDEST)
+            continue
         values = height * _relative(own, len(points))
         for location in np.flatnonzero(values >= _FAINT * height):
             _paint(volume, to_surface, points[location], values[location], width)
@@ -69,7 +75,8 @@ def _relative(source: Source, n_locations: int) -> FloatArray:
 def _grid(result: Result[Any]) -> tuple[tuple[int, ...], FloatArray, FloatArray, str]:
     """Return the shape, the maps from voxels to surface RAS and to the world, and that world."""
     anatomy, shape = result.anatomy, (256, 256, 256)
-    if is_fsaverage(anatomy.space.subject):
+    is_scaled = result.settings.get("template") and np.isfinite(anatomy.mni).all()
+    if is_fsaverage(anatomy.space.subject) or is_scaled:
         return shape, _CONFORMED, _CONFORMED, "template"
     if anatomy.mri_scanner is None:
         Notes().warn(

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._head.anatomy import LOBES, Anatomy
 from .._head.head import Head
-from .._solvers.types import FloatArray, IntArray, Solution, Source
+from .._solvers.types import DEEP, FloatArray, IntArray, Solution, Source
 from .._utils.notes import Notes
 from .names import source_names
 
@@ -106,20 +106,36 @@ class Result(Generic[_M]):
         """Return where a source's members are among the active locations."""
         return np.searchsorted(self.active, source.members)
 
+    def placed(self) -> tuple[Anatomy, IntArray]:
+        """Return the anatomy with a further location for each deep source, and every source's."""
+        at = np.array([source.location for source in self.sources], int)
+        if not (deep := [source.mni for source in self.sources if source.kind == DEEP]):
+            return self.anatomy, at
+        at[at < 0] = len(self.anatomy.mni) + np.arange(len(deep))
+        return self.anatomy.with_points(np.array(deep)), at
+
+    def positions(self) -> FloatArray:
+        """Return where each source lies in the head frame, shape (n_sources, 3)."""
+        anatomy, at = self.placed()
+        return anatomy.space.positions[at]
+
     def table(self) -> "pd.DataFrame":
         """Return one row per source, the sure ones first."""
         import pandas as pd
 
-        anatomy, sources = self.anatomy, self.sources
-        at = np.array([source.location for source in sources], int)
-        zones, lobes, sides = anatomy.zone_index[at], anatomy.lobe_index[at], anatomy.sides
+        anatomy, sources, (placed, at) = self.anatomy, self.sources, self.placed()
+        zones, lobes, sides = placed.zone_index[at], placed.lobe_index[at], anatomy.sides
+        is_deep = at >= len(sides)
+        vertices = np.concatenate(anatomy.space.vertices).take(at, mode="clip")
         nearest = np.where(np.isin(at, anatomy.unzoned), " (nearest)", "")
-        atlases = [anatomy.atlas_of(zone) for zone in zones]
+        atlases = [
+            "" if deep else anatomy.atlas_of(z) for z, deep in zip(zones, is_deep, strict=True)
+        ]
         # A lobe's probability is that of the row's own side.
         sided_lobes = np.where(anatomy.lobe_index < 0, -1, 3 * anatomy.lobe_index + sides + 1)
         columns = {
             "name": source_names(anatomy, sources),
-            "hemi": [("lh", np.nan, "rh")[side + 1] for side in sides[at]],
+            "hemi": [_hemi(source, sides) for source in sources],
             "zone": [anatomy.zone_names[zone] if zone >= 0 else np.nan for zone in zones],
             "zone_probability": [_own_share(source, anatomy.zone_index) for source in sources],
             "atlas": [
@@ -133,19 +149,20 @@ class Result(Generic[_M]):
             "confidence_error": [source.confidence_error for source in sources],
             "lobe": [LOBES[lobe] if lobe >= 0 else np.nan for lobe in lobes],
             "lobe_probability": [_own_share(source, sided_lobes) for source in sources],
-            "vertex": np.concatenate(anatomy.space.vertices)[at],
+            "vertex": np.where(is_deep, np.nan, vertices),
         }
         for name, points in {
-            "{}_m": anatomy.space.positions[at],
-            "mni_{}": anatomy.mni[at],
+            "{}_m": placed.space.positions[at],
+            "mni_{}": placed.mni[at],
             "ori_{}": self.measure.orientations(self),
-            "scanner_{}": anatomy.scanner[at],
+            "scanner_{}": placed.scanner[at],
         }.items():
             columns |= dict(zip(map(name.format, "xyz"), points.T, strict=True))
         columns |= self.measure.columns(self)
         order = [name for name in (*_FIRST, *_PLACE, *_RESPONSE) if name in columns]
         order += [name for name in columns if name not in COLUMNS] + list(_CERTAINTY)
-        types = {name: object if name in _TEXT else float for name in order} | {"vertex": int}
+        types: dict[str, type] = {name: object if name in _TEXT else float for name in order}
+        types["vertex"] = float if is_deep.any() else int
         return pd.DataFrame({name: columns[name] for name in order}).astype(types)
 
     def zone_table(self) -> "pd.DataFrame":
@@ -169,6 +186,14 @@ def _own_share(source: Source, index: IntArray) -> float:
     if source.probability is None or index[source.location] < 0:
         return np.nan
     return min(float(source.probability[index == index[source.location]].sum()), 1.0)
+
+
+def _hemi(source: Source, sides: IntArray) -> str | float:
+    """Return a source's side. A deep one has that of its name, which may have none."""
+    if source.kind != DEEP:
+        return ("lh", np.nan, "rh")[sides[source.location] + 1]
+    named = {structure.split()[0] for structure in source.name.split(" or ")}
+    return "lh" if named == {"left"} else "rh" if named == {"right"} else np.nan
 
 
 def _kind(source: Source) -> str:

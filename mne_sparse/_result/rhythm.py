@@ -13,8 +13,8 @@ from .._prepare.band_power import BandPower, at_unit_amplitude
 from .._prepare.sensors import Channels
 from .._prepare.spectra import Band, Spectra
 from .._solvers.default.sources import Sources
-from .._solvers.kernels.least_squares import unmixing
-from .._solvers.types import FloatArray, gain_columns
+from .._solvers.kernels.least_squares import source_fields, unmixing
+from .._solvers.types import FloatArray
 from .apply import apply_operator, to_channels
 from .base import Fit
 from .result import Measure, Result
@@ -151,11 +151,12 @@ class RhythmFit(BandFit[PowerChanges]):
         -------
         stc : mne.SourceEstimate | generator of mne.SourceEstimate
             One vertex for each source, in the order of the source space, with the source's total
-            moment in A·m. For epochs, one estimate per trial.
+            moment in A·m. For epochs, one estimate per trial. A deep source has no vertex: take
+            its course from :meth:`to_channels`.
         """
         result, measure = self._result, self._measure
         locations = np.array([source.location for source in result.sources], int)
-        order, space = np.argsort(locations), result.anatomy.space
+        order, space = np.argsort(locations)[np.sum(locations < 0) :], result.anatomy.space
         filters, info = measure.filters[order], measure.info
         return apply_operator(filters, info, result.bad_channels, inst, space, locations[order])
 
@@ -243,8 +244,7 @@ def measure_changes(
     inside = spectra[0].weights[0] > 0
     peaks = (np.sign(gained)[:, None] * (curves[0] - curves[1]))[:, inside].argmax(1)
 
-    gain = sensors.sensor_gain[:, gain_columns(solution.active, patterns.shape[1])]
-    fields = sensors.projector @ gain @ patterns.reshape(gain.shape[1], len(gained))
+    fields = source_fields(sensors, found.sources, found.active, patterns)
     difference = width * sensors.projector @ (densities[0] - densities[1]) @ sensors.projector
     measured = difference.diagonal().copy()
     # The filters suppress other activity, and much of the rhythm with it, so the map is refitted.

@@ -160,7 +160,7 @@ def scatter_sentence(fit: SparseFit) -> str:
     positions, singles = result.anatomy.space.positions, result.measure.singles
     if not len(singles) or not result.sources:
         return ""
-    apart = cdist(positions[singles], positions[[s.location for s in result.sources]]).min(axis=1)
+    apart = cdist(positions[singles], result.positions()).min(axis=1)
     return (
         f"{len(singles)} of {fit.settings['nave']:g} spikes that were fitted alone have a place, "
         f"a median {1e3 * np.median(apart):.0f} mm from the nearest source."
@@ -181,7 +181,6 @@ def draw_kind(figure: "FigureBase", fit: SparseFit, name: str) -> None:
         residual=measure.residual,
         bad_channels=result.bad_channels,
         space=result.anatomy.space,
-        locations=[source.location for source in result.sources],
         table=fit.to_data_frame(),
         names=display_names(fit.to_data_frame()),
         singles=measure.singles,

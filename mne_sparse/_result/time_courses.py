@@ -12,8 +12,8 @@ from .._head.time_courses import agreeing_signs
 from .._prepare.conditions import Condition
 from .._prepare.response import Response, doubt_of, explained
 from .._solvers.kernels.background import unwhitener
-from .._solvers.kernels.least_squares import whitener_without
-from .._solvers.types import FloatArray, IntArray, Solution, Source
+from .._solvers.kernels.least_squares import source_fields, whitener_without
+from .._solvers.types import DEEP, FloatArray, IntArray, Solution, Source
 from .names import WIDESPREAD
 from .result import Measure, Result
 
@@ -45,7 +45,7 @@ class Moments:
                 if len(rows := np.searchsorted(solution.active, source.members)) > 1:
                     signs[rows] = agreeing_signs(np.einsum("ni,nit->nt", main[rows], vectors[rows]))
             return cls(times, sfreq, vectors, main, signs)
-        patterns = axes.transpose(0, 2, 1) @ solution.factors[0]
+        patterns = _patterns(axes, solution)
         courses = solution.factors[1] / weights
         total = signed_sizes(patterns, main, courses)
         directions = (patterns.sum(0) / total).T
@@ -88,11 +88,11 @@ class Moments:
     ) -> dict[str, Any]:
         """Return the table's columns of time and size.
 
-        A widespread row has its own of the sources' ``shares`` of the variance, not the fit's.
+        A widespread or deep row has its own of the ``shares`` of the variance, not the fit's.
         """
         courses, sources = self.time_courses(result), result.sources
         peaks = np.abs(courses).argmax(1)
-        is_widespread = [source.kind == WIDESPREAD for source in sources]
+        has_share = [source.kind in (WIDESPREAD, DEEP) for source in sources]
         return {
             "peak_time": self.times[peaks],
             "moment_nam": 1e9 * courses[np.arange(len(courses)), peaks],
@@ -100,18 +100,28 @@ class Moments:
             "offset": [source.offset for source in sources],
             "mean_nam": 1e9 * courses.mean(1),
             "stability": [source.stability for source in sources],
-            "explained": np.where(is_widespread, np.nan if shares is None else shares, explained),
+            "explained": np.where(has_share, np.nan if shares is None else shares, explained),
         }
 
 
+def _patterns(axes: FloatArray, solution: Solution) -> FloatArray:
+    """Return the sources' head-frame moments (n_active + 1, 3, n_sources); the deep ones' last."""
+    assert solution.factors is not None
+    patterns = np.pad(axes.transpose(0, 2, 1) @ solution.factors[0], ((0, 1), (0, 0), (0, 0)))
+    for i, source in enumerate(solution.sources or ()):
+        if source.moment is not None:
+            patterns[-1, :, i] = source.moment
+    return patterns
+
+
 def signed_sizes(patterns: FloatArray, main: FloatArray, courses: FloatArray) -> FloatArray:
-    """Return the total moment of each pattern (n_active, 3, n_sources), with its reported sign.
+    """Return the total moment of each of the sources' patterns, with its reported sign.
 
     A source's largest swing is positive. A point is signed as its vertex is in the estimate.
     """
     sizes = np.linalg.norm(patterns, axis=1)
     signs = np.where(courses.max(1) >= -courses.min(1), 1.0, -1.0)
-    for i in np.flatnonzero(np.count_nonzero(sizes, axis=0) == 1):
+    for i in np.flatnonzero(np.count_nonzero(sizes[: len(main)], axis=0) == 1):
         row = sizes[:, i].argmax()
         signs[i] = np.sign(main[row] @ patterns[row, :, i]) or 1.0
     return signs * sizes.sum(0)
@@ -192,11 +202,14 @@ def measure_time_courses(response: Response, solution: Solution) -> list[TimeCou
     operator = solution.operator.reshape(*axes.shape[:2], len(problem.is_eeg)) @ problem.projector
     operator[:, :, solution.outliers] = 0
     filters = None
-    if solution.factors is not None and len(axes):
+    if solution.factors is not None and solution.sources:
         patterns, courses = solution.factors
         weights = np.repeat([c.weight for c in response.conditions], problem.segments)
-        sizes = signed_sizes(axes.transpose(0, 2, 1) @ patterns, moments.main, courses / weights)
-        filters = np.linalg.lstsq(np.vstack(list(patterns / sizes)), np.vstack(list(operator)))[0]
+        sizes = signed_sizes(_patterns(axes, solution), moments.main, courses / weights)
+        if (filters := solution.filters) is None:
+            filters = np.linalg.lstsq(np.vstack(list(patterns)), solution.operator)[0]
+        filters = sizes[:, None] * filters @ problem.projector
+        filters[:, solution.outliers] = 0
     whitener, measures = whitener_without(problem.whitener, solution.outliers), []
     for condition in response.conditions:
         measured, residual = sensor_evokeds(response, solution, condition)
@@ -267,14 +280,13 @@ def explained_variance(
 
 def _shares(response: Response, solution: Solution, condition: Condition) -> FloatArray | None:
     """Return the variance of each source's own field, in per cent of that of the data."""
-    if solution.factors is None or not len(solution.active):
+    if solution.factors is None or not solution.sources:
         return None
     problem, (patterns, courses) = response.problem, solution.factors
     good = ~np.isin(np.arange(len(problem.is_eeg)), solution.outliers)
     types = np.array(response.channels.types)[good].tolist()
     data = problem.sensor_data[:, condition.columns] - _artefact(solution, condition)
-    gain = problem.sensor_gain[:, problem.columns(solution.active)]
-    fields = problem.projector @ (gain @ patterns.reshape(-1, len(courses)))
+    fields = source_fields(problem, solution.sources, solution.active, patterns)
     fields *= np.linalg.norm(courses[:, condition.columns], axis=1)
     return np.array([100 - explained(data[good], f[good, None], types) for f in fields.T])
 
@@ -282,7 +294,11 @@ def _shares(response: Response, solution: Solution, condition: Condition) -> Flo
 def _prediction(response: Response, solution: Solution, condition: Condition) -> FloatArray:
     problem, moments = response.problem, solution.moments[:, :, condition.columns]
     gain = problem.sensor_gain[:, problem.columns(solution.active)]
-    return problem.projector @ (gain @ moments.reshape(-1, moments.shape[2]))
+    model = problem.projector @ (gain @ moments.reshape(-1, moments.shape[2]))
+    for i, source in enumerate(solution.sources or ()):
+        if source.field is not None and solution.factors is not None:
+            model += np.outer(source.field, solution.factors[1][i, condition.columns])
+    return model
 
 
 def _artefact(solution: Solution, condition: Condition) -> FloatArray | float:

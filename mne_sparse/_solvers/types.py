@@ -15,6 +15,12 @@ _T = TypeVar("_T")
 SURE = 0.7
 #: The sites of :attr:`Sensors.elsewhere` that are not brain.
 OUTSIDE = ("heart", "neck")
+#: The kind of a source at the other sites, and the note of a solution that has one.
+DEEP = "deep"
+OFF_CORTEX = (
+    "A deep source is not on the cortex, so the estimate lacks it. Only the table of a fit with "
+    "joint=True has it."
+)
 
 
 @dataclass(frozen=True)
@@ -60,6 +66,8 @@ class Geometry:
         Which locations lie on the medial wall, which is not cortex.
     is_template : bool
         True if the head is a template, not the subject's own.
+    deep : dict of ndarray, shape (n_sites, 3)
+        The MNI positions in mm of the sites of :attr:`Sensors.elsewhere` that are brain.
     cortex : callable
         Returns the :class:`Cortex`, or None if no location lies on a surface.
     cache : dict
@@ -72,6 +80,7 @@ class Geometry:
     orient_scale: FloatArray | None = None
     is_medial: BoolArray | None = None
     is_template: bool = False
+    deep: dict[str, FloatArray] = field(default_factory=dict)
     cortex: Callable[[], Cortex | None] = lambda: None
     cache: dict[Any, Any] = field(default_factory=dict, repr=False)
 
@@ -110,7 +119,8 @@ class Sensors:
     ocular : dict of ndarray, shape (n, n_channels)
         The field of each artefact of the eyes, followed by its likely errors.
     elsewhere : dict of ndarray, shape (n_sites, 3, n_channels)
-        The fields of dipoles in each structure that the source space leaves out.
+        The fields of dipoles in each structure that the source space leaves out, along the head
+        frame's axes.
     field_error : ndarray, shape (n_channels, n_channels) | None
         The covariance of the error in a field of unit norm, where it was measured: for the EEG on
         the template.
@@ -290,12 +300,12 @@ def gain_columns(locations: IntArray, n_orient: int) -> IntArray:
 
 @dataclass(frozen=True)
 class Source:
-    """One row of the result's table: a point, a patch or a zone.
+    """One row of the result's table: a point, a patch, a zone or a deep source.
 
     Attributes
     ----------
     location : int
-        Where the source is reported.
+        Where the source is reported; -1 for a deep one, which has no members either.
     members : ndarray of int
         The active locations whose moments add up to the source.
     radius, extent : float
@@ -303,8 +313,8 @@ class Source:
     probability : ndarray, shape (n_locations,) | None
         Posterior of the source's position.
     kind : str
-        "point", "patch", "region", or "widespread" for activity from all over the cortex, whose
-        ``location`` is its map's peak. Empty: a point if it has one member, else a region.
+        "point", "patch", "region", "deep", or "widespread" for activity from all over the cortex,
+        whose ``location`` is its map's peak. Empty: a point if it has one member, else a region.
     onset, offset : float
         The first and last time at which it can be told from silence, in seconds; NaN if unknown.
     pair : int
@@ -315,6 +325,12 @@ class Source:
         The posterior probability of a source near it while it is active; NaN with no posterior.
     confidence_error : float
         The Monte Carlo standard error of ``confidence``.
+    name : str
+        A deep source's structure.
+    mni : ndarray, shape (3,) | None
+        Its position in mm.
+    moment, field : ndarray, shapes (3,) and (n_channels,) | None
+        Its head-frame moment and its projected field, for a unit of the solver's time course.
     """
 
     location: int
@@ -329,6 +345,10 @@ class Source:
     stability: float = np.nan
     confidence: float = np.nan
     confidence_error: float = np.nan
+    name: str = ""
+    mni: FloatArray | None = None
+    moment: FloatArray | None = None
+    field: FloatArray | None = None
 
 
 @dataclass(frozen=True)
@@ -358,6 +378,8 @@ class Solution:
     factors : tuple of ndarray, shapes (n_active, n_orient, n_sources) and (n_sources, n_times)
         If each source has one time course: its pattern of moments, and that course. Their
         product is ``moments``. Sources may then share locations.
+    filters : ndarray, shape (n_sources, n_channels) | None
+        Linear map from any ``sensor_data`` to those courses. None: what the ``operator`` implies.
     artefacts : dict of ndarray, shape (n_channels, n_times)
         The part of ``sensor_data`` that was fitted as not brain, by name.
     scale : ndarray, shape (n_active,) | None
@@ -377,6 +399,7 @@ class Solution:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     factors: tuple[FloatArray, FloatArray] | None = None
+    filters: FloatArray | None = None
     artefacts: dict[str, FloatArray] = field(default_factory=dict)
     scale: FloatArray | None = None
 

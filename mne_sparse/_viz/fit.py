@@ -18,12 +18,11 @@ from .scene import (
     MAX_MARKERS,
     Scene,
     make_scene,
+    own_share,
     plain,
     row_label,
     sample_at,
-    table_locations,
     usable_folder,
-    widespread_share,
 )
 from .sources import Brain, finish, new_figure
 
@@ -79,12 +78,10 @@ def plot_fit(
     is_epoch = layout == "epoch" or (
         layout == "auto" and not needs_window and np.ptp(stc.times) > _LONG
     )
-    subjects_dir, markers = usable_folder(subjects_dir), table_locations(table, space)
+    subjects_dir = usable_folder(subjects_dir)
     if is_epoch:
         options = {"views": ("lateral", "medial"), **options}
-    brain = Brain.choose(
-        make_scene(stc, space, probability, time, markers), subjects_dir, **options
-    )
+    brain = Brain.choose(make_scene(stc, space, probability, time, table), subjects_dir, **options)
     if interactive:
         return brain.open_window(title, show)
 
@@ -94,7 +91,7 @@ def plot_fit(
     if is_epoch:
 
         def brain_at(time: float, active: BoolArray) -> Brain:
-            scene = _of_sources(make_scene(stc, space, None, time, markers), members, active)
+            scene = _of_sources(make_scene(stc, space, None, time, table), members, active)
             return Brain.choose(scene, subjects_dir, **options | {"surface": brain.surface})
 
         area = figure.add_gridspec(**margins)[0]
@@ -313,7 +310,7 @@ def _draw_lane(
     is_unsure = bool(row.get("unsure", False))
     axes.plot(times, course, color=color, linewidth=1.3, linestyle=":" if is_unsure else "-")
     span = 1e3 * np.array([row.get("onset", np.nan), row.get("offset", np.nan)], float)
-    details = widespread_share(row) or [row["kind"]]
+    details = own_share(row) or [row["kind"]]
     if np.isfinite(row.get("confidence", np.nan)):
         details.insert(0, f"{'unsure' if is_unsure else 'sure'} {row['confidence']:.2f}")
     if np.isfinite(row.get("pair", np.nan)):

@@ -50,7 +50,7 @@ def brain_over_panels(
 
     A row that the table marks as ``flat`` gets no plot.
     """
-    scene = make_scene(stc, space, probability, None, table_locations(table, space))
+    scene = make_scene(stc, space, probability, None, table)
     is_fall = (table["change_db"] < 0).to_numpy() if "change_db" in table else np.zeros(0, bool)
     if is_fall.any():
         scene = scene.with_falls(stc, probability, is_fall)

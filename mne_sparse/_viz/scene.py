@@ -1,6 +1,6 @@
 """What a picture of sources shows, whatever it is drawn on."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from .._head.estimates import Estimate, locate
 from .._head.space import Space
-from .._solvers.types import BoolArray, FloatArray, IntArray
+from .._solvers.types import DEEP, SURE, BoolArray, FloatArray, IntArray
 from .._utils.notes import Notes
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ class Scene:
     probability : ndarray, shape (n_locations,) | None
         Probability relative to the most likely position of a source.
     markers : ndarray of int
-        The locations to number, from 0.
+        The locations to number, from 0; -1 for a deep source.
     label : str
         What ``strength`` is.
     graded : bool
@@ -46,6 +46,8 @@ class Scene:
         The strength at the end of the colour scale. 0 is the largest.
     falls : ndarray of bool, shape (n_locations,) | None
         Where band power falls, which has a colour of its own.
+    deep : dict
+        The table's row for the number of each deep source.
     """
 
     space: Space
@@ -58,16 +60,29 @@ class Scene:
     tints: FloatArray | None = None
     top: float = 0.0
     falls: BoolArray | None = None
+    deep: dict[int, Any] = field(default_factory=dict)
 
     @property
     def numbered(self) -> dict[int, int]:
-        """The location of each number that is drawn."""
-        return {n: int(x) for n, x in enumerate(self.markers) if n not in self.silent}
+        """The location of each number that is drawn, but for the deep sources."""
+        return {n: int(x) for n, x in enumerate(self.markers) if n not in self.silent and x >= 0}
+
+    @property
+    def needs_depth(self) -> bool:
+        """Whether a deep source matters so much that a picture of the cortex would mislead."""
+        return any(not row["confidence"] < SURE or not n for n, row in self.deep.items())
+
+    def points(self) -> dict[int, FloatArray]:
+        """Return the head-frame position of each number that is drawn."""
+        points = {n: self.space.positions[x] for n, x in self.numbered.items()}
+        for n in self.deep.keys() - self.silent:
+            points[n] = self.deep[n][["x_m", "y_m", "z_m"]].to_numpy(float)
+        return dict(sorted(points.items()))
 
     @property
     def shows_strength(self) -> bool:
         """Whether there is activity that the markers alone do not show."""
-        return bool(np.delete(self.strength, self.markers).any())
+        return bool(np.delete(self.strength, self.markers[self.markers >= 0]).any())
 
     def colors(self) -> FloatArray:
         """Return the RGBA colour of each location: moments over probability over nothing."""
@@ -111,9 +126,9 @@ def make_scene(
     space: Space,
     probability: Estimate | None,
     time: float | None,
-    markers: IntArray | None = None,
+    table: "pd.DataFrame | None" = None,
 ) -> Scene:
-    """Reduce an estimate to its peak, or its value at one time; by default, mark its peaks."""
+    """Reduce an estimate to its peak, or its value at one time; mark its peaks, or some rows."""
     locations = locate(stc, space)
     size = np.linalg.norm(stc.data, axis=1) if stc.data.ndim == 3 else np.abs(stc.data)
     if time is not None:
@@ -128,11 +143,12 @@ def make_scene(
             peaks = probability.data.max(axis=0)
             relative = np.zeros(len(strength))
             relative[rows] = (probability.data[:, peaks > 0] / peaks[peaks > 0]).max(axis=1)
-    if markers is None:
-        markers = _peaks(strength, space.positions)
-    return Scene(
-        space, strength, relative, markers[:MAX_MARKERS], graded=bool(np.mean(strength > 0) > 0.25)
-    )
+    graded = bool(np.mean(strength > 0) > 0.25)
+    if table is None:
+        return Scene(space, strength, relative, _peaks(strength, space.positions), graded=graded)
+    markers = table_locations(table, space)[:MAX_MARKERS]
+    deep = {n: table.iloc[n] for n in np.flatnonzero(markers < 0).tolist()}
+    return Scene(space, strength, relative, markers, graded=graded, deep=deep)
 
 
 def sample_at(stc: Estimate, time: float) -> int:
@@ -147,8 +163,9 @@ def sample_at(stc: Estimate, time: float) -> int:
 
 
 def table_locations(table: "pd.DataFrame", space: Space) -> IntArray:
-    """Return the location of each row of a table of sources."""
-    return KDTree(space.positions).query(table[["x_m", "y_m", "z_m"]].to_numpy(float))[1]
+    """Return the location of each row of a table of sources; -1 for a deep one."""
+    nearest = KDTree(space.positions).query(table[["x_m", "y_m", "z_m"]].to_numpy(float))[1]
+    return np.where(table.get("kind") == DEEP, -1, nearest)
 
 
 def usable_folder(subjects_dir: str | Path | None) -> str | Path | None:
@@ -208,7 +225,10 @@ def draw_key(figure: "FigureBase", axes: "Axes", scene: Scene, named: bool) -> N
         bar_axes.tick_params(labelsize=7)
     if scene.falls is not None:
         axes.text(0.98, 0.7, "■ Power falls", color=FALL, ha="right", va="center", size=9)
-    if not scene.strength.any():
+    if scene.deep:
+        names = ", ".join(f"{n}: {row['name']}" for n, row in scene.deep.items())
+        axes.text(0.5, 1, f"Deep, not on the cortex: {names}", ha="center", va="center", size=9)
+    elif not scene.strength.any():
         axes.text(0.5, 0.5, "No source", ha="center", va="center", size=12)
     elif not named and not scene.shows_strength:
         moments = [f"{n}: {scene.strength[m]:.3g}" for n, m in enumerate(scene.markers)]
@@ -218,12 +238,12 @@ def draw_key(figure: "FigureBase", axes: "Axes", scene: Scene, named: bool) -> N
 def row_label(number: int, row: Any) -> str:
     """Return a row's number and name, and whether it is unsure."""
     label = f"{number}: {plain(row['name'], 28)}" + " (unsure)" * bool(row.get("unsure", False))
-    return ", ".join([label, *widespread_share(row)])
+    return ", ".join([label, *own_share(row)])
 
 
-def widespread_share(row: Any) -> list[str]:
-    """Return the words for a widespread row's share of the variance, if it has one."""
-    share = row.get("explained", np.nan) if row.get("kind") == "widespread" else np.nan
+def own_share(row: Any) -> list[str]:
+    """Return the words for a widespread or deep row's share of the variance, if it has one."""
+    share = row.get("explained", np.nan) if row.get("kind") in ("widespread", DEEP) else np.nan
     return [f"{share:z.0f}% of the variance"] if np.isfinite(share) else []
 
 

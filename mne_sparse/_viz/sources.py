@@ -1,7 +1,7 @@
 """A picture of any sparse estimate: on the cortex, in a glass brain or on MRI slices."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +16,7 @@ from .._head import fsaverage
 from .._head.anatomy import mni_positions, subject_mri
 from .._head.estimates import Estimate, in_mri, space_of
 from .._head.fsaverage import subject_folder, template_subjects_dir
+from .._head.space import Space
 from .._solvers.types import BoolArray, FloatArray
 from .cortex import RENDERERS, SURFACES, VIEWS, Mesh, draw_cortex, has_surface, make_meshes, painter
 from .scene import Scene, draw_key, draw_marker, make_scene, plain
@@ -144,7 +145,7 @@ class Brain:
         off_cortex = bool(scene.strength[space.n_cortical :].any()) or not space.n_cortical
         if surface == "auto":
             readable = [s for s in SURFACES if has_surface(space, s, subjects_dir)]
-            surface = readable[0] if readable and not off_cortex else "glass"
+            surface = readable[0] if readable and not (off_cortex or scene.needs_depth) else "glass"
             if not readable and not off_cortex:
                 logger.info(
                     f"{space.subject}/surf/?h.inflated in subjects_dir would give a cortex."
@@ -225,9 +226,10 @@ def draw_glass_brain(
     is_narrow: bool,
 ) -> None:
     """Draw three projections: in MNI space if that is known, else in the frame of the sources."""
-    positions, unknown = mni_positions(scene.space, subjects_dir)
+    space, numbers = _with_markers(scene)
+    positions, unknown = mni_positions(space, subjects_dir)
     if unknown:
-        positions = 1e3 * scene.space.positions
+        positions = 1e3 * space.positions
     else:
         positions = apply_trans(fsaverage.MNI305_TO_MNI152, positions)
     margin = 0.15 if unknown and not is_narrow else 0  # for tick labels
@@ -249,7 +251,7 @@ def draw_glass_brain(
             axes.set(xlim=(left, right), ylim=(bottom, top))
             axes.set_axis_off()
         axes.set_title(sides, size=7 if is_narrow else 9)
-        _draw_sources(axes, scene, positions[:, within], np.ones(len(positions), bool))
+        _draw_sources(axes, scene, numbers, positions[:, within], np.ones(len(positions), bool))
 
 
 def draw_slices(
@@ -267,10 +269,11 @@ def draw_slices(
         )
     image = nib.load(path)
     values, to_voxels = np.asarray(image.dataobj), np.linalg.inv(image.header.get_vox2ras_tkr())
-    positions = 1e3 * in_mri(scene.space.mri_positions)
+    space, numbers = _with_markers(scene)
+    positions = 1e3 * in_mri(space.mri_positions)
     white = np.percentile(values[::2, ::2, ::2], 99.9)
     low, high = positions.min(axis=0) - 20, positions.max(axis=0) + 20
-    centres = positions[scene.markers[:_MAX_SLICED]] if len(scene.markers) else [(low + high) / 2]
+    centres = positions[len(scene.strength) :][:_MAX_SLICED] if numbers else [(low + high) / 2]
     grid = area.subgridspec(len(centres), 3, wspace=0.03, hspace=0.15)
     for row, centre in enumerate(centres):
         for across, within, sides in _PLANES:
@@ -287,14 +290,23 @@ def draw_slices(
             )
             axes.set_axis_off()
             near = np.abs(positions[:, across] - centre[across]) <= _SLAB
-            _draw_sources(axes, scene, positions[:, within], near)
+            _draw_sources(axes, scene, numbers, positions[:, within], near)
 
 
-def _draw_sources(axes: "Axes", scene: Scene, xy: FloatArray, included: BoolArray) -> None:
+def _with_markers(scene: Scene) -> tuple[Space, list[int]]:
+    """Return the space with a further location for each number that is drawn, and those numbers."""
+    points = scene.points()
+    positions = np.vstack([scene.space.positions, *points.values()])
+    return replace(scene.space, positions=positions), list(points)
+
+
+def _draw_sources(
+    axes: "Axes", scene: Scene, numbers: list[int], xy: FloatArray, included: BoolArray
+) -> None:
     colors = scene.colors()
-    drawn = np.flatnonzero(included & (colors[:, 3] > 0.05))
+    drawn = np.flatnonzero(included[: len(colors)] & (colors[:, 3] > 0.05))
     drawn = drawn[np.lexsort((colors[drawn, 3], scene.strength[drawn]))]
     axes.scatter(xy[drawn, 0], xy[drawn, 1], s=22, c=colors[drawn], linewidths=0, zorder=5)
-    for number, location in scene.numbered.items():
+    for location, number in enumerate(numbers, len(colors)):
         if included[location]:
             draw_marker(axes, xy[location], number)

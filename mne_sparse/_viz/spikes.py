@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import mne
 import numpy as np
+from mne.transforms import apply_trans
 from scipy.spatial import ConvexHull
 
 from .._head.space import Space
@@ -33,7 +34,6 @@ def plot_kind(
     residual: mne.Evoked,
     bad_channels: list[str],
     space: Space,
-    locations: list[int],
     table: "pd.DataFrame",
     names: Sequence[str],
     singles: IntArray,
@@ -51,6 +51,10 @@ def plot_kind(
     ways = shown[["ori_x", "ori_y", "ori_z"]].to_numpy() * np.sign(shown[["moment_nam"]].to_numpy())
     ways = np.nan_to_num(ways) @ space.mri_head[:3, :3]
     brain, is_unsure = 1e3 * space.mri_positions, (shown["confidence"] < SURE).to_numpy()
+    places = shown[["x_m", "y_m", "z_m"]].to_numpy()
+    places = 1e3 * apply_trans(np.linalg.inv(space.mri_head), places)
+    whole = np.vstack([brain, places])  # A deep source may lie below the cortex.
+    middle, half = (whole.max(0) + whole.min(0)) / 2, 0.55 * np.ptp(whole, axis=0).max() + 1
     views = grid[0, 1:].subgridspec(1, 3, wspace=0.02)
     for number, (view, (x, y, left, right)) in enumerate(_VIEWS.items()):
         axes, flat = figure.add_subplot(views[number]), brain[:, [x, y]]
@@ -59,13 +63,12 @@ def plot_kind(
         axes.plot(*flat[:: 1 + len(flat) // 6000].T, ".", color="0.82", markersize=1.5)
         axes.plot(*flat[singles].T, "o", color="C0", alpha=0.45, markersize=4.5, mew=0)
         for row in reversed(range(len(shown))):
-            at, colour = flat[locations[row]], "0.3" if row else "C3"
+            at, colour = places[row, [x, y]], "0.3" if row else "C3"
             axes.plot(*np.transpose([at, at + _ARROW_MM * ways[row, [x, y]]]), color=colour)
             face, ink = ("w", colour) if is_unsure[row] else (colour, "w")
             box = dict(boxstyle="circle,pad=0.15", facecolor=face, edgecolor=colour)
             axes.text(at[0], at[1], str(row), color=ink, size=7, ha="center", va="center", bbox=box)
-        middle, half = (flat.max(0) + flat.min(0)) / 2, 0.55 * np.ptp(brain, axis=0).max() + 1
-        limits = middle[:, None] + [-half, half]
+        limits = middle[[x, y], None] + [-half, half]
         axes.set(xlim=limits[0], ylim=limits[1], aspect="equal")
         axes.set_title(view, size=9)
         for side, text, align in ((0.03, left, "left"), (0.97, right, "right")):

@@ -111,8 +111,10 @@ def open_brain(
         "add_data_kwargs": {"colorbar_kwargs": {"fmt": "%.3g", "n_labels": 5}},
     }
     brain = anatomy.open(locations, values, stc, foci, defaults | options)
-    if doubt or not len(locations):
-        lines = textwrap.wrap(f"Doubtful: {doubt}" if doubt else "No source", 55)
+    lines = textwrap.wrap(f"Doubtful: {doubt}", 55) if doubt else []
+    if table is not None:
+        lines += [f"Deep, not shown: {table['name'].iloc[n]}" for n in np.flatnonzero(foci < 0)]
+    if lines := lines or ["No source"] * (not len(locations)):
         brain.add_text(
             0.02, 0.97 - 0.05 * len(lines), "\n".join(lines), "verdict", "#8a4b00", font_size=9
         )
@@ -299,7 +301,8 @@ class _Volume:
         }
         defaults["volume_options"] = {"resolution": 2.0, "alpha": 0.6, "surface_alpha": 0.0}
         brain = estimate.plot_3d(**defaults | options)
-        for number, point in enumerate(self.positions[foci]):
+        for number in np.flatnonzero(foci >= 0):
+            point = self.positions[foci[number]]
             hemi = "lh" if options.get("hemi") == "lh" else "rh"
             brain.add_foci(point[None], hemi=hemi, color=to_hex(f"C{number}"), scale_factor=0.7)
         return brain
@@ -325,7 +328,7 @@ def make_plotter(scene: Scene, meshes: Sequence[Mesh], title: str | None) -> "py
         points, colors = 1e3 * scene.space.positions, scene.colors()
         colors[colors[:, 3] < 0.1] = (0.5, 0.5, 0.5, 0.1)
         plotter.add_points(points, scalars=colors, rgba=True, point_size=6)
-        markers = dict(enumerate(points[scene.markers]))
+        markers = {number: 1e3 * point for number, point in scene.points().items()}
     for number, point in markers.items():
         ball = pv.Sphere(radius=4.0, center=point)
         plotter.add_mesh(ball, color=to_rgb(f"C{number}"), label=f"Source {number}")

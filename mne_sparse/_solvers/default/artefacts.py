@@ -1,4 +1,4 @@
-"""What the draws hold beside the source space: other sites, and channels with their own signal."""
+"""What the draws hold that is not brain: eyes, heart, neck and channels with their own signal."""
 
 from dataclasses import dataclass
 
@@ -31,16 +31,9 @@ class Artefacts:
         for candidate in np.unique(parts.candidate[parts.candidate > last]):
             if parts.share(np.flatnonzero(parts.candidate == candidate)) >= 0.5:
                 channels.add(int(candidates.channels.doubted[candidate - last - 1]))
-        # The EEG tells a deep source from a cortical one far better than it tells its structure.
-        every, others = (
-            np.array(candidates.elsewhere, str),
-            [*observations.sensors.ocular, *OUTSIDE],
-        )
-        for is_site in [*(every == name for name in others), ~np.isin(every, others)]:
-            own = np.flatnonzero(np.isin(parts.candidate, first + np.flatnonzero(is_site)))
-            if parts.share(own) >= 0.5:
-                found, which = np.unique(every[parts.candidate[own] - first], return_inverse=True)
-                name = str(found[np.bincount(which, parts.energies[own]).argmax()])
+        for name in (*observations.sensors.ocular, *OUTSIDE):
+            sites = [first + i for i, own in enumerate(candidates.elsewhere) if own == name]
+            if parts.share(own := np.flatnonzero(np.isin(parts.candidate, sites))) >= 0.5:
                 field, wave, _ = parts.mean(own)
                 back = unwhitener(observations.sensors, observations.whitener)
                 names.append(name)

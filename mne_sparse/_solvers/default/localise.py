@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from ..kernels.background import unwhitener
-from ..types import SURE, Geometry, Source, gain_columns
+from ..kernels.least_squares import source_fields
+from ..types import SURE, Geometry, Source
 from .artefacts import Artefacts
 from .candidates import Candidates, make_candidates
 from .config import Config
+from .deep import deep_rows
 from .observations import Observations
 from .parts import Parts
 from .permutation import can_flip, sign_flip_test
@@ -40,14 +42,16 @@ def localise(head: Geometry, observations: Observations, config: Config, rng: An
         traces.append(draws.deviance)
         skulls.append(draws.shared["skull"])
         rows = focal_rows(head, observations, candidates, parts, seeded, config)
-        worst = max((row.source.confidence_error for row in rows), default=0.0)
+        deep = deep_rows(head, free, everywhere, parts, config)
+        worst = max((row.source.confidence_error for row in rows + deep), default=0.0)
         needed = int(np.ceil(1.1 * parts.n_chains * (worst / config.precision) ** 2))
         n_run += n_more
         # A few chains tell their own spread badly, so their number at most triples.
         n_more = min(needed - parts.n_chains, 2 * n_run, config.most_chains - n_run)
         n_more *= worst > config.precision
-    summarised = config.focal() if seeded else config
-    found = _summarise(head, observations, candidates, seeded or parts, rows, summarised)
+    if seeded:  # A deep source follows the seeds' rows, and has no part in their draws.
+        deep, config = [replace(row, parts=row.parts[:0]) for row in deep], config.focal()
+    found = _summarise(head, observations, candidates, seeded or parts, rows, deep, config)
     deviance = np.concatenate(traces)
     settings = {
         "head_error": config.head_error,
@@ -69,6 +73,7 @@ def _summarise(
     candidates: Candidates,
     parts: Parts,
     focal: list[Row],
+    deep: list[Row],
     config: Config,
 ) -> Sources:
     """Return all rows and artefacts, as fields at the sensors and moments in the head."""
@@ -76,6 +81,7 @@ def _summarise(
     on_sensors = candidates.turn @ unwhitener(sensors, observations.whitener).T / sensors.units
     artefacts = Artefacts.of(observations, candidates, parts)
     rows, weights = with_remainder(head, candidates, parts, focal, on_sensors, config)
+    rows, weights = rows + deep, np.r_[weights, [parts.share(row.parts) for row in deep]]
     if observations.seeds:
         weights = np.ones(len(rows))
     else:
@@ -88,13 +94,15 @@ def _summarise(
     patterns = np.zeros((len(active), n_orient, len(rows)))
     for i, row in enumerate(rows):
         patterns[np.searchsorted(active, row.source.members), :, i] = row.moments
-    gain = sensors.sensor_gain[:, gain_columns(active, n_orient)]
-    fields = sensors.projector @ (gain @ patterns.reshape(gain.shape[1], len(rows)))
-    fields = np.column_stack([fields, *artefacts.fields])
+    sources = _paired(rows, parts)
+    fields = np.column_stack([source_fields(sensors, sources, active, patterns), *artefacts.fields])
     whitener = artefacts.seen @ observations.whitener
     norms = np.linalg.norm(whitener @ fields, axis=0) + 1e-300
     waves = np.reshape([row.wave for row in rows] + artefacts.waves, (-1, parts.waves.shape[1]))
-    sources = _paired(rows, parts)
+    sources = tuple(
+        s if s.moment is None else replace(s, moment=s.moment / norm, field=s.field / norm)
+        for s, norm in zip(sources, norms, strict=False)
+    )
     if not observations.is_measured:
         sources = tuple(replace(s, confidence=np.nan, confidence_error=np.nan) for s in sources)
     return Sources(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..types import FloatArray, IntArray, Solution, Source
+from ..types import DEEP, OFF_CORTEX, FloatArray, IntArray, Solution, Source
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Sources:
     active : ndarray of int, shape (n_active,)
         The locations with a moment, ascending.
     patterns : ndarray, shape (n_active, n_orient, n_sources)
-        Their moments.
+        Their moments. A deep source has none there, and holds its own.
     whitener : ndarray, shape (rank, n_channels)
         The observations', blind to the channels with a signal of their own.
     fields : ndarray, shape (n_channels, n_fields)
@@ -80,17 +80,18 @@ class Sources:
 
     def solution(self, amplitudes: FloatArray, **more: Any) -> Solution:
         """Return these sources with some amplitudes (n_sources, n_times), as any solver would."""
-        operator = (self.patterns * self.weights) @ self.filters()
-        amplitudes = self.weights[:, None] * amplitudes
+        filters, amplitudes = (self.weights[:, None] * x for x in (self.filters(), amplitudes))
         return Solution(
             self.active,
             self.patterns @ amplitudes,
             self.converged,
             self.sources,
             self.bad_channels,
-            operator.reshape(-1, operator.shape[2]),
+            (self.patterns @ filters).reshape(-1, filters.shape[1]),
             has_probability=True,
             settings=self.settings,
+            notes=(OFF_CORTEX,) * any(source.kind == DEEP for source in self.sources),
             factors=(self.patterns, amplitudes),
+            filters=filters,
             **more,
         )

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from ..types import FloatArray, IntArray, Problem, Solution, Solver, Source
+from ..types import FloatArray, IntArray, Problem, Sensors, Solution, Solver, Source, gain_columns
 
 
 def whitener_without(whitener: FloatArray, channels: IntArray) -> FloatArray:
@@ -23,6 +23,18 @@ def unmixing(fields: FloatArray) -> FloatArray:
     """Return the least-squares map (k, rows) to the amplitudes of some fields (rows, k)."""
     norms = np.linalg.norm(fields, axis=0) + 1e-300
     return np.linalg.pinv(fields / norms, rcond=1e-2) / norms[:, None]
+
+
+def source_fields(
+    sensors: Sensors, sources: Sequence[Source], active: IntArray, patterns: FloatArray
+) -> FloatArray:
+    """Return the projected fields (n_channels, n_sources) of the sources' patterns of moments."""
+    gain = sensors.sensor_gain[:, gain_columns(active, patterns.shape[1])]
+    fields = sensors.projector @ (gain @ patterns.reshape(gain.shape[1], len(sources)))
+    for i, source in enumerate(sources):
+        if source.field is not None:
+            fields[:, i] = source.field
+    return fields
 
 
 def complete(problem: Problem, solution: Solution) -> Solution:
@@ -100,6 +112,7 @@ def take(solution: Solution, order: Sequence[int] | IntArray) -> Solution:
         solution,
         sources=tuple(replace(source, pair=place.get(source.pair, -1)) for source in sources),
         factors=(patterns[..., rows], courses[rows]),
+        filters=None if solution.filters is None else solution.filters[rows],
         settings=settings,
     )
 

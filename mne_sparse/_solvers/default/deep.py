@@ -1,0 +1,76 @@
+"""The rows of sources in the brainstem, the cerebellum and the deep grey matter."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..types import DEEP, FloatArray, Geometry, Source
+from .candidates import Candidates
+from .config import Config
+from .observations import Observations
+from .parts import Parts
+from .rows import Row
+from .uncertainty import response_probabilities
+
+
+def deep_rows(
+    head: Geometry, observations: Observations, candidates: Candidates, parts: Parts, config: Config
+) -> list[Row]:
+    """Return a row for each time at which many draws have a deep source, at whichever site.
+
+    The EEG tells a deep source from a cortical one far better than it tells its structure.
+    """
+    names, first = np.array(candidates.elsewhere, str), len(candidates.layout.prior)
+    sites = np.flatnonzero(np.isin(names, list(head.deep)))
+    is_deep = np.isin(parts.candidate, first + sites)
+    index = np.flatnonzero(is_deep & (parts.energies >= config.least_visible))
+    if parts.share(index) < config.least_share or observations.is_absent:
+        return []
+    # A deep source is weighed against bursts as one of the cortex is.
+    as_cortex = replace(parts, candidate=np.where(is_deep, 0, parts.candidate))
+    responds = response_probabilities(observations, candidates, as_cortex, config)
+    envelopes = np.sqrt(parts.waves[index] ** 2 @ observations.stretches)
+    envelopes /= np.linalg.norm(envelopes, axis=1, keepdims=True)
+    rows, free = [], np.ones(len(index), bool)
+    while parts.share(index[free]) >= config.least_share:
+        envelope = np.sqrt(parts.mean(index[free])[1] ** 2 @ observations.stretches)
+        is_active = free & (envelopes @ envelope > config.least_overlap * np.linalg.norm(envelope))
+        own, free = index[is_active], free & ~is_active
+        field, wave, _ = parts.mean(own)
+        size = np.linalg.norm(field)
+        if not len(own):
+            break
+        if parts.share(own) < config.least_share or size**2 < config.least_visible:
+            continue
+        draws = np.zeros(parts.n_draws)
+        np.maximum.at(draws, parts.draw[own], responds[own])
+        chains = draws.reshape(parts.n_chains, -1).mean(1)
+        drawn = np.searchsorted(sites, parts.candidate[own] - first)
+        shares = np.bincount(drawn, parts.energies[own], len(sites)) / parts.energies[own].sum()
+        source = replace(
+            _dipole(head, observations, shares, field @ candidates.turn / size),
+            name=_name(names[sites], shares),
+            confidence=float(chains.mean()),
+            confidence_error=float(chains.std() / np.sqrt(max(parts.n_chains - 1, 1))),
+        )
+        rows.append(Row(source, np.zeros((0, candidates.n_orient)), own, field / size, size * wave))
+    return rows
+
+
+def _dipole(
+    head: Geometry, observations: Observations, shares: FloatArray, whitened: FloatArray
+) -> Source:
+    """Return the dipole that best gives a whitened field, spread over the sites in some shares."""
+    sensors = observations.sensors
+    sites = np.vstack([sensors.elsewhere[name] for name in head.deep])
+    gain = sensors.projector @ np.tensordot(shares, sites, 1).T
+    moment = np.linalg.lstsq(observations.whitener @ gain, whitened)[0]
+    mni = shares @ np.vstack([*head.deep.values()])
+    return Source(-1, np.zeros(0, int), kind=DEEP, mni=mni, moment=moment, field=gain @ moment)
+
+
+def _name(names: np.ndarray, shares: FloatArray) -> str:
+    """Return the structure that has half of the sites' shares, or else the likeliest two."""
+    structures, which = np.unique(names, return_inverse=True)
+    totals = np.bincount(which, shares)
+    return " or ".join(structures[np.argsort(-totals)[: 1 if totals.max() >= 0.5 else 2]])
