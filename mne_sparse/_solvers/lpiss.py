@@ -1,13 +1,14 @@
 """LPISS (Xu et al. 2007): FOCUSS's reweighting around an Lp-penalised fit."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import minimize
 
 from .kernels.compressed import noise_floor, signal_components
-from .kernels.dictionary import multiple_of
+from .kernels.dictionary import block_norms, multiple_of
 from .kernels.smoothness import printed_loreta
 from .kernels.solution import Outcome, Progress, stands_out, to_solution
 from .types import FloatArray, Problem, Solution
@@ -67,7 +68,7 @@ def largest_penalty(gain: FloatArray, data: FloatArray) -> float:
     :math:`z^2 \ge 4 \lambda \|R\|`, for a residual R. Under the paper's rule, the residual of a
     real response deletes every source.
     """
-    norms = np.maximum(np.linalg.norm(gain, axis=0), np.finfo(float).tiny)
+    norms = np.maximum(block_norms(gain.T[:, None]), np.finfo(float).tiny)
     strongest = np.max(np.linalg.norm(gain.T @ data, axis=1) / norms)
     return float((WEAKEST_SHARE * strongest) ** 2 / (4 * np.linalg.norm(data)))
 
@@ -78,7 +79,7 @@ def start_factor(gain: FloatArray, data: FloatArray, weights: FloatArray) -> flo
     LORETA can spread a source over so many columns that none pays the penalty. The paper has no
     such case: it chooses the penalty by hand, in the units of its own start.
     """
-    largest = np.max(weights * np.linalg.norm(gain, axis=0))
+    largest = np.max(weights * block_norms(gain.T[:, None]))
     return max(float(np.linalg.norm(data) / (largest or 1.0)), 1.0)
 
 
@@ -97,7 +98,7 @@ def iterate(
 
     ``gain`` is (rank, N), ``data`` (rank, n_columns), and the first ``weights`` are (N,).
     """
-    norms, history = np.linalg.norm(gain, axis=0), []
+    norms, history = block_norms(gain.T[:, None]), []
     x = np.zeros((gain.shape[1], data.shape[1]))
     for _ in progress(range(max_iter)):
         # A column that is shorter than the penalty has q = 0, which BFGS would only approach.
@@ -134,7 +135,9 @@ def lp_fit(gain: FloatArray, data: FloatArray, penalty: float, p: float, tol: fl
         return np.zeros((0, data.shape[1]))
     power = 2 * (2 - p) / p
 
-    def solved(z: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+    @lru_cache(1)  # BFGS ends at the point that it tried last.
+    def solved(point: bytes) -> tuple[FloatArray, FloatArray, FloatArray]:
+        z = np.frombuffer(point)
         variances = np.abs(z[:-1]) ** power / p
         scaled = gain * np.sqrt(variances)
         system = scaled @ scaled.T
@@ -143,9 +146,9 @@ def lp_fit(gain: FloatArray, data: FloatArray, penalty: float, p: float, tol: fl
         return variances, dual, gain.T @ dual
 
     def cost(z: FloatArray) -> tuple[float, FloatArray]:
-        (_, dual, products), v, t = solved(z), z[:-1], z[-1]
+        (_, dual, products), v, t = solved(z.tobytes()), z[:-1], z[-1]
         value = (np.vdot(data, dual) + (2 - p) * v @ v + t**2 / penalty) / 2
-        pull = np.abs(v) ** (power - 2) * np.sum(products**2, axis=1) / p**2
+        pull = np.abs(v) ** (power - 2) * np.einsum("nk,nk->n", products, products) / p**2
         slope = t * (1 / penalty - penalty * np.sum(dual**2))
         return float(value), np.append((2 - p) * v * (1 - pull), slope)
 
@@ -155,6 +158,6 @@ def lp_fit(gain: FloatArray, data: FloatArray, penalty: float, p: float, tol: fl
     start = np.append(sizes ** (p / 2), data.size**0.25)
     options = {"maxiter": MAX_INNER, "ftol": tol, "gtol": 0}
     variances, _, products = solved(
-        minimize(cost, start, jac=True, method="L-BFGS-B", options=options).x
+        minimize(cost, start, jac=True, method="L-BFGS-B", options=options).x.tobytes()
     )
     return variances[:, None] * products

@@ -46,7 +46,7 @@ def solve_published(
     start = np.linalg.solve(dictionary.to_moments, printed_loreta(problem, data))
     # The damping has units, so everything is measured in the size of the data.
     unit = float(np.sqrt(np.mean(data**2))) or 1.0
-    gain = dictionary.columns(np.arange(dictionary.n_locations))
+    gain = dictionary.atoms.mT.reshape(dictionary.rank, -1)
     objective = Objective(gain, data / unit, penalty / unit, order)
     found = objective.minimise(start / unit, cutoff, max_iter, tol, progress)
     outcome = Outcome(unit * found.coefs, [unit * x for x in found.objective], found.converged)
@@ -66,16 +66,15 @@ class Objective:
     penalty: float
     order: int
 
-    def residual(self, x: FloatArray) -> FloatArray:
-        """Return :math:`Y - AX`."""
-        return self.data - self.gain @ x.reshape(-1, x.shape[2])
+    def misfit(self, x: FloatArray) -> float:
+        r"""Return :math:`\|Y - AX\|`."""
+        return float(np.linalg.norm(self.data - self.gain @ x.reshape(-1, x.shape[2])))
 
-    def value(self, x: FloatArray, x0: float) -> float:
-        """Evaluate the objective."""
-        count = butterworth(block_norms(x) / x0, self.order).sum()
-        return float(np.linalg.norm(self.residual(x)) + self.penalty * count)
+    def price(self, x: FloatArray, x0: float) -> float:
+        """Return the objective's second term."""
+        return float(self.penalty * butterworth(block_norms(x) / x0, self.order).sum())
 
-    def step(self, x: FloatArray, x0: float, damping: float) -> FloatArray:
+    def step(self, x: FloatArray, misfit: float, x0: float, damping: float) -> FloatArray:
         """Return the point after one damped step.
 
         The norm and G are each replaced by the centred parabola that has their present slope. An
@@ -83,36 +82,37 @@ class Objective:
         damping they grow into huge sources that cancel. Woodbury's identity leaves a system of the
         data's size.
         """
-        residual, sizes = self.residual(x), np.maximum(block_norms(x), 1e-30 * x0)
-        # An exact fit is a corner of the norm. It is rounded off, at the cost of one source.
-        misfit = max(float(np.linalg.norm(residual)), self.penalty)
+        sizes = np.maximum(block_norms(x), 1e-30 * x0)
         count = butterworth(sizes / x0, self.order)
         slope = 2 * self.order * self.penalty * count * (1 - count) / sizes**2
-        gradient = (slope[:, None, None] * x).reshape(-1, x.shape[2])
-        gradient -= self.gain.T @ residual / misfit
-        reach = np.repeat(1 / (slope + damping * sizes.max() / sizes), x.shape[1])[:, None]
-        scaled = self.gain * np.sqrt(reach.T)
-        system = scaled @ scaled.T + misfit * np.eye(len(residual))
-        plain = reach * gradient
-        step = plain - reach * (self.gain.T @ np.linalg.solve(system, self.gain @ plain))
-        return x - step.reshape(x.shape)
+        hold = damping * sizes.max() / sizes
+        reach = 1 / (slope + hold)[:, None, None]
+        scaled = self.gain * np.sqrt(reach).repeat(x.shape[1])
+        # An exact fit is a corner of the norm. It is rounded off, at the cost of one source.
+        system = scaled @ scaled.T + max(misfit, self.penalty) * np.eye(len(scaled))
+        shrunk = reach * hold[:, None, None] * x
+        dual = np.linalg.solve(system, self.data - self.gain @ shrunk.reshape(-1, x.shape[2]))
+        return shrunk + reach * (self.gain.T @ dual).reshape(x.shape)
 
     def minimise(
         self, x: FloatArray, cutoff: float, max_iter: int, tol: float, progress: Progress = iter
     ) -> Outcome:
         """Run Levenberg-Marquardt, renewing the cut-off before each step."""
-        damping, history = DAMPING, list[float]()
+        damping, history, misfit = DAMPING, list[float](), self.misfit(x)
         if not x.any():
             return Outcome(x, history, True)
         for _ in progress(range(max_iter)):
             x0 = cutoff * block_norms(x).max()
-            value = self.value(x, x0)
-            while not (lower := self.value(trial := self.step(x, x0, damping), x0)) < value:
+            value = misfit + self.price(x, x0)
+            while True:
+                left = self.misfit(trial := self.step(x, misfit, x0, damping))
+                if (lower := left + self.price(trial, x0)) < value:
+                    break
                 damping *= RAISE
                 if damping > MAX_DAMPING:
                     return Outcome(x, [*history, value], True)
             history.append(lower)
             if np.linalg.norm(trial - x) <= tol * np.linalg.norm(x):
                 return Outcome(trial, history, True)
-            x, damping = trial, max(LOWER * damping, MIN_DAMPING)
+            x, misfit, damping = trial, left, max(LOWER * damping, MIN_DAMPING)
         return Outcome(x, history, False)

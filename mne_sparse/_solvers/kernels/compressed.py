@@ -66,9 +66,7 @@ class Subsets:
         spare = max((dictionary.rank - 1) // self.n_free, 1)
         self.max_size = min(spare, MAX_SOURCES, dictionary.n_locations)
         self._power = self.energy / data.shape[1]
-        atoms = dictionary.atoms
-        ridge = dictionary.block_ridge(self._power).transpose(1, 2, 0)
-        self._own_gram = np.einsum("ran,rbn->abn", atoms, atoms) + ridge
+        self._own_gram = dictionary.gram + dictionary.block_ridge(self._power).transpose(1, 2, 0)
         self._best: dict[Support, tuple[int, float]] = {}
         self._misfit: dict[Support, float] = {(): self.energy}
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -50,6 +51,11 @@ class Dictionary:
     def from_problem(cls, problem: Problem, depth: float | None = 1.0) -> "Dictionary":
         """Normalise the whitened gain; ``depth`` is the exponent of the depth compensation."""
         return problem.memo(f"dictionary {depth}", lambda: _normalise(problem, depth or 0.0))
+
+    @cached_property
+    def gram(self) -> FloatArray:
+        """The products of each block's own columns, shape (n_orient, n_orient, n_locations)."""
+        return np.einsum("ran,rbn->abn", self.atoms, self.atoms)
 
     @property
     def rank(self) -> int:
@@ -110,8 +116,8 @@ def block_norms(coefs: FloatArray) -> FloatArray:
 def _normalise(problem: Problem, depth: float) -> Dictionary:
     width = problem.n_orient
     blocks = np.asarray(problem.gain, float).reshape(len(problem.gain), -1, width)
-    blocks = np.ascontiguousarray(blocks.transpose(1, 2, 0))
-    gram = blocks @ blocks.mT
+    blocks = np.ascontiguousarray(blocks.mT)
+    gram = np.einsum("ran,rbn->nab", blocks, blocks)
     power = np.einsum("nii->n", gram)
     typical = np.median(power[power > 0])
     power = np.maximum(power, JITTER * typical)
@@ -124,7 +130,7 @@ def _normalise(problem: Problem, depth: float) -> Dictionary:
     scale = (power / power.max()) ** ((1 - depth) / 2) / np.sqrt(np.maximum(top, SILENT_SHARE))
     to_moments *= scale[:, None, None]
     return Dictionary(
-        atoms=np.ascontiguousarray((to_moments.mT @ blocks).transpose(2, 1, 0)),
+        atoms=np.einsum("ran,ban->rbn", blocks, np.ascontiguousarray(to_moments.T), order="C"),
         to_moments=to_moments,
         precision=(typical / width * scale**2)[:, None, None] * (whiten.mT @ whiten),
     )

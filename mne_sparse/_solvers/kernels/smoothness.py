@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg.lapack import dpotrf, dpotri
+from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.spatial import KDTree
 
@@ -18,7 +18,7 @@ SHIFT = 0.05
 #: Neighbours of a location that is on no mesh.
 N_NEIGHBOURS = 6
 #: The fewest rows in a block of :func:`factorise`.
-_LEAST_BLOCK = 64
+_LEAST_BLOCK = 16
 
 
 def printed_loreta(
@@ -33,20 +33,19 @@ def printed_loreta(
     has shape (n_locations, n_orient, n_columns).
     """
 
-    def build() -> FloatArray:
+    def build() -> tuple[FloatArray, FloatArray]:
         gain, links = np.asarray(problem.gain, float), adjacency(problem)
-        norms = np.linalg.norm(gain, axis=0)[:, None]
+        norms = block_norms(gain.T[:, None])[:, None]
         inverse = np.maximum(norms / norms.max(), 1e-3) ** -(depth or 0.0)
         loose = 1.0 if problem.orient_scale is None else problem.orient_scale.reshape(-1, 1)
         degrees = np.maximum(links.sum(axis=1), 1)[:, None]  # They make the Laplacian symmetric.
-        columns = degrees * (loose * gain.T).reshape(len(degrees), -1)
-        lead = (
-            inverse * loose * factorise(laplacian(links) * degrees)(columns).reshape(gain.T.shape)
-        )
-        return lead @ np.linalg.pinv(gain @ lead, rcond)
+        lead = np.multiply(gain.T, loose * degrees.repeat(problem.n_orient, 0), order="C")
+        factorise(laplacian(links) * degrees)(lead.reshape(len(degrees), -1), overwrite=True)
+        lead *= inverse * loose
+        return lead, np.linalg.pinv(gain @ lead, rcond)
 
-    operator = problem.memo(f"printed loreta {depth} {rcond}", build)
-    return (operator @ data).reshape(len(problem.positions), problem.n_orient, -1)
+    lead, inverse = problem.memo(f"printed loreta {depth} {rcond}", build)
+    return (lead @ (inverse @ data)).reshape(len(problem.positions), problem.n_orient, -1)
 
 
 def loreta_weights(problem: Problem, dictionary: Dictionary, data: FloatArray) -> FloatArray:
@@ -150,7 +149,7 @@ def _kernel(problem: Problem, depth: float) -> Kernel:
     return Kernel(lead @ vectors / values.mean(), np.maximum(values / values.mean(), 0), vectors)
 
 
-def factorise(matrix: sparse.sparray) -> Callable[[FloatArray], FloatArray]:
+def factorise(matrix: sparse.sparray) -> Callable[..., FloatArray]:
     """Return a function that solves the system for each column of an array.
 
     The rows are sorted into rings that touch only the next and the last, so that the matrix is
@@ -161,23 +160,28 @@ def factorise(matrix: sparse.sparray) -> Callable[[FloatArray], FloatArray]:
     order = reverse_cuthill_mckee(matrix, symmetric_mode=True)[::-1]
     matrix = matrix[order][:, order]
     reach = np.maximum.accumulate(np.maximum.reduceat(matrix.indices, matrix.indptr[:-1])) + 1
+    rows = np.repeat(np.arange(len(order)), np.diff(matrix.indptr))
     rings, last, inverse = [], slice(0, 0), np.zeros((0, 0))
-    while last.stop < len(order):
-        stop = max(reach[max(last.stop - 1, 0)], last.stop + _LEAST_BLOCK)
-        ring = slice(last.stop, min(stop, len(order)))
-        link = matrix[ring, last]
-        schur = matrix[ring, ring].toarray() - link @ (link @ inverse).T
-        lower = dpotri(dpotrf(schur, lower=True)[0], lower=True)[0]
-        inverse = lower + np.tril(lower, -1).T
-        rings.append((ring, last, link, inverse))
-        last = ring
+    while (start := last.stop) < len(order):
+        stop = min(max(reach[max(start - 1, 0)], start + _LEAST_BLOCK), len(order))
+        entries = slice(matrix.indptr[start], matrix.indptr[stop])
+        band = np.zeros((stop - start, reach[stop - 1] - last.start))
+        band[rows[entries] - start, matrix.indices[entries] - last.start] = matrix.data[entries]
+        link, own = band[:, : len(inverse)], band[:, len(inverse) : stop - last.start]
+        ratio = link @ inverse
+        root = dtrtri(dpotrf(own - ratio @ link.T, lower=True)[0], lower=True)[0]
+        inverse = root.T @ root
+        rings.append((order[start:stop], order[last], ratio, inverse))
+        last = slice(start, stop)
 
-    def solve(columns: FloatArray) -> FloatArray:
-        x = np.ascontiguousarray(columns[order], float)
-        for ring, last, link, inverse in rings:
-            x[ring] = inverse @ (x[ring] - link @ x[last])
-        for (ring, last, link, _), earlier in zip(rings[:0:-1], rings[-2::-1], strict=True):
-            x[last] -= earlier[3] @ (link.T @ x[ring])
-        return x[np.argsort(order)]
+    def solve(columns: FloatArray, overwrite: bool = False) -> FloatArray:
+        x = columns if overwrite else np.array(columns, float, order="C")
+        own = x[:0]
+        for ring, _, ratio, inverse in rings:
+            own = x[ring] - ratio @ own
+            x[ring] = inverse @ own
+        for ring, last, ratio, _ in rings[::-1]:
+            x[last] -= ratio.T @ x[ring]
+        return x
 
     return solve
