@@ -195,13 +195,13 @@ def channel_gains(
     removed = vectors[:, values <= 1e-9 * values[-1]]
     if len(eeg) - 2 * removed.shape[1] <= MIN_RANK:
         return channels, factors
-    steps, p_value = _gain_step(one, other, removed)
+    logs, p_value = _log_gains(one, other, removed, np.zeros(len(eeg)))
     if p_value > _GAIN_LEVEL:
         return channels, factors
-    gains = np.exp(steps)
     for _ in range(_GAIN_STEPS):
-        blind = np.hstack([removed, gains[:, None] * removed])
-        gains *= np.exp(_gain_step(one, other * np.outer(gains, gains), blind)[0])
+        blind = np.hstack([removed, (gains := np.exp(logs))[:, None] * removed])
+        logs = _log_gains(one, other * np.outer(gains, gains), blind, logs)[0]
+    gains = np.exp(logs)
     factors[eeg] = gains / np.median(gains)
     notes.add(
         f"The electrodes' gains differ between the recordings, by {np.std(factors[eeg]):.1%} "
@@ -213,12 +213,15 @@ def channel_gains(
     return replace(channels, projs=[*channels.projs, projection]), factors
 
 
-def _gain_step(one: FloatArray, other: FloatArray, blind: FloatArray) -> tuple[FloatArray, float]:
+def _log_gains(
+    one: FloatArray, other: FloatArray, blind: FloatArray, applied: FloatArray
+) -> tuple[FloatArray, float]:
     """Return the log gains that the whitened difference shows, and the p-value of there being any.
 
     The largest change is left out, as it may be a rhythm. Gains that vary smoothly over the scalp
     look like sources, and are poorly determined. So the better half of the regression's directions
-    tells how much the gains spread, and that is the prior of all.
+    tells how much the gains spread, and that is the prior of all. It holds for the whole of a
+    gain, of which ``other`` already has the part ``applied``.
     """
     basis, mean = linalg.null_space(blind.T), (one + other) / 2
     changes, filters = linalg.eigh(basis.T @ (one - other) @ basis, basis.T @ mean @ basis)
@@ -232,10 +235,11 @@ def _gain_step(one: FloatArray, other: FloatArray, blind: FloatArray) -> tuple[F
     explained = np.sum((matches @ directions) ** 2 / sizes)
     degrees = len(sizes), len(kept) * (len(kept) + 1) // 2 - len(sizes)
     noise = (changes @ changes - explained) / degrees[1] + 1e-300
-    ratio = explained / degrees[0] / noise
+    matches += normal @ applied
+    ratio = np.mean((matches @ directions) ** 2 / sizes) / noise
     prior = max(ratio - 1, 0) / sizes.mean()  # the gains' variance over the noise's
-    steps = prior * np.linalg.solve(prior * normal + np.eye(len(one)), matches)
-    return steps, float(stats.f.sf(ratio, *degrees))
+    logs = prior * np.linalg.solve(prior * normal + np.eye(len(one)), matches)
+    return logs, float(stats.f.sf(ratio, *degrees))
 
 
 def weak_patterns(cov: FloatArray, channels: Channels) -> FloatArray:
