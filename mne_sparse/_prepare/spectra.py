@@ -94,11 +94,6 @@ def compare(
         channels, both, weak = _of_segments(cuts, channels, band, "control" in given, notes)
     if alone:
         return channels, *_against_neighbours(both[0], weak, notes)
-    if "control" in given:
-        covs = [own.pieces[0].mean(0) for own in both]
-        channels, gains = comparable.channel_gains(covs, channels, notes)
-        power, pieces = both[1].power, both[1].pieces * np.outer(gains, gains)
-        both[1] = replace(both[1], power=lambda filters: power(filters * gains), pieces=pieces)
     return channels, both, [own.pieces[0] for own in both]
 
 
@@ -144,7 +139,12 @@ def _of_segments(
     freqs, names = cuts[0].freqs, channels.names
     bands = [band] if len(cuts) > 1 else [band, *flanks(band, freqs[1], channels.source)]
     surveys = [Survey.of(cut, names, band) for cut in cuts]
+    whole = cuts
     cuts, flat = comparable.without_flat(cuts, surveys, channels, not has_control, notes)
+    surveys = [
+        survey if len(cut.places) == len(before.places) else Survey.of(cut, names, band)
+        for survey, cut, before in zip(surveys, cuts, whole, strict=True)
+    ]
     channels = comparable.without_channels(channels, flat)
 
     def chosen(cov: FloatArray) -> FloatArray:
@@ -155,18 +155,26 @@ def _of_segments(
     if has_control and min(survey.n_samples for survey in surveys) > 4 * len(names):
         channels = comparable.shared_channels([chosen(s.cov) for s in surveys], channels, notes)
     factors: FloatArray = np.ones(len(freqs) - 1)
-    gain, weak = 1.0, None
+    weak, gains = None, np.ones((len(cuts), len(channels.names)))
     if (has_control or len(cuts) == 1) and all(survey.band_cov.any() for survey in surveys):
+        if has_control:  # First, as uneven gains leak into the weak patterns and feign a level.
+            covs = [chosen(survey.band_cov) for survey in surveys]
+            channels, gains[1] = comparable.channel_gains(covs, channels, notes)
         covs = [chosen(survey.cov + survey.band_cov) for survey in surveys]
+        covs[-1] = covs[-1] * np.outer(gains[-1], gains[-1])
         pooled = np.sum([cov / (np.median(cov.diagonal()) or 1.0) for cov in covs], axis=0)
         patterns = comparable.weak_patterns(pooled, channels)
-        backgrounds = [Background.of(cut, channels.names, patterns) for cut in cuts]
+        backgrounds = [
+            Background.of(cut, channels.names, patterns * own)
+            for cut, own in zip(cuts, gains, strict=True)
+        ]
         if has_control:
             gain, factors = comparable.equalise(backgrounds, band, notes)
+            gains[1] *= np.sqrt(gain)
         elif comparable.filter_beside(backgrounds[0], bands):
             weak = patterns
     per_piece, both = min(cut.per_piece for cut in cuts), []
-    for cut, scale, own in zip(cuts, (1.0, gain), (factors > 0, factors), strict=False):
+    for cut, scale, own in zip(cuts, gains, (factors > 0, factors), strict=False):
         nearest = np.clip(np.round(cut.freqs / freqs[1]).astype(int) - 1, 0, len(own) - 1)
         both.append(_measure(cut, channels.names, bands, per_piece, scale, own[nearest]))
     return channels, both, weak
@@ -186,14 +194,14 @@ def _measure(
     names: list[str],
     bands: list[Band],
     per_piece: int,
-    gain: float,
+    gains: FloatArray,
     factors: FloatArray,
 ) -> Spectra:
     """Return the spectra of some data, read a segment at a time. ``bands[0]`` is the band.
 
     Each piece takes ``per_piece`` of its segments. Pieces can be exchanged between conditions
     only if they are equally noisy: otherwise the condition with the smaller ones seems weaker.
-    Power is scaled by ``gain``, and in the bands by each frequency's factor; 0 leaves it out.
+    Channels are scaled by ``gains``, and power by each frequency's factor; 0 leaves it out.
     """
     freqs, (low, high) = cut.freqs, bands[0]
     margin = max(high - low, low / 2)
@@ -206,7 +214,7 @@ def _measure(
     for count, data in enumerate(cut(names)):
         piece, place = divmod(count, cut.per_piece)
         if piece < cut.n_pieces and (place + piece * per_piece) % cut.per_piece < per_piece:
-            waves = cut.fourier(data)[:, shown] * np.sqrt(gain * factors[shown])
+            waves = cut.fourier(data)[:, shown] * np.outer(gains, np.sqrt(factors[shown]))
             for own, weight in zip(pieces, weights, strict=True):
                 parts = np.hstack([waves[:, weight > 0].real, waves[:, weight > 0].imag])
                 own[piece] += weight.max() / per_piece * parts @ parts.T
@@ -214,8 +222,8 @@ def _measure(
     def power(filters: FloatArray) -> FloatArray:
         total = np.zeros((len(filters), shown.sum()))
         for data in cut(names) if len(filters) else ():
-            total += np.abs(cut.fourier(filters @ data)[:, shown]) ** 2
-        return gain * np.where(factors > 0, factors, 1)[shown] * total / len(cut.places)
+            total += np.abs(cut.fourier(filters * gains @ data)[:, shown]) ** 2
+        return np.where(factors > 0, factors, 1)[shown] * total / len(cut.places)
 
     return Spectra(freqs[shown], power, pieces, weights)
 
@@ -246,6 +254,10 @@ def _of_densities(
         )
         weights = _selections(freqs, bands, remedy)
         pieces = np.tensordot(weights, mean, 1)[:, None]
+        if both:
+            covs = [both[0].pieces[0, 0], pieces[0, 0]]
+            channels, gains = comparable.channel_gains(covs, channels, notes)
+            mean, pieces = (own * np.outer(gains, gains) for own in (mean, pieces))
         both.append(Spectra(freqs, partial(_filtered_power, mean), pieces, weights))
     return channels, both, None
 
