@@ -1,5 +1,6 @@
 """Changes in band power."""
 
+import re
 import runpy
 import tracemalloc
 from dataclasses import replace
@@ -306,3 +307,15 @@ def test_electrodes_with_other_gains(make, sphere_forward, sources):
     sure = fit.to_data_frame().query("confidence >= 0.7")[XYZ].to_numpy(float)
     errors = 1e3 * np.linalg.norm(sure - sphere_forward["source_rr"][PLACES[0]], axis=1)
     assert len(errors) == len(sources) and (errors < 15).all()
+
+
+def test_large_gains_before_a_new_reference_are_no_rhythm(make, sphere_forward):
+    control, alarms = make(60, seed=100).set_eeg_reference(), 0
+    for seed in range(6):
+        raw, gains = make(60, seed=seed), np.random.default_rng(seed).normal(1, 0.2, (64, 1))
+        raw = mne.io.RawArray(gains / np.median(gains) * raw.get_data(), raw.info)
+        fit = fit_rhythms(raw.set_eeg_reference(), sphere_forward, control=control, **BAND)
+        alarms += len(fit.to_data_frame()) > 0
+        levels = re.findall(r"control has (\S+) dB", told(fit))
+        assert all(float(level) <= 0.2 for level in levels)
+    assert alarms <= 1

@@ -8,7 +8,7 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import minimize
 
 from .kernels.compressed import noise_floor, signal_components
-from .kernels.dictionary import block_norms, multiple_of
+from .kernels.dictionary import block_norms, multiple_of, weighted_gram
 from .kernels.smoothness import printed_loreta
 from .kernels.solution import Outcome, Progress, stands_out, to_solution
 from .types import FloatArray, Problem, Solution
@@ -103,7 +103,8 @@ def iterate(
     for _ in progress(range(max_iter)):
         # A column that is shorter than the penalty has q = 0, which BFGS would only approach.
         alive = np.flatnonzero(weights * norms > penalty)
-        weighted = gain[:, alive] * weights[alive]
+        weighted = gain.take(alive, axis=1)
+        weighted *= weights[alive]
         q = lp_fit(weighted, data, penalty, p, inner_tol)
         sizes = np.linalg.norm(q, axis=1)
         history.append(float(np.linalg.norm(data - weighted @ q) + penalty * np.sum(sizes**p)))
@@ -139,8 +140,7 @@ def lp_fit(gain: FloatArray, data: FloatArray, penalty: float, p: float, tol: fl
     def solved(point: bytes) -> tuple[FloatArray, FloatArray, FloatArray]:
         z = np.frombuffer(point)
         variances = np.abs(z[:-1]) ** power / p
-        scaled = gain * np.sqrt(variances)
-        system = scaled @ scaled.T
+        system = weighted_gram(gain, variances)
         system.flat[:: len(system) + 1] += penalty * z[-1] ** 2 + JITTER * np.trace(system)
         dual = cho_solve(cho_factor(system, check_finite=False), data, check_finite=False)
         return variances, dual, gain.T @ dual

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .kernels.compressed import noise_floor, signal_components
-from .kernels.dictionary import Dictionary, block_norms, butterworth, multiple_of
+from .kernels.dictionary import Dictionary, block_norms, butterworth, multiple_of, weighted_gram
 from .kernels.smoothness import printed_loreta
 from .kernels.solution import Outcome, Progress, to_solution
 from .types import FloatArray, Problem, Solution
@@ -66,9 +66,14 @@ class Objective:
     penalty: float
     order: int
 
+    def residual(self, x: FloatArray) -> FloatArray:
+        """Return :math:`Y - AX`, a column at a time, which is faster for so few."""
+        columns = np.ascontiguousarray(x.reshape(-1, x.shape[2]).T)
+        return self.data - np.column_stack([self.gain @ column for column in columns])
+
     def misfit(self, x: FloatArray) -> float:
-        r"""Return :math:`\|Y - AX\|`."""
-        return float(np.linalg.norm(self.data - self.gain @ x.reshape(-1, x.shape[2])))
+        """Return the objective's first term."""
+        return float(np.linalg.norm(self.residual(x)))
 
     def price(self, x: FloatArray, x0: float) -> float:
         """Return the objective's second term."""
@@ -87,11 +92,11 @@ class Objective:
         slope = 2 * self.order * self.penalty * count * (1 - count) / sizes**2
         hold = damping * sizes.max() / sizes
         reach = 1 / (slope + hold)[:, None, None]
-        scaled = self.gain * np.sqrt(reach).repeat(x.shape[1])
+        system = weighted_gram(self.gain, reach.repeat(x.shape[1]))
         # An exact fit is a corner of the norm. It is rounded off, at the cost of one source.
-        system = scaled @ scaled.T + max(misfit, self.penalty) * np.eye(len(scaled))
+        system += max(misfit, self.penalty) * np.eye(len(system))
         shrunk = reach * hold[:, None, None] * x
-        dual = np.linalg.solve(system, self.data - self.gain @ shrunk.reshape(-1, x.shape[2]))
+        dual = np.linalg.solve(system, self.residual(shrunk))
         return shrunk + reach * (self.gain.T @ dual).reshape(x.shape)
 
     def minimise(

@@ -108,6 +108,15 @@ def correlate(atoms: FloatArray, vectors: FloatArray) -> FloatArray:
     return products.reshape(len(products), *atoms.shape[1:])
 
 
+def weighted_gram(gain: FloatArray, variances: FloatArray) -> FloatArray:
+    """Return ``gain @ diag(variances) @ gain.T``."""
+    rank = len(gain)
+    scaled = np.empty((rank + -rank % 8, len(variances)))  # BLAS is faster on whole registers.
+    scaled[rank:] = 0
+    np.multiply(gain, np.sqrt(variances), out=scaled[:rank])
+    return (scaled @ scaled.T)[:rank, :rank]
+
+
 def block_norms(coefs: FloatArray) -> FloatArray:
     """Return the Frobenius norm of each block of coefficients (n_blocks, n_orient, n_columns)."""
     return np.sqrt(np.einsum("ijk,ijk->i", coefs, coefs))
@@ -130,7 +139,7 @@ def _normalise(problem: Problem, depth: float) -> Dictionary:
     scale = (power / power.max()) ** ((1 - depth) / 2) / np.sqrt(np.maximum(top, SILENT_SHARE))
     to_moments *= scale[:, None, None]
     return Dictionary(
-        atoms=np.einsum("ran,ban->rbn", blocks, np.ascontiguousarray(to_moments.T), order="C"),
+        atoms=np.einsum("ran,ban->rbn", blocks, np.ascontiguousarray(to_moments.T)),
         to_moments=to_moments,
         precision=(typical / width * scale**2)[:, None, None] * (whiten.mT @ whiten),
     )

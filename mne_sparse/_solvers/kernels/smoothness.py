@@ -17,8 +17,8 @@ from .dictionary import Dictionary, block_norms
 SHIFT = 0.05
 #: Neighbours of a location that is on no mesh.
 N_NEIGHBOURS = 6
-#: The fewest rows in a block of :func:`factorise`.
-_LEAST_BLOCK = 16
+#: The fewest rows in a block of :func:`factorise`, and the most for which dense products pay.
+_LEAST_BLOCK, _MOST_DENSE = 16, 128
 
 
 def printed_loreta(
@@ -65,7 +65,7 @@ def adjacency(problem: Problem) -> sparse.csr_array:
 def _adjacency(problem: Problem) -> sparse.csr_array:
     size, cortex = len(problem.positions), problem.cortex()
     edges = np.zeros((0, 2), int) if cortex is None else cortex.edges
-    free = np.setdiff1d(np.arange(size), edges)
+    free = np.flatnonzero(np.bincount(edges.ravel(), minlength=size) == 0)
     if len(free) > 1:
         points = problem.positions[free]
         tree = KDTree(points)
@@ -150,7 +150,7 @@ def _kernel(problem: Problem, depth: float) -> Kernel:
 
 
 def factorise(matrix: sparse.sparray) -> Callable[..., FloatArray]:
-    """Return a function that solves the system for each column of an array.
+    """Return a function that solves the system for each column of an array, or in its place.
 
     The rows are sorted into rings that touch only the next and the last, so that the matrix is
     block tridiagonal and all columns are solved by dense products. A sparse LU passes over its
@@ -168,20 +168,22 @@ def factorise(matrix: sparse.sparray) -> Callable[..., FloatArray]:
         band = np.zeros((stop - start, reach[stop - 1] - last.start))
         band[rows[entries] - start, matrix.indices[entries] - last.start] = matrix.data[entries]
         link, own = band[:, : len(inverse)], band[:, len(inverse) : stop - last.start]
+        link = sparse.csr_array(link) if len(link) > _MOST_DENSE else link
         ratio = link @ inverse
-        root = dtrtri(dpotrf(own - ratio @ link.T, lower=True)[0], lower=True)[0]
+        root = dtrtri(dpotrf(own - link @ ratio.T, lower=True)[0], lower=True)[0]
         inverse = root.T @ root
-        rings.append((order[start:stop], order[last], ratio, inverse))
+        rings.append((order[start:stop], ratio, inverse))
         last = slice(start, stop)
 
     def solve(columns: FloatArray, overwrite: bool = False) -> FloatArray:
         x = columns if overwrite else np.array(columns, float, order="C")
-        own = x[:0]
-        for ring, _, ratio, inverse in rings:
-            own = x[ring] - ratio @ own
-            x[ring] = inverse @ own
-        for ring, last, ratio, _ in rings[::-1]:
-            x[last] -= ratio.T @ x[ring]
+        parts = [x[:0]]
+        for ring, ratio, _ in rings:
+            parts.append(x[ring] - ratio @ parts[-1])
+        beyond: FloatArray | float = 0.0
+        for ring, ratio, inverse in rings[::-1]:
+            x[ring] = own = inverse @ parts.pop() - beyond
+            beyond = ratio.T @ own
         return x
 
     return solve
