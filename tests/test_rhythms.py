@@ -309,13 +309,16 @@ def test_electrodes_with_other_gains(make, sphere_forward, sources):
     assert len(errors) == len(sources) and (errors < 15).all()
 
 
-def test_large_gains_before_a_new_reference_are_no_rhythm(make, sphere_forward):
+@pytest.mark.filterwarnings("ignore:At all frequencies")
+@pytest.mark.parametrize("common_db", [0, 20])
+def test_large_gains_before_a_new_reference_are_no_rhythm(make, sphere_forward, common_db):
     control, alarms = make(60, seed=100).set_eeg_reference(), 0
     for seed in range(6):
         raw, gains = make(60, seed=seed), np.random.default_rng(seed).normal(1, 0.2, (64, 1))
-        raw = mne.io.RawArray(gains / np.median(gains) * raw.get_data(), raw.info)
+        gains *= 10 ** (common_db / 20) / np.median(gains)
+        raw = mne.io.RawArray(gains * raw.get_data(), raw.info)
         fit = fit_rhythms(raw.set_eeg_reference(), sphere_forward, control=control, **BAND)
         alarms += len(fit.to_data_frame()) > 0
         levels = re.findall(r"control has (\S+) dB", told(fit))
-        assert all(float(level) <= 0.2 for level in levels)
+        assert all(abs(float(level) - common_db) <= 0.2 for level in levels)
     assert alarms <= 1

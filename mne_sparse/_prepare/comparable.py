@@ -195,6 +195,8 @@ def channel_gains(
     removed = vectors[:, values <= 1e-9 * values[-1]]
     if len(eeg) - 2 * removed.shape[1] <= MIN_RANK:
         return channels, factors
+    powers = [np.sum(vectors * (own @ vectors), axis=0)[removed.shape[1] :] for own in (one, other)]
+    other = other * np.median(powers[0] / (powers[1] + 1e-300))  # A common gain is not fitted here.
     logs, p_value = _log_gains(one, other, removed, np.zeros(len(eeg)))
     if p_value > _GAIN_LEVEL:
         return channels, factors

@@ -242,7 +242,8 @@ def _of_densities(
     if len(densities) > 1:
         covs = [matrices(csd).mean(0) for csd in densities]
         channels = comparable.shared_channels(covs, channels, notes)
-    both, bands = [], [band]
+    both: list[Spectra] = []
+    bands = [band]
     for csd in densities:
         freqs, mean = np.array([np.mean(own) for own in csd.frequencies]), matrices(csd)
         if len(densities) == 1:
