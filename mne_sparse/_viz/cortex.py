@@ -207,6 +207,7 @@ def painter(renderer: str) -> Iterator[Painter]:
             plotter.disable_anti_aliasing()  # Matplotlib smooths the picture as it shrinks it.
             plotter.add_light(pv.Light(position=_LIGHT, light_type="scene light"))
             plotter.enable_parallel_projection()
+            plotter.set_background("white")
             yield partial(_photograph, plotter)
         finally:
             plotter.close()
@@ -232,15 +233,18 @@ def _photograph(
     centre, size = (low + high) / 2, high - low
     surface = pv.PolyData.from_regular_faces(points, triangles)
     surface.point_data.active_normals = normals
-    rgb = np.round(255 * colors).astype(np.uint8)
-    shading = dict(ambient=_AMBIENT, diffuse=_DIFFUSE, specular=0, smooth_shading=False)
-    actor = plotter.add_mesh(surface, scalars=rgb, rgb=True, name="cortex", render=False, **shading)
-    actor.prop.interpolation = "phong"
+    surface.point_data["rgb"] = np.round(255 * colors).astype(np.uint8)
+    if actor := plotter.actors.get("cortex"):
+        actor.mapper.SetInputData(surface)
+    else:
+        shading = dict(ambient=_AMBIENT, diffuse=_DIFFUSE, specular=0, smooth_shading=False)
+        actor = plotter.add_mesh(surface, rgb=True, name="cortex", render=False, **shading)
+        actor.prop.interpolation = "phong"
     width = int(np.clip(_DPI * axes.bbox.width / axes.figure.dpi, 64, 1500))
-    plotter.window_size = [width, round(width * size[1] / size[0])]
+    # Setting pyvista's ``window_size`` would render the view once more.
+    plotter.render_window.SetSize(width, round(width * size[1] / size[0]))
     plotter.camera_position = [centre + [0, 0, 2 * size[2]], centre, (0, 1, 0)]
     plotter.camera.parallel_scale = size[1] / 2
-    plotter.set_background("white")
     plotter.reset_camera_clipping_range()
     plotter.render()
     picture = plotter.screenshot(transparent_background=True)

@@ -90,14 +90,16 @@ def plot_fit(
     margins: dict[str, Any] = dict(left=0.02, right=0.98, top=top, bottom=0.06, hspace=0.08)
     if is_epoch:
 
-        def brain_at(time: float, active: BoolArray) -> Brain:
+        def draw_brain(area: "SubplotSpec", time: float, active: BoolArray) -> None:
             scene = _of_sources(make_scene(stc, space, None, time, table), members, active)
-            return Brain.choose(scene, subjects_dir, **options | {"surface": brain.surface})
+            own = Brain.choose(scene, subjects_dir, **options | {"surface": brain.surface})
+            own.draw_picture(figure, area, paint, is_narrow=True)
 
         area = figure.add_gridspec(**margins)[0]
-        draw_epoch(
-            figure, area, brain_at, table, time_courses, measured, residual, outlier_channels
-        )
+        with brain.painter() as paint:
+            draw_epoch(
+                figure, area, draw_brain, table, time_courses, measured, residual, outlier_channels
+            )
         return finish(figure, show and fig is None)
 
     margins["top"] -= 0.02
@@ -210,7 +212,7 @@ def main_components(
 def draw_epoch(
     figure: "FigureBase",
     area: "SubplotSpec",
-    brain_at: Callable[[float, BoolArray], Brain],
+    draw_brain: Callable[["SubplotSpec", float, BoolArray], None],
     table: "pd.DataFrame",
     courses: FloatArray,
     measured: mne.Evoked,
@@ -232,7 +234,7 @@ def draw_epoch(
         axes = figure.add_subplot(parts[0])
         axes.set_axis_off()
         axes.text(0.5, 0.6, f"{1e3 * times[sample]:z.0f} ms", ha="center", size=11, weight="bold")
-        brain_at(times[sample], active[:, sample]).draw_picture(figure, parts[1], is_narrow=True)
+        draw_brain(parts[1], times[sample], active[:, sample])
         titles = ("Measured", "Fitted")
         draw_maps(
             figure,

@@ -1,6 +1,7 @@
 """A picture of any sparse estimate: on the cortex, in a glass brain or on MRI slices."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,7 +19,17 @@ from .._head.estimates import Estimate, in_mri, space_of
 from .._head.fsaverage import subject_folder, template_subjects_dir
 from .._head.space import Space
 from .._solvers.types import BoolArray, FloatArray
-from .cortex import RENDERERS, SURFACES, VIEWS, Mesh, draw_cortex, has_surface, make_meshes, painter
+from .cortex import (
+    RENDERERS,
+    SURFACES,
+    VIEWS,
+    Mesh,
+    Painter,
+    draw_cortex,
+    has_surface,
+    make_meshes,
+    painter,
+)
 from .scene import Scene, draw_key, draw_marker, make_scene, plain
 from .viewer import make_plotter
 
@@ -172,16 +183,20 @@ class Brain:
     def draw(self, figure: "FigureBase", area: "SubplotSpec", named: bool = False) -> None:
         """Draw the brain and its key. ``named`` sources have a legend elsewhere."""
         grid = area.subgridspec(2, 1, height_ratios=[self.height, 0.75], hspace=0.1)
-        self.draw_picture(figure, grid[0])
+        with self.painter() as paint:
+            self.draw_picture(figure, grid[0], paint)
         draw_key(figure, figure.add_subplot(grid[1]), self.scene, named)
 
+    def painter(self) -> AbstractContextManager[Painter]:
+        """Start what draws the cortex. That is slow, so a figure's brains share one."""
+        return painter(self.renderer if self.meshes else "matplotlib")
+
     def draw_picture(
-        self, figure: "FigureBase", picture: "SubplotSpec", is_narrow: bool = False
+        self, figure: "FigureBase", picture: "SubplotSpec", paint: Painter, is_narrow: bool = False
     ) -> None:
         """Draw the brain alone, across the figure or in a narrow column."""
         if self.meshes:
-            with painter(self.renderer) as paint:
-                draw_cortex(figure, picture, self.meshes, self.views, paint, is_narrow)
+            draw_cortex(figure, picture, self.meshes, self.views, paint, is_narrow)
         elif self.surface == "mri":
             draw_slices(figure, picture, self.scene, self.subjects_dir)
         else:
