@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -57,10 +57,16 @@ class Mesh:
 
     Attributes
     ----------
-    colors : ndarray, shape (n_vertices, 3)
-        RGB.
+    shade : ndarray, shape (n_vertices,)
+        The grey of the bare cortex.
+    nearest : ndarray of int, shape (n_vertices,)
+        The location whose colour each vertex takes, or -1.
+    vertex_of : dict
+        The vertex that stands for each location of this hemisphere.
     borders : ndarray, shape (n_segments, 2, 3)
         The ends of the lines between zones.
+    colors : ndarray, shape (n_vertices, 3)
+        RGB.
     markers : dict
         The vertex of each numbered source in this hemisphere.
     """
@@ -68,9 +74,23 @@ class Mesh:
     vertices: FloatArray
     triangles: IntArray
     normals: FloatArray
-    colors: FloatArray
+    shade: FloatArray
+    nearest: IntArray
+    vertex_of: dict[int, int]
     borders: FloatArray
-    markers: dict[int, int]
+    colors: FloatArray = field(default_factory=lambda: np.zeros((0, 3)))
+    markers: dict[int, int] = field(default_factory=dict)
+
+    def showing(self, scene: Scene) -> "Mesh":
+        """Return it with the colours and numbers of a scene."""
+        paint = np.vstack([scene.colors(), np.zeros(4)])[self.nearest]
+        return replace(
+            self,
+            colors=paint[:, :3] * paint[:, 3:] + self.shade[:, None] * (1 - paint[:, 3:]),
+            markers={
+                n: self.vertex_of[x] for n, x in scene.numbered.items() if x in self.vertex_of
+            },
+        )
 
 
 def has_surface(space: Space, surface: str, subjects_dir: str | Path | None) -> bool:
@@ -87,23 +107,26 @@ def make_meshes(
     folder = own_folder(space, surface, subjects_dir)
     shapes = {hemi: read_surface(folder, hemi, surface) for hemi in fsaverage.HEMIS}
     zone_of = None if zones is None else vertex_zones(space, folder, zones, subjects_dir)[1]
-    rgba, meshes = scene.colors(), {}
+    meshes = {}
     for hemi, rows, used in hemispheres(space):
         vertices, triangles = shapes[hemi]
         if surface == "inflated":  # Each inflated hemisphere has its own origin.
             edge = vertices[:, 0].max() + 2 if hemi == "lh" else vertices[:, 0].min() - 2
             vertices = vertices - [edge, 0, 0]
         used = vertices_on(vertices, space, hemi, rows, used)
-        paint = _spread(rgba[rows], used, vertices)
-        colors = paint[:, :3] * paint[:, 3:] + _shade(folder, hemi)[:, None] * (1 - paint[:, 3:])
         own = np.arange(len(space.positions))[rows]
-        markers = {n: int(used[m - own[0]]) for n, m in scene.numbered.items() if m in own}
         borders: FloatArray = np.zeros((0, 2, 3))
         if zone_of is not None:
             borders = _borders(vertices, triangles, zone_of[hemi])
         meshes[hemi] = Mesh(
-            vertices, triangles, _normals(vertices, triangles), colors, borders, markers
-        )
+            vertices,
+            triangles,
+            _normals(vertices, triangles),
+            _shade(folder, hemi),
+            nearest=np.append(own, -1)[_nearest(used, vertices)],
+            vertex_of=dict(zip(own.tolist(), used.tolist(), strict=True)),
+            borders=borders,
+        ).showing(scene)
     return meshes
 
 
@@ -148,14 +171,13 @@ def _shade(folder: Path | None, hemi: str) -> FloatArray:
     return 0.77 - 0.11 * np.tanh(25 * curvature)
 
 
-def _spread(rgba: FloatArray, used: IntArray, vertices: FloatArray) -> FloatArray:
-    """Give each vertex the colour of the nearest source location, if there is one near."""
+def _nearest(used: IntArray, vertices: FloatArray) -> IntArray:
+    """Return for each vertex the nearest of those ``used``, or their number if none is near."""
     if len(used) < 2:
-        return np.zeros((len(vertices), 4))
+        return np.full(len(vertices), len(used))
     tree = KDTree(vertices[used])
     spacing = np.percentile(tree.query(vertices[used], k=2)[0][:, 1], 90)
-    nearest = tree.query(vertices, distance_upper_bound=1.5 * spacing + 1e-6)[1]
-    return np.vstack([rgba, np.zeros(4)])[nearest]
+    return tree.query(vertices, distance_upper_bound=1.5 * spacing + 1e-6)[1]
 
 
 def _normals(vertices: FloatArray, triangles: IntArray) -> FloatArray:

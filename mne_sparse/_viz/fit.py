@@ -92,8 +92,10 @@ def plot_fit(
 
         def draw_brain(area: "SubplotSpec", time: float, active: BoolArray) -> None:
             scene = _of_sources(make_scene(stc, space, None, time, table), members, active)
-            own = Brain.choose(scene, subjects_dir, **options | {"surface": brain.surface})
-            own.draw_picture(figure, area, paint, is_narrow=True)
+            meshes = {hemi: mesh.showing(scene) for hemi, mesh in brain.meshes.items()}
+            replace(brain, scene=scene, meshes=meshes).draw_picture(
+                figure, area, paint, is_narrow=True
+            )
 
         area = figure.add_gridspec(**margins)[0]
         with brain.painter() as paint:
@@ -312,7 +314,7 @@ def _draw_lane(
     is_unsure = bool(row.get("unsure", False))
     axes.plot(times, course, color=color, linewidth=1.3, linestyle=":" if is_unsure else "-")
     span = 1e3 * np.array([row.get("onset", np.nan), row.get("offset", np.nan)], float)
-    details = own_share(row) or [row["kind"]]
+    details = (row["kind"] == "widespread" and own_share(row)) or [row["kind"]]
     if np.isfinite(row.get("confidence", np.nan)):
         details.insert(0, f"{'unsure' if is_unsure else 'sure'} {row['confidence']:.2f}")
     if np.isfinite(row.get("pair", np.nan)):
