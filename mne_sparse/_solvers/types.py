@@ -18,8 +18,8 @@ OUTSIDE = ("heart", "neck")
 #: The kind of a source at the other sites, and the note of a solution that has one.
 DEEP = "deep"
 OFF_CORTEX = (
-    "A deep source is not on the cortex, so the estimate lacks it. Only the table of a fit with "
-    "joint=True has it."
+    "A deep source is not on the cortex, so the estimate lacks it. A fit's table has a row for "
+    "it, unless joint=False."
 )
 
 
