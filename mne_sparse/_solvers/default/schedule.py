@@ -33,7 +33,8 @@ def run_chains(
     n_slots = config.most_sources + len(observations.seeds)
     models = [model] * n_chains
     if observations.deviations is not None:
-        models = _other_samples(model, candidates.turn @ observations.deviations, n_chains, rng)
+        deviations = candidates.turn @ observations.deviations
+        models = _other_samples(model, deviations, n_chains, config.source_cost, rng)
     draws = sample(models, schedule, n_slots, rngs, start + channels.tolist())
     # In data without noise, nearly equal fields can make a chain's matrices singular.
     is_finite = np.isfinite(draws.deviance).all(1)
@@ -43,7 +44,7 @@ def run_chains(
 
 
 def _other_samples(
-    model: Model, deviations: FloatArray, n_chains: int, rng: np.random.Generator
+    model: Model, deviations: FloatArray, n_chains: int, cost: float, rng: np.random.Generator
 ) -> list[Model]:
     """Give each chain the mean that other people might have had, by the wild bootstrap.
 
@@ -53,6 +54,8 @@ def _other_samples(
     """
     signs = rng.choice([-1.0, 1.0], (n_chains // 2 + 1, 1, len(deviations))) * [[1], [-1]]
     changes = np.einsum("cs,srj->cjr", np.vstack(signs)[:n_chains], deviations, order="C")
+    # Such a sample has twice the noise, which would pass for sources at their usual price.
+    model = model._replace(prior=model.prior._replace(log_odds=model.prior.log_odds - cost))
     return [model._replace(data=model.data + change) for change in changes]
 
 

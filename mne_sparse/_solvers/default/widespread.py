@@ -37,7 +37,8 @@ def with_remainder(
     _, sizes, waves = np.linalg.svd(on_sensors.T @ signal, full_matrices=False)
     for wave in waves[sizes**2 > config.least_variance * total]:
         size = np.linalg.norm(field := signal @ wave)
-        if size**2 >= config.least_visible:
+        is_evident = not rows and parts.share(brain) >= config.evident_share
+        if size**2 >= config.least_visible or is_evident:
             members, moments = _map(head, candidates, field / size, config)
             peak = int(members[np.linalg.norm(moments, axis=1).argmax()])
             source = Source(peak, members, kind="widespread", confidence=0.0, confidence_error=0.0)
