@@ -79,7 +79,7 @@ class Config:
     sensor_error: float = 0.015
     brain_error: float = 0.02
     #: The spread of the logarithm of a head's own factor on the variance of those. Assumed.
-    error_spread: float = 1.0
+    error_spread: float = 0.75
     #: The θ of ``sharpening`` for a skull conductivity that is wrong twofold. Measured: arena.py.
     skull_error: float = 0.055
     #: How much of that differs between the sources of one head. Measured: arena.py.
