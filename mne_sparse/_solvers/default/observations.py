@@ -48,7 +48,7 @@ class Observations:
         Whether a column may have more noise than the whitener says, because no samples of noise
         have checked that. Elsewhere this would let a response pass for noise.
     has_bursts : bool
-        Whether bursts of background activity may pass for a response, as no test has been made.
+        Whether the noise is background activity, whose bursts may pass for a response.
     is_measured : bool
         False if the noise's level is a guess, so that no source can be sure.
     """

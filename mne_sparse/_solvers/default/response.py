@@ -16,7 +16,6 @@ from .courses import time_courses
 from .eyes import eyes_in_trials
 from .localise import localise
 from .observations import Observations
-from .permutation import can_flip
 from .tiling import Tiling, Transform
 
 # Cleaner data count as this clean, which is what the sampler resolves in single precision.
@@ -39,6 +38,8 @@ def observe_response(
     deviations = None
     if problem.noise_origin == "subjects" and replicates:
         deviations = (replicates[0] - replicates[0].mean(0)) / np.sqrt(transform.growth)
+    # A covariance that is all that there is of the noise is taken at its word.
+    is_background = bool(replicates or noise.baseline.size or noise.has_drift)
     observations = Observations(
         problem,
         whitener,
@@ -54,12 +55,10 @@ def observe_response(
         eyes=eyes_in_trials(problem, config),
         is_measured=noise.is_measured,
         may_exceed=not noise.trials and not noise.baseline.size,
+        has_bursts=is_background and deviations is None,
         **given,
     )
-    # A covariance that is all that there is of the noise is taken at its word.
-    is_estimated = bool(replicates or noise.baseline.size or noise.has_drift)
-    is_decided = any(given.values()) or can_flip(observations, config)
-    return replace(observations, has_bursts=is_estimated and not is_decided), transform
+    return observations, transform
 
 
 def _transform(

@@ -20,8 +20,8 @@ def response_probabilities(
 ) -> FloatArray:
     """Return each part's probability of being a response, and no burst of background activity.
 
-    Without a sign-flip test, only its size tells. Either all sources of a draw are bursts, or some
-    are a response, whose sources have peak variances about a typical one of their own.
+    Only its size tells. A response's sources have peak variances about a typical one of their own.
+    Unless a test has found a response, all sources of a draw may be bursts.
     """
     if not observations.has_bursts:
         return np.ones(len(parts.draw))
@@ -30,13 +30,14 @@ def response_probabilities(
     peak = parts.energies[own] * np.sum(squares**2, axis=1) / (squares.sum(1) ** 2 + 1e-300)
     excess = np.log(np.maximum(peak / config.burst_variance, 1))
     burst = stats.t.pdf(excess, 8, scale=config.burst_spread)
-    # From twice a burst's size up; above a response's own range, the rest is as good as none.
+    # From twice a burst's size to 400 times, or to beyond the largest source.
     typical = np.arange(np.log(2), max(excess.max(initial=0) + 1, 6), 0.4)
     response = (1 - config.burst_share) * stats.t.pdf(excess[:, None] - typical, 4, scale=0.8)
     either = config.burst_share * burst[:, None] + response
     log_odds = np.zeros((parts.n_draws, len(typical)))
     np.add.at(log_odds, draw, np.log(either / burst[:, None]))
-    weights = softmax(np.pad(log_odds - np.log(len(typical)), ((0, 0), (0, 1))), axis=1)
+    none = np.full(parts.n_draws, -np.inf if observations.is_present else np.log(len(typical)))
+    weights = softmax(np.column_stack([log_odds, none]), axis=1)
     probabilities = np.zeros(len(parts.draw))
     probabilities[own] = np.vecdot(weights[draw, :-1], response / either)
     return probabilities

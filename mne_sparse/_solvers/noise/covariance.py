@@ -7,9 +7,6 @@ from ..types import FloatArray
 # The samples, for each row, that the model of the covariance is worth. A real response resembles
 # the noise's loudest patterns more than a head model does, so whitening fully would suppress it.
 _PRIOR_SAMPLES = 20.0
-# But a pattern keeps this share of the variance that chance does not explain, or it would pass for
-# a source. Real MEG has a few such patterns, which no mixture describes.
-_LEAST_KEPT = 0.5
 
 
 def by_reach(whitener: FloatArray, brain: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -42,10 +39,7 @@ def shrunk_whitener(covariance: FloatArray, n_samples: float, reach: FloatArray)
     shrinkage = 1 / (1 + n_samples / (_PRIOR_SAMPLES * len(reach)))
     scale = np.sqrt(mixture(covariance.diagonal(), reach))
     values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    shrunk = (1 - shrinkage) * np.maximum(values, 0) + shrinkage
-    if n_samples:
-        shrunk = np.maximum(shrunk, _LEAST_KEPT * (values - len(reach) / n_samples))
-    return (vectors / np.sqrt(shrunk)).T / scale
+    return (vectors / np.sqrt((1 - shrinkage) * np.maximum(values, 0) + shrinkage)).T / scale
 
 
 def loud_channels(whitener: FloatArray, data: FloatArray) -> list[int]:
