@@ -39,6 +39,24 @@ def test_sure_rows_are_right_and_come_first(arena):
     assert abs(np.mean(confidence - right)) < 0.15
 
 
+def test_calibration_on_sources_from_the_prior(sphere_info, cortex):
+    """Dipoles along the normals and discs, too weak to be plain, under the shipped schedule."""
+    rows = []
+    for seed in range(60):
+        size = dict(extent_mm=(0, 8, 0, 17)[seed % 4], times=TIMES, rng=5000 + seed)
+        truth = simulation.simulate_sources(cortex, 1, **size)
+        evoked, cov, _ = simulation.simulate_evoked(truth, cortex, sphere_info, snr=-8, rng=seed)
+        fit = mne_sparse.fit_sources(evoked, cortex, cov, head_error=0, verbose="error")
+        pairs = zip(cortex["src"], truth.vertices, strict=True)
+        centre = np.vstack([space["rr"][own] for space, own in pairs]).mean(0)
+        table = fit.to_data_frame().query("kind != 'widespread'")
+        gaps = 1e3 * np.linalg.norm(table[XYZ].to_numpy() - centre, axis=1)
+        rows += zip(table.confidence, gaps < 20, gaps <= table.radius_mm, strict=True)
+    confidence, right, covered = np.transpose(rows)
+    assert len(rows) > 30 and np.sum(confidence < 0.9) > 10
+    assert abs(np.mean(confidence - right)) < 0.12 and covered[confidence >= 0.7].mean() > 0.85
+
+
 def test_the_rng_decides_the_answer(arena):
     case = arena.make_case("four", 0)
     first, again, other = (table_of(case, rng=rng) for rng in (1, 1, 2))

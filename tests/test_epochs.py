@@ -1,5 +1,7 @@
 """The default method on whole epochs, and what its result tells."""
 
+from dataclasses import replace
+
 import mne
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from scipy import signal
 
 import mne_sparse
 from mne_sparse import fit_sources
+from mne_sparse._solvers.default import config
 
 TIMES = np.arange(-25, 100) / 125
 XYZ = ["x_m", "y_m", "z_m"]
@@ -66,6 +69,35 @@ def test_sources_are_silent_far_from_their_peaks(cascade):
     table = cascade[2].to_data_frame().sort_values("peak_time")
     peaks, widths = np.array([0.1, 0.3, 0.55]), np.array([0.015, 0.03, 0.06])
     assert np.max(np.maximum(peaks - table.onset, table.offset - peaks) - 4 * widths) < 0.03
+
+
+def wrong_rows(head, epochs, place):
+    """Return the confidence of the rows that lie far from the only source."""
+    table = fit_sources(epochs, tmin=0).to_data_frame()
+    gaps = np.linalg.norm(table[XYZ] - head[1]["source_rr"][place], axis=1)
+    assert (table.confidence[gaps < 0.02] >= 0.7).any()
+    return table.confidence[gaps > 0.03].tolist()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_swapped_electrodes_are_left_out(head, seed):
+    """They lie at the field's extremes, where the response cannot tell that they are wrong."""
+    field = head[2][:, place := nearest(head, [(-45, -20, 50), (35, 40, 30), (40, -70, 30)][seed])]
+    epochs, pair = make_epochs(head, 0), [field.argmax(), field.argmin()]
+    data = epochs.get_data() + 6e-8 * np.outer(field, bump(0.15, 0.025))
+    data[:, pair] = data[:, pair[::-1]]
+    epochs = mne.EpochsArray(data, epochs.info, tmin=TIMES[0], baseline=(None, 0))
+    assert max(wrong_rows(head, epochs, place), default=0) < 0.7
+
+
+def test_a_weak_source_beside_a_strong_one_may_be_a_burst(head, monkeypatch):
+    """Real background has bursts of its size. Without that doubt, it is sure."""
+    places = [nearest(head, p) for p in [(-45, -20, 50), (40, -70, 30)]]
+    fields = head[2][:, places] / np.linalg.norm(head[2][:, places], axis=0) * [1e-4, 6e-6]
+    average = make_epochs(head, fields @ [bump(0.15, 0.025), bump(0.5, 0.1)]).average()
+    doubted = max(wrong_rows(head, average, places[0]))
+    monkeypatch.setattr(config, "CONFIG", replace(config.CONFIG, burst_variance=1e-3))
+    assert doubted < 0.7 <= max(wrong_rows(head, average, places[0]))
 
 
 def test_explained_is_plain_sensor_variance(cascade):
@@ -160,13 +192,13 @@ def test_slow_background_is_no_response(head, as_average):
         table = fit_sources(data, head[1], tmin=0, tmax=0.5, extent=False).to_data_frame()
         # An average has no trials to tell drift by, so it keeps the rows, as unsure.
         alarms += (table.confidence >= 0.7 * as_average).any()
-    assert alarms <= 1 + 2 * as_average
+    assert alarms <= 1 + as_average
 
 
 def test_a_fit_that_explains_little_says_so(head, cascade):
     with pytest.warns(RuntimeWarning) as caught:
         fit = fit_sources(make_epochs(head, cascade[0].average().data, noise=1e-6), alpha=1e4)
-    assert "explain only" in fit.doubt and "doubtful" in repr(fit)
+    assert "explain only 0%" in fit.doubt and "doubtful" in repr(fit)
     assert fit.doubt in [str(warning.message) for warning in caught]
 
 

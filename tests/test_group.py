@@ -54,6 +54,17 @@ def test_sources_moments_and_the_effect(group, sphere_forward):
     assert cluster.difference_nam > 0 > group.contrast("common", "rare").difference_nam[0]
 
 
+def test_a_source_of_two_people_in_ten_is_not_sure(study, sphere_forward):
+    """Another sample of people may well have neither of them."""
+    subjects, field = study(10), sphere_forward["sol"]["data"][:, 3 * 200]
+    for evoked in (*subjects["s0"], *subjects["s1"]):
+        rows = [sphere_forward.ch_names.index(name) for name in evoked.ch_names]
+        evoked.data += 40e-9 * np.outer(field[rows], np.exp(-0.5 * ((TIMES - 0.1) / 0.01) ** 2))
+    sure = fit_group(subjects, forward=sphere_forward, tmin=0).to_data_frame()
+    sure = sure.query("confidence >= 0.7").sort_values("peak_time")
+    assert_allclose(sure[XYZ], sphere_forward["source_rr"][PLACES])
+
+
 def mean_courses(group):
     return group.time_courses.mean(0)[:, group.to_data_frame().sort_values("peak_time").index]
 

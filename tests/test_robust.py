@@ -118,7 +118,7 @@ def test_a_long_window_on_a_dense_cap_accuses_only_the_noisy_electrode(n_times):
         noise = np.random.default_rng(seed).normal(0, field.std() / 3, (256, n_times))
         noise[5] *= 3
         evoked = mne.EvokedArray(np.outer(field, np.hanning(n_times)) + noise, info)
-        fit = mne_sparse.fit_sources(evoked, forward, cov, max_iter=300)  # It is found late.
+        fit = mne_sparse.fit_sources(evoked, forward, cov)
         assert fit.outlier_channels == ["A6"]
 
 
@@ -198,7 +198,7 @@ def test_wrong_normals_cost_little(simulate, sphere_info, cortex):
             [np.linalg.norm(positions(f)[0] - cortex["source_rr"][location]) for f in fits]
         )
     misled, free = np.mean(errors, axis=0)
-    assert misled < free + 0.005
+    assert misled < free + 0.002
 
 
 # What release 0.2.0 scores on these seeds, in mm.
