@@ -62,7 +62,7 @@ class Config:
     channel_share_in_trials: float = 1e-5
     eye_share_in_trials: float = 1e-15
     #: Of each deep structure; and of heart or neck, which seldom follow a stimulus. Assumed.
-    deep_share: float = 0.003
+    deep_share: float = 0.001
     outside_share: float = 1e-5
     #: Of a channel with under ``silence`` of the usual power. Assumed.
     silent_share: float = 0.1

@@ -20,6 +20,8 @@ from .tiling import Tiling, Transform
 
 # Cleaner data count as this clean, which is what the sampler resolves in single precision.
 _MOST_ENERGY = 3e6
+# Fewer people have too few patterns of signs to stand for other samples.
+_LEAST_PEOPLE = 8
 
 
 def observe_response(
@@ -36,7 +38,7 @@ def observe_response(
         scale = np.sqrt(noise.variance[part], dtype=np.float32)
         replicates.append(tiling.of(part).columns(trials / scale))
     deviations = None
-    if problem.noise_origin == "subjects" and replicates:
+    if problem.noise_origin == "subjects" and replicates and len(replicates[0]) >= _LEAST_PEOPLE:
         deviations = (replicates[0] - replicates[0].mean(0)) / np.sqrt(transform.growth)
     # A covariance that is all that there is of the noise is taken at its word.
     is_background = bool(replicates or noise.baseline.size or noise.has_drift)
