@@ -87,7 +87,8 @@ class Config:
     #: The share of each sensor's amplitude that a rhythm's whitener adds. Measured: rhythms.py.
     band_loading: float = 0.05
 
-    # On a template. The values between follow ``head_error``. Measured: template.py, trust.py.
+    # On a template. The values between follow ``head_error``, and the fields' errors go on growing
+    # with it. Measured: template.py, trust.py.
     #: The share of a template's displacement that the fields' error does not already give.
     displacement_share: float = 0.8
     #: The ``head_error`` from which they hold in full, and that up to which normals are used.
@@ -202,9 +203,10 @@ class Config:
             head_error = self.displacement_share * displacement
         if isinstance(use_normals, str):
             use_normals = head_error < self.normals_error
-        share = min(head_error / self.template_error, 1.0)
+        size = head_error / self.template_error
+        share = min(size, 1.0)
 
-        def between(own: float, template: float) -> float:
+        def between(own: float, template: float, share: float = share) -> float:
             return own + share * (template - own)
 
         return replace(
@@ -214,8 +216,8 @@ class Config:
             use_normals=bool(use_normals),
             extent=extent,
             max_iter=max_iter,
-            sensor_error=between(self.sensor_error, self.template_sensor_error),
-            brain_error=between(self.brain_error, self.template_brain_error),
+            sensor_error=between(self.sensor_error, self.template_sensor_error, size),
+            brain_error=between(self.brain_error, self.template_brain_error, size),
             band_loading=between(self.band_loading, self.template_band_loading),
             pair_share=between(self.pair_share, self.template_pair_share),
             medial_share=self.medial_share ** (1 - share) * self.template_medial_share**share,
