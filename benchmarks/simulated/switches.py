@@ -16,7 +16,6 @@ SWITCHES = {
     "field error": dict(sensor_error=1e-4, brain_error=1e-4, error_spread=1e-6),
     "learnt error": dict(error_spread=1e-6),
     "cooling": dict(hot_energy=1e300, hot_odds=0.0),
-    "sign flips": dict(false_alarms=1.0),
     "widespread": dict(widespread_odds=1e-300),
     "misfit": dict(misfit_spread=1e-9),
     "bursts": dict(burst_variance=1e-3),
