@@ -80,8 +80,7 @@ def _summarise(
     sensors, n_orient = observations.sensors, head.axes.shape[1]
     on_sensors = candidates.turn @ unwhitener(sensors, observations.whitener).T / sensors.units
     artefacts = Artefacts.of(observations, candidates, parts)
-    rows, weights = with_remainder(head, candidates, parts, focal, on_sensors, config)
-    rows, weights = rows + deep, np.r_[weights, [parts.share(row.parts) for row in deep]]
+    rows, weights = with_remainder(head, candidates, parts, focal, deep, on_sensors, config)
     if observations.seeds:
         weights = np.ones(len(rows))
     else:

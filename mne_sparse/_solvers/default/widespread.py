@@ -16,10 +16,11 @@ def with_remainder(
     candidates: Candidates,
     parts: Parts,
     focal: list[Row],
+    deep: list[Row],
     on_sensors: FloatArray,
     config: Config,
 ) -> tuple[list[Row], FloatArray]:
-    """Add rows for what the ``focal`` ones leave. Return all, and the probability that each exists.
+    """Add rows for what the others leave. Return all, and the probability that each exists.
 
     A part that is in no row, being far from it or widespread, still counts for a row whose signal
     it has. The rest is split into its principal components, since sums of widespread fields are
@@ -29,6 +30,7 @@ def with_remainder(
     brain = np.flatnonzero(is_rest)
     signal = parts.signal(brain)
     total = np.sum((on_sensors.T @ signal) ** 2)
+    total += sum(np.sum((row.field @ on_sensors) ** 2) * (row.wave @ row.wave) for row in deep)
     for row in focal:
         is_rest[row.parts] = False
     rows = _fit_moments(head, candidates, focal, signal, on_sensors, config) if focal else []
@@ -37,7 +39,7 @@ def with_remainder(
     _, sizes, waves = np.linalg.svd(on_sensors.T @ signal, full_matrices=False)
     for wave in waves[sizes**2 > config.least_variance * total]:
         size = np.linalg.norm(field := signal @ wave)
-        is_evident = not rows and parts.share(brain) >= config.evident_share
+        is_evident = not rows + deep and parts.share(brain) >= config.evident_share
         if size**2 >= config.least_visible or is_evident:
             members, moments = _map(head, candidates, field / size, config)
             peak = int(members[np.linalg.norm(moments, axis=1).argmax()])
@@ -60,7 +62,7 @@ def with_remainder(
         is_alike = likeness > config.same_time * np.linalg.norm(parts.waves[elsewhere], axis=1)
         is_there[parts.draw[elsewhere[is_alike]]] = True
         weights[k] = is_there.mean()
-    return rows, weights
+    return rows + deep, np.r_[weights, [parts.share(row.parts) for row in deep]]
 
 
 def _field(candidates: Candidates, row: Row) -> FloatArray:
