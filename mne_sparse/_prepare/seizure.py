@@ -25,9 +25,9 @@ _PIECE = 0.5  # seconds, or one cycle if that is longer
 _N_FOLDS, _N_DRAWS = 4, 199
 _EDGE = 0.25  # of the peak's rise, at which the band ends
 _STANDS_OUT = 2.0  # times the largest rise of a like stretch of the baseline
-# A sample of the baseline counts so many times as much as one of a response's noise. Shrunk as far
-# as that is, the covariance leaves background rhythms that hide a seizure. From 5 to 15 do alike.
-_SAMPLE_WEIGHT = 10.0
+# The samples, for each row, that the model of the baseline's covariance is worth. Shrunk as far as
+# a response's, it leaves background rhythms that hide a seizure. From 1.3 to 4 do alike.
+_BASELINE_PRIOR = 2.0
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ def band_covariance(channels: Channels, waves: FloatArray, band: Band) -> FloatA
     rows = white @ waves
     n_independent = 2 * np.ptp(band) * waves.shape[1] / channels.source["sfreq"]
     sample = rows @ rows.T / rows.shape[1]
-    whitener = shrunk_whitener(sample, _SAMPLE_WEIGHT * n_independent, reach) @ white
+    whitener = shrunk_whitener(sample, n_independent, reach, _BASELINE_PRIOR) @ white
     units = np.sqrt(variances.diagonal())
     colour = projector @ (units[:, None] * np.linalg.pinv(whitener * units))
     return colour @ colour.T

@@ -27,6 +27,8 @@ from .sampler.model import (
 
 # The entries of the table from which candidates are proposed, for each candidate.
 _JUMPS = 4
+# How often a site off the cortex is proposed, by all of the cortex. No small step leads to one.
+_SITE_JUMPS = 0.025
 
 
 @dataclass(frozen=True)
@@ -175,6 +177,7 @@ def make_places(
     cell = records["cell"][records["cell"] >= 0]
     n_brain, jumps = len(cell), prior.copy()
     jumps[n_brain:] = 0.1 / np.bincount(records["kind"])[records["kind"][n_brain:]]
+    jumps[records["kind"] == ELSEWHERE] = _SITE_JUMPS
     jumps[list(likely)] += 0.15 / max(len(likely), 1)
     steps = np.indices((3, 3, 3)).reshape(3, -1) - 1
     log_near = np.full(2 * strides.sum() + 1, -np.inf)

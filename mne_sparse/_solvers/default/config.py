@@ -62,7 +62,7 @@ class Config:
     channel_share_in_trials: float = 1e-5
     eye_share_in_trials: float = 1e-15
     #: Of each deep structure; and of heart or neck, which seldom follow a stimulus. Assumed.
-    deep_share: float = 0.001
+    deep_share: float = 0.003
     outside_share: float = 1e-5
     #: Of a channel with under ``silence`` of the usual power. Assumed.
     silent_share: float = 0.1
@@ -96,6 +96,8 @@ class Config:
     normals_error: float = 0.003
     template_sensor_error: float = 0.04
     template_brain_error: float = 0.1
+    #: What the measured errors of the fields and places leave of the skull's.
+    template_skull_error: float = 0.025
     template_band_loading: float = 0.2
     template_pair_share: float = 0.25
     #: Without the folds, one deep dipole passes for a pair, and is seldom the truth.
@@ -151,7 +153,7 @@ class Config:
     row_reach: float = 0.05
     #: A focal row needs this share of the draws, and a widespread one this share of the variance.
     least_share: float = 0.4
-    least_variance: float = 0.06
+    least_variance: float = 0.04
     #: The steps that concentrate a widespread row's map. Measured: epochs.py.
     map_passes: int = 4
     #: If so many draws have any source, the best row is given whatever its confidence.
@@ -164,7 +166,7 @@ class Config:
     point_radius: float = 0.015
     region_radius: float = 0.025
     #: The moments are fitted with this share of the variance as their ridge. Measured: ordinary.py.
-    moment_ridge: float = 0.3
+    moment_ridge: float = 1.0
     #: A bad channel's own signal has this share of a usual channel's size. Measured: real.py.
     bad_size: float = 0.7
     #: The radius: a quantile of the draws, any head's error, and a share of the row's size.
@@ -218,6 +220,7 @@ class Config:
             max_iter=max_iter,
             sensor_error=between(self.sensor_error, self.template_sensor_error, size),
             brain_error=between(self.brain_error, self.template_brain_error, size),
+            skull_error=between(self.skull_error, self.template_skull_error),
             band_loading=between(self.band_loading, self.template_band_loading),
             pair_share=between(self.pair_share, self.template_pair_share),
             medial_share=self.medial_share ** (1 - share) * self.template_medial_share**share,

@@ -6,7 +6,7 @@ from ..types import FloatArray
 
 # The samples, for each row, that the model of the covariance is worth. A real response resembles
 # the noise's loudest patterns more than a head model does, so whitening fully would suppress it.
-_PRIOR_SAMPLES = 20.0
+_PRIOR_SAMPLES = 60.0
 
 
 def by_reach(whitener: FloatArray, brain: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -31,12 +31,14 @@ def mixture(power: FloatArray, reach: FloatArray) -> FloatArray:
     return sizes @ shapes
 
 
-def shrunk_whitener(covariance: FloatArray, n_samples: float, reach: FloatArray) -> FloatArray:
+def shrunk_whitener(
+    covariance: FloatArray, n_samples: float, reach: FloatArray, prior_samples: float | None = None
+) -> FloatArray:
     """Return the whitener of a sample covariance, whose rows have equal sensor noise.
 
     It is shrunk towards the :func:`mixture`, the more so the fewer independent samples it has.
     """
-    shrinkage = 1 / (1 + n_samples / (_PRIOR_SAMPLES * len(reach)))
+    shrinkage = 1 / (1 + n_samples / ((prior_samples or _PRIOR_SAMPLES) * len(reach)))
     scale = np.sqrt(mixture(covariance.diagonal(), reach))
     values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
     return (vectors / np.sqrt((1 - shrinkage) * np.maximum(values, 0) + shrinkage)).T / scale
