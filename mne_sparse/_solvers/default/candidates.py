@@ -182,20 +182,20 @@ def make_places(
     steps = np.indices((3, 3, 3)).reshape(3, -1) - 1
     log_near = np.full(2 * strides.sum() + 1, -np.inf)
     log_near[strides @ steps + strides.sum()] = np.log(0.5) * (3 + np.abs(steps).sum(0))
-    counts = np.ceil(_JUMPS * len(jumps) * jumps).astype(int)
-    records["log_prior"], records["log_jump"] = np.log(prior), np.log(counts / counts.sum())
+    records["log_prior"] = np.log(prior)
     return Places(
         candidates=records,
         allowed=allowed,
         cumulative=running_sums(prior),
-        jumps=np.repeat(np.arange(len(counts)), counts),
+        jumps=np.zeros(0, int),
+        log_jump=np.zeros(0),
         first=np.r_[0, np.cumsum(np.bincount(cell, minlength=len(mirror)))],
         log_mass=np.log(np.bincount(cell, prior[:n_brain], len(mirror)) + 1e-300),
         mirror=mirror,
         strides=tuple(strides.tolist()),
         log_near=log_near,
         log_pair=float(np.log(pair_share / (1 - pair_share) + 1e-300)),
-    )
+    ).proposing(np.ceil(_JUMPS * len(jumps) * jumps).astype(int))
 
 
 def make_profiles(shares: FloatArray, prior: FloatArray) -> Profiles:

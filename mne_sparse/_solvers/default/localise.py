@@ -37,7 +37,9 @@ def localise(head: Geometry, observations: Observations, config: Config, rng: An
         seeded = Parts.of(run_chains(observations, candidates, n_more, config, rng))
     n_run, parts, traces, skulls = 0, None, [], []
     while parts is None or n_more > 0:
-        draws = run_chains(free, everywhere, n_more, config, rng)
+        draws = run_chains(
+            free, everywhere, n_more, config, rng, parts.candidate if parts else None
+        )
         parts = parts + Parts.of(draws) if parts else Parts.of(draws)
         traces.append(draws.deviance)
         skulls.append(draws.shared["skull"])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..types import FloatArray
+from ..types import FloatArray, IntArray
 from .candidates import Candidates
 from .config import Config
 from .observations import Observations
@@ -21,6 +21,7 @@ def run_chains(
     n_chains: int,
     config: Config,
     rng: np.random.Generator,
+    visited: IntArray | None = None,
 ) -> Draws:
     """Run some chains. Each starts with the sources that must exist, and the suspect channels."""
     model, suspects = candidates.model, observations.suspects
@@ -35,7 +36,7 @@ def run_chains(
     if observations.deviations is not None:
         deviations = candidates.turn @ observations.deviations
         models = _other_samples(model, deviations, n_chains, config.source_cost, rng)
-    draws = sample(models, schedule, n_slots, rngs, start + channels.tolist())
+    draws = sample(models, schedule, n_slots, rngs, start + channels.tolist(), visited)
     # In data without noise, nearly equal fields can make a chain's matrices singular.
     is_finite = np.isfinite(draws.deviance).all(1)
     if not is_finite.any():

@@ -29,8 +29,9 @@ def with_remainder(
     is_rest = candidates.is_brain(parts.candidate)
     brain = np.flatnonzero(is_rest)
     signal = parts.signal(brain)
-    total = np.sum((on_sensors.T @ signal) ** 2)
-    total += sum(np.sum((row.field @ on_sensors) ** 2) * (row.wave @ row.wave) for row in deep)
+    total = float(np.sum((on_sensors.T @ signal) ** 2))
+    for row in deep:
+        total += float(np.sum((row.field @ on_sensors) ** 2) * (row.wave @ row.wave))
     for row in focal:
         is_rest[row.parts] = False
     rows = _fit_moments(head, candidates, focal, signal, on_sensors, config) if focal else []

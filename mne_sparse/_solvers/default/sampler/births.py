@@ -90,7 +90,7 @@ def _try_places(
             weight += log_bayes_factor(model.cortex, 1.0, power, turned)
         else:
             weight += log_likelihood(model.dictionary, n, none, source.skull, target, alone, moment)
-        weight -= places.candidates[n].log_jump
+        weight -= places.log_jump[n]
         summed = np.logaddexp(summed, weight)
         if is_birth and accepts(rng, weight - summed):
             source.one, source.two = n, -1

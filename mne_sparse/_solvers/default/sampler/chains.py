@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -13,7 +13,7 @@ from ...types import FloatArray, IntArray
 from .births import Column, birth_or_death
 from .fields import Moment, Target, add_part
 from .joint import Joint, update_all
-from .model import SHARED, SOURCE, WIDESPREAD, Model, Prior, Records, State, Waveforms
+from .model import SHARED, SOURCE, WIDESPREAD, Model, Places, Prior, Records, State, Waveforms
 from .numerics import OPTIONS, add, below, compiled
 from .shared import update_kinds, update_misfit, update_skull, update_typical
 from .single import Along, Error, update_one
@@ -33,6 +33,15 @@ class Schedule(NamedTuple):
     n_jumps: IntArray  # The births and deaths that it tries.
     n_focal: int  # The first sweeps, which have no widespread activity.
     n_steps: int  # Of a source's place, in each update.
+
+    def split(self) -> tuple["Schedule", "Schedule"]:
+        """Return the sweeps up to the first under the posterior itself, and the others."""
+        n = 1 + int(np.argmax((self.temperature == 1) & (self.log_odds == 0)))
+        first, others = ([own[part] for own in self[:4]] for part in (np.s_[:n], np.s_[n:]))
+        return (
+            Schedule._make([*first, self.n_focal, self.n_steps]),
+            Schedule._make([*others, self.n_focal - n, self.n_steps]),
+        )
 
 
 class Draws(NamedTuple):
@@ -138,7 +147,7 @@ def _cool(prior: Prior, state: State, growth: float) -> None:
     shared.typical = min(max(shared.typical + growth, prior.least_energy), prior.most_energy)
 
 
-@cached_njit("Compiling the sampler. This takes up to a minute, once.", **OPTIONS)
+@cached_njit("Compiling the sampler. This takes about half a minute, once.", **OPTIONS)
 def _chain(
     rng: Generator, model: Model, schedule: Schedule, state: State, work: Work, draws: Draws
 ) -> None:
@@ -194,15 +203,15 @@ def sample(
     n_slots: int,
     rngs: Sequence[Generator],
     start: Sequence[int] = (),
+    visited: IntArray | None = None,
 ) -> Draws:
     """Run a chain on each model with its generator, with the candidates ``start`` on.
 
-    The draws do not depend on the number of threads.
+    The chains often propose the candidates that earlier ones ``visited``, or else those that any of
+    them has after cooling. The draws do not depend on the number of threads.
     """
-    (n_columns, rank), shape = (
-        models[0].data.shape,
-        (len(rngs), int(schedule.draw.max()) + 1, n_slots),
-    )
+    n_columns, rank = models[0].data.shape
+    shape = len(rngs), int(schedule.draw.max()) + 1, n_slots
     draws = Draws(
         sources=np.zeros(shape, SOURCE),
         shared=np.zeros(shape[:2], SHARED),
@@ -213,15 +222,28 @@ def sample(
     )
     draws.sources["one"] = draws.sources["two"] = -1
 
-    def arguments(i: int) -> tuple[object, ...]:
-        state, work = make_state(models[i], n_slots, start), make_work(n_slots, n_columns, rank)
-        return rngs[i], models[i], schedule, state, work, Draws(*(array[i] for array in draws))
+    def arguments(i: int, places: Places, sweeps: Schedule, state: State | None) -> tuple[Any, ...]:
+        model, work = models[i]._replace(places=places), make_work(n_slots, n_columns, rank)
+        state = state or make_state(model, n_slots, start)
+        return rngs[i], model, sweeps, state, work, Draws(*(array[i] for array in draws))
 
-    chain = _chain.specialised(*arguments(0))  # Ctrl-C reaches only this thread.
+    places, chains = models[0].places, range(len(rngs))
+    chain = _chain.specialised(*arguments(0, places, schedule, None))  # Ctrl-C reaches this thread.
+
+    def cool(i: int) -> State:
+        chain(*arguments(i, places, cooling, state := make_state(models[i], n_slots, start)))
+        return state
 
     # joblib's workers get their share of the cores through this variable.
     limit = os.environ.get("OMP_NUM_THREADS", "")
     n_threads = min(int(limit) if limit.isdigit() else os.cpu_count() or 1, len(rngs))
     with ThreadPoolExecutor(max(n_threads, 1)) as pool:
-        list(pool.map(lambda i: chain(*arguments(i)), range(len(rngs))))
+        states = dict[int, State]()
+        if visited is None:
+            cooling, schedule = schedule.split()
+            states = dict(enumerate(pool.map(cool, chains)))
+            on = np.concatenate([own.sources[: own.waveforms.n_on[0]] for own in states.values()])
+            visited = np.r_[on["one"], on["two"][on["two"] >= 0]]
+        places = places.favouring(visited)
+        list(pool.map(lambda i: chain(*arguments(i, places, schedule, states.get(i))), chains))
     return draws

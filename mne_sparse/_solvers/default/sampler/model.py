@@ -24,7 +24,6 @@ CANDIDATE = np.dtype(
         ("kind", "i4"),
         ("cell", "i4"),  # -1 for one that is not in the source space
         ("log_prior", "f4"),
-        ("log_jump", "f4"),  # The probability that it is proposed from anywhere.
         ("log_strength", "f4"),  # The expected log h, less the typical one.
         ("energy_width", "f4"),  # The scale of Student's t about that.
     ],
@@ -72,12 +71,26 @@ class Places(NamedTuple):
     allowed: BoolArray  # (S + 1, N): the candidates of S sources that are always on; of any other
     cumulative: FloatArray  # (N + 1,): the prior, summed
     jumps: IntArray  # Each candidate, as often as it is proposed from anywhere.
+    log_jump: FloatArray  # (N,): the log of its share in those, single precision
     first: IntArray  # (n_cells + 1,): each cell's first candidate
     log_mass: FloatArray  # (n_cells,)
     mirror: IntArray  # (n_cells,): the cell across the midline, or -1
     strides: tuple[int, int, int]
     log_near: FloatArray  # The prior of a partner's cell, by its offset from the mirror image.
     log_pair: float  # The log odds of a pair against a single part.
+
+    def proposing(self, counts: IntArray) -> "Places":
+        """Let the proposals from anywhere give each candidate so many times."""
+        jumps = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+        return self._replace(jumps=jumps, log_jump=np.log(counts / len(jumps), dtype=np.float32))
+
+    def favouring(self, visited: IntArray) -> "Places":
+        """Let half of those proposals go where chains have been, so that they pass between modes.
+
+        The ratio of proposals makes up for it: the posterior stays the same.
+        """
+        counts, each = np.bincount(self.jumps), len(self.jumps) // max(len(visited), 1) + 1
+        return self.proposing(counts + each * np.bincount(visited, minlength=len(counts)))
 
 
 class Profiles(NamedTuple):

@@ -98,8 +98,8 @@ def draw_anywhere(rng: Generator, places: Places) -> tuple[int, int]:
 def log_anywhere(places: Places, one: int, two: int) -> float:
     """Return the log probability that :func:`draw_anywhere` gives these parts."""
     if two < 0:
-        return places.candidates[one].log_jump + np.log(1 - _PAIRED)
-    return places.candidates[one].log_jump + np.log(_PAIRED) + _log_partner(places, one, two)
+        return places.log_jump[one] + np.log(1 - _PAIRED)
+    return places.log_jump[one] + np.log(_PAIRED) + _log_partner(places, one, two)
 
 
 @inlined
@@ -110,7 +110,7 @@ def _propose(rng: Generator, places: Places, one: int, two: int) -> tuple[int, i
         new, is_pair, ratio = one, two < 0, 0.0
     elif choice < 0.3:  # Anywhere, alone or as a pair.
         new, is_pair = draw_jump(rng, places), choice < 0.2
-        ratio = places.candidates[one].log_jump - places.candidates[new].log_jump
+        ratio = places.log_jump[one] - places.log_jump[new]
     else:  # Nearby.
         new = -1 if cell < 0 else _draw_near(rng, places, cell, 1 + np.int64(choice > 0.75))
         if new < 0:
