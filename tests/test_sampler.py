@@ -268,15 +268,22 @@ def test_the_diagnostics_see_a_trend_and_chains_that_disagree():
     assert split_rhat(traces + 20 * np.arange(8)[:, None]) > 2
 
 
-@pytest.mark.parametrize("apart, reach", [(1e-9, 0.4), (0.3, 0.5), (0.3, np.inf)])
-def test_discs_hold_the_geodesic_distances_of_an_uneven_mesh(apart, reach):
+@pytest.mark.parametrize("apart, radius", [(1e-3, 0.4), (0.3, 0.5), (0.3, 50.0)])
+def test_discs_hold_the_geodesic_distances_of_an_uneven_mesh(apart, radius):
     rng = np.random.default_rng(0)
     lengths = np.triu(rng.random((80, 80)) ** 3 * (rng.random((80, 80)) < 0.05), 1)
-    graph = sparse.csr_array(lengths + lengths.T)
-    mesh = graph.indptr.astype(np.int64), graph.indices.astype(np.int64), graph.data
-    centres, owner, ends, members, distances = _spread_discs(*mesh, apart, reach)
-    expected, found = dijkstra(graph, indices=centres), np.full((len(centres), 80), np.inf)
-    found[np.repeat(np.arange(len(centres)), np.diff(ends)), members] = distances
-    np.testing.assert_allclose(found, np.where(expected < reach, expected, np.inf))
-    assert len(members) == np.sum(expected < reach)
-    assert np.array_equal(owner, expected.argmin(0)) and expected.min(0).max() < apart
+    graph, spacing = sparse.csr_array(lengths + lengths.T), 0.7
+    mesh = graph.indptr.astype(np.uint32), graph.indices.astype(np.uint32), graph.data
+    radii = np.array([0.1, radius])
+    centres, sizes, owners, ends, members, shares = _spread_discs(
+        *mesh, radii, np.full(2, apart), spacing
+    )
+    distances = dijkstra(graph, indices=centres)
+    expected = np.clip((sizes[:, None] - distances) / spacing + 0.5, 0, 1)
+    expected[distances == 0] = 1
+    found = sparse.csr_array((shares, members, ends), shape=expected.shape)
+    np.testing.assert_allclose(found.toarray(), expected, atol=1e-6)
+    assert len(members) == np.count_nonzero(expected)
+    for size, owner in zip(radii, owners, strict=True):
+        own = np.where(sizes[:, None] == size, distances, np.inf)
+        assert np.array_equal(owner, own.argmin(0)) and own.min(0).max() < apart

@@ -80,7 +80,7 @@ def _build(head: Geometry, config: Config) -> Layout:
     scale = np.ones((n, n_orient)) if head.orient_scale is None else head.orient_scale
     free = axes.transpose(0, 2, 1) * scale[:, None]
     # Each kind: its locations, radius, prior, free moments, and moments along the normals.
-    kinds: list[tuple[IntArray, float, Any, Any, Any]] = [
+    kinds: list[tuple[IntArray, Any, Any, Any, Any]] = [
         (np.arange(n), 0.0, weight, free, np.zeros((n, 3)))
     ]
     if cortex is not None and config.use_normals and n_orient == 3 and head.orient_scale is None:
@@ -95,20 +95,16 @@ def _build(head: Geometry, config: Config) -> Layout:
     n_points, discs = sum(len(kind[0]) for kind in kinds), sparse.csr_array((0, 0))
     if cortex is not None and config.extent and len(cortex.edges):
         radii = [r for r in config.radii if config.use_normals or r > config.template_radius]
-        odds, parts = config.disc_share / (1 - config.disc_share) / len(radii), []
+        centres, sizes, share, discs = _discs(positions, cortex, weight, radii, config)
         freedom = config.disc_freedom if config.use_normals else config.template_freedom
         flux = np.einsum("no,noi->ni", cortex.flux, axes[: len(cortex.flux)])
-        for radius, (centres, share, members) in zip(
-            radii, _discs(positions, cortex, weight, radii, config), strict=True
-        ):
-            net = members @ flux
-            size = np.linalg.norm(net, axis=1)[:, None] + 1e-12
-            along = net / size
-            across = np.eye(3) - along[:, :, None] * along[:, None]
-            loose = freedom * size[:, None] * across @ free[centres] * (n_orient == 3)
-            kinds.append((centres, radius, odds * share, loose, along))
-            parts.append(members)
-        discs = sparse.vstack(parts, format="csr", dtype=np.float32)
+        net = discs @ flux.astype(np.float32)
+        size = np.linalg.norm(net, axis=1)[:, None] + 1e-12
+        along = net / size
+        across = np.eye(3) - along[:, :, None] * along[:, None]
+        loose = freedom * size[:, None] * across @ free[centres] * (n_orient == 3)
+        odds = config.disc_share / (1 - config.disc_share)
+        kinds.append((centres, sizes, odds * share, loose, along))
     location, prior, free, along = (np.concatenate([k[i] for k in kinds]) for i in (0, 2, 3, 4))
     extent = np.concatenate([np.full(len(kind[0]), kind[1]) for kind in kinds])
     across, offset = head.midline[:3], head.midline[3]
@@ -153,62 +149,74 @@ def make_lattice(
 
 def _discs(
     positions: FloatArray, cortex: Cortex, weight: FloatArray, radii: list[float], config: Config
-) -> list[tuple[IntArray, FloatArray, sparse.csr_array]]:
-    """Return for each radius the discs' centres, their prior, and each location's share in each."""
+) -> tuple[IntArray, FloatArray, FloatArray, sparse.csr_array]:
+    """Return the discs' centres, radii and prior, and each location's share in each."""
     a, b = cortex.edges.T
     lengths, n = np.linalg.norm(positions[a] - positions[b], axis=1) + 1e-9, len(cortex.flux)
     graph = sparse.csr_array((np.tile(lengths, 2), (np.r_[a, b], np.r_[b, a])), shape=(n, n))
-    mesh = graph.indptr.astype(np.int64), graph.indices.astype(np.int64), graph.data
-    spacing, found = float(np.median(lengths)), []
-    for radius in radii:
-        centres, owner, ends, members, distances = _spread_discs(
-            *mesh, max(config.disc_spacing * radius, 0.75 * config.cell), radius + spacing / 2
-        )
-        # A location near the rim is inside by the share of its own territory that is.
-        shares = np.where(distances > 0, np.minimum((radius - distances) / spacing + 0.5, 1), 1)
-        inside = sparse.csr_array((shares, members, ends), shape=(len(centres), n))
-        found.append((centres, np.bincount(owner, weight[:n]).astype(float), inside))
-    return found
+    # Numba checks a signed index for being negative, which is slow.
+    mesh = graph.indptr.astype(np.uint32), graph.indices.astype(np.uint32), graph.data
+    apart = np.maximum(config.disc_spacing * np.array(radii), 0.75 * config.cell)
+    centres, sizes, owners, ends, members, shares = _spread_discs(
+        *mesh, np.array(radii), apart, float(np.median(lengths))
+    )
+    prior = np.bincount(owners.ravel(), np.tile(weight[:n], len(radii))) / len(radii)
+    inside = sparse.csr_array((shares, members, ends), shape=(len(centres), n))
+    return centres, sizes, prior, inside
 
 
 @cached_njit(nogil=True)
 def _spread_discs(
-    starts: IntArray, neighbours: IntArray, lengths: FloatArray, apart: float, reach: float
-) -> tuple[IntArray, IntArray, IntArray, IntArray, FloatArray]:
-    """Choose centres at least ``apart``, and find the shortest paths from each up to ``reach``.
+    starts: IntArray,
+    neighbours: IntArray,
+    lengths: FloatArray,
+    radii: FloatArray,
+    apart: FloatArray,
+    spacing: float,
+) -> tuple[IntArray, FloatArray, IntArray, IntArray, IntArray, FloatArray]:
+    """For each radius, choose centres so far ``apart``, and find the shortest paths from each.
 
-    Return the centres, each location's nearest, and the distances as a compressed sparse matrix.
-    A mesh's edges are about equally long, so Moore's queue is faster than Dijkstra's heap.
+    Return the centres, their radii, each location's nearest disc of each radius, and the discs as a
+    compressed sparse matrix. A mesh's edges are about equally long, so Moore's queue is faster than
+    Dijkstra's heap.
     """
     n = len(starts) - 1
-    nearest, owner, best = np.full(n, np.inf), np.zeros(n, np.int64), np.full(n, reach)
-    queue, is_queued = np.empty(n + 1, np.int64), np.zeros(n, np.bool_)
-    members, distances, centres, ends = np.empty(n, np.int32), np.empty(n), [0][:0], [0]
-    for centre in range(n):
-        if nearest[centre] < apart:
-            continue
-        if ends[-1] + n > len(members):
-            members = np.concatenate((members, members))
-            distances = np.concatenate((distances, distances))
-        queue[0], first, last, best[centre] = centre, 0, 1, 0.0
-        members[ends[-1]], end = centre, ends[-1] + 1
-        while first != last:
-            at, first = queue[first], first + 1 if first < n else 0
-            is_queued[at] = False
-            for edge in range(starts[at], starts[at + 1]):
-                other, further = neighbours[edge], best[at] + lengths[edge]
-                if further < best[other]:
-                    if best[other] == reach:
-                        members[end], end = other, end + 1
-                    best[other] = further
-                    if not is_queued[other]:
-                        queue[last], is_queued[other] = other, True
-                        last = last + 1 if last < n else 0
-        for i in range(ends[-1], end):
-            at = members[i]
-            distances[i], best[at] = best[at], reach
-            if distances[i] < nearest[at]:
-                nearest[at], owner[at] = distances[i], len(centres)
-        centres.append(centre)
-        ends.append(end)
-    return np.array(centres), owner, np.array(ends), members[: ends[-1]], distances[: ends[-1]]
+    owners, centres, sizes, ends = np.zeros((len(radii), n), np.int64), [0][:0], [0.0][:0], [0]
+    queue, is_queued = np.empty(n + 1, np.uint32), np.zeros(n, np.bool_)
+    room = n * int(np.sum(4 * (radii + spacing) ** 2 / apart**2) + 1)
+    members, shares = np.empty(room, np.int32), np.empty(room, np.float32)
+    for k, radius in enumerate(radii):
+        reach = radius + spacing / 2
+        nearest, best = np.full(n, np.inf), np.full(n, reach)
+        for centre in range(n):
+            if nearest[centre] < apart[k]:
+                continue
+            if ends[-1] + n > len(members):
+                members = np.concatenate((members, members))
+                shares = np.concatenate((shares, shares))
+            queue[0], first, last, best[centre] = centre, 0, 1, 0.0
+            members[ends[-1]], end = centre, ends[-1] + 1
+            while first != last:
+                at, first = queue[first], first + 1 if first < n else 0
+                is_queued[at] = False
+                for edge in range(starts[at], starts[at + 1]):
+                    other, further = neighbours[edge], best[at] + lengths[edge]
+                    if further < best[other]:
+                        if best[other] == reach:
+                            members[end], end = other, end + 1
+                        best[other] = further
+                        if not is_queued[other]:
+                            queue[last], is_queued[other] = other, True
+                            last = last + 1 if last < n else 0
+            for i in range(ends[-1], end):
+                at = members[i]
+                distance, best[at] = best[at], reach
+                # A location near the rim is inside by the share of its own territory that is.
+                shares[i] = min((reach - distance) / spacing, 1) if distance > 0 else 1
+                if distance < nearest[at]:
+                    nearest[at], owners[k, at] = distance, len(centres)
+            centres.append(centre)
+            sizes.append(radius)
+            ends.append(end)
+    stops = np.array(ends).astype(np.int32)
+    return np.array(centres), np.array(sizes), owners, stops, members[:end], shares[:end]
