@@ -140,8 +140,8 @@ def lp_fit(gain: FloatArray, data: FloatArray, penalty: float, p: float, tol: fl
     def solved(point: bytes) -> tuple[FloatArray, FloatArray, FloatArray]:
         z = np.frombuffer(point)
         variances = np.abs(z[:-1]) ** power / p
-        system = weighted_gram(gain, variances)
-        system.flat[:: len(system) + 1] += penalty * z[-1] ** 2 + JITTER * np.trace(system)
+        system = weighted_gram(gain, variances, penalty * z[-1] ** 2, tol)
+        system.flat[:: len(system) + 1] += JITTER * np.trace(system)
         dual = cho_solve(cho_factor(system, check_finite=False), data, check_finite=False)
         return variances, dual, gain.T @ dual
 

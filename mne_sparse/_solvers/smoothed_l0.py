@@ -79,7 +79,7 @@ class Objective:
         """Return the objective's second term."""
         return float(self.penalty * butterworth(block_norms(x) / x0, self.order).sum())
 
-    def step(self, x: FloatArray, misfit: float, x0: float, damping: float) -> FloatArray:
+    def step(self, x: FloatArray, misfit: float, x0: float, damping: float, tol: float) -> FloatArray:
         """Return the point after one damped step.
 
         The norm and G are each replaced by the centred parabola that has their present slope. An
@@ -92,9 +92,8 @@ class Objective:
         slope = 2 * self.order * self.penalty * count * (1 - count) / sizes**2
         hold = damping * sizes.max() / sizes
         reach = 1 / (slope + hold)[:, None, None]
-        system = weighted_gram(self.gain, reach.repeat(x.shape[1]))
         # An exact fit is a corner of the norm. It is rounded off, at the cost of one source.
-        system += max(misfit, self.penalty) * np.eye(len(system))
+        system = weighted_gram(self.gain, reach.repeat(x.shape[1]), max(misfit, self.penalty), tol)
         shrunk = reach * hold[:, None, None] * x
         dual = np.linalg.solve(system, self.residual(shrunk))
         return shrunk + reach * (self.gain.T @ dual).reshape(x.shape)
@@ -110,7 +109,7 @@ class Objective:
             x0 = cutoff * block_norms(x).max()
             value = misfit + self.price(x, x0)
             while True:
-                left = self.misfit(trial := self.step(x, misfit, x0, damping))
+                left = self.misfit(trial := self.step(x, misfit, x0, damping, tol))
                 if (lower := left + self.price(trial, x0)) < value:
                     break
                 damping *= RAISE

@@ -70,6 +70,10 @@ class Subsets:
         self._best: dict[Support, tuple[int, float]] = {}
         self._misfit: dict[Support, float] = {(): self.energy}
 
+    @cached_property
+    def _products(self) -> FloatArray:
+        return correlate(self.dictionary.atoms, self.data)
+
     def _normal_equations(self, support: Support) -> tuple[FloatArray, FloatArray]:
         locations = np.array(support, int)
         columns = self.dictionary.columns(locations)
@@ -98,10 +102,10 @@ class Subsets:
     def gains(self, support: Support) -> FloatArray:
         """Return the fall in misfit from adding each location to a support."""
         columns, gram = self._normal_equations(support)
-        basis = np.linalg.solve(np.linalg.cholesky(gram), columns.T).T
-        residual = self.data - basis @ (basis.T @ self.data)
-        products = correlate(self.dictionary.atoms, np.hstack([basis, residual]))
-        shared, correlation = products[: len(gram)], products[len(gram) :]
+        to_basis = np.linalg.inv(np.linalg.cholesky(gram))
+        overlaps = np.vstack([self._products[:0], *map(self.dictionary.overlaps, support)])
+        shared = correlate(overlaps, to_basis.T)
+        correlation = self._products - correlate(shared, to_basis @ (columns.T @ self.data))
         gram = self._own_gram - np.einsum("man,mbn->abn", shared, shared)
         gains = _quadratic_forms(gram, correlation)
         gains[list(support)] = -np.inf

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TypeVar
 
 import numpy as np
@@ -16,6 +16,10 @@ SILENT_SHARE = 1e-3
 PRIOR_WIDTH = 1.0
 #: Keeps the normal equations of coinciding locations solvable.
 JITTER = 1e-12
+#: The least tolerance and number of columns for which single precision is worth a try.
+_ROUGH, _MANY = 1e-3, 1000
+#: The locations whose products with all others are kept.
+_REMEMBERED = 32
 
 _T = TypeVar("_T")
 
@@ -56,6 +60,12 @@ class Dictionary:
     def gram(self) -> FloatArray:
         """The products of each block's own columns, shape (n_orient, n_orient, n_locations)."""
         return np.einsum("ran,rbn->abn", self.atoms, self.atoms)
+
+    @cached_property
+    def overlaps(self) -> Callable[[int], FloatArray]:
+        """The :func:`correlate` of one location's columns. A search returns to a few locations."""
+        atoms = self.atoms
+        return lru_cache(_REMEMBERED)(lambda location: correlate(atoms, atoms[:, :, location]))
 
     @property
     def rank(self) -> int:
@@ -104,17 +114,29 @@ def side_by_side(atoms: FloatArray, support: IntArray) -> FloatArray:
 
 def correlate(atoms: FloatArray, vectors: FloatArray) -> FloatArray:
     """Return the products of vectors (rank, n) with all atoms, shape (n, n_orient, n_blocks)."""
-    products = vectors.T @ atoms.reshape(len(atoms), -1)
-    return products.reshape(len(products), *atoms.shape[1:])
+    rank, width, size = atoms.shape
+    return (vectors.T @ atoms.reshape(rank, width * size)).reshape(vectors.shape[1], width, size)
 
 
-def weighted_gram(gain: FloatArray, variances: FloatArray) -> FloatArray:
-    """Return ``gain @ diag(variances) @ gain.T``."""
-    rank = len(gain)
-    scaled = np.empty((rank + -rank % 8, len(variances)))  # BLAS is faster on whole registers.
-    scaled[rank:] = 0
-    np.multiply(gain, np.sqrt(variances), out=scaled[:rank])
-    return (scaled @ scaled.T)[:rank, :rank]
+def weighted_gram(
+    gain: FloatArray, variances: FloatArray, ridge: float, tol: float = 0.0
+) -> FloatArray:
+    """Return ``gain @ diag(variances) @ gain.T + ridge * I``, whose inverse may be off by ``tol``.
+
+    Single precision takes half the time, and is kept if its rounding is within that.
+    """
+    rank, largest = len(gain), variances.max() or 1.0
+    is_rough = tol >= _ROUGH and len(variances) >= _MANY
+    for kind in (np.float32, np.float64) if is_rough else (np.float64,):
+        scaled = np.empty((rank + -rank % 8, len(variances)), kind)  # BLAS likes whole registers.
+        scaled[rank:] = 0
+        np.multiply(gain, np.sqrt(variances / largest), out=scaled[:rank])
+        system = largest * (scaled @ scaled.T)[:rank, :rank].astype(float) + ridge * np.eye(rank)
+        if kind is np.float32:
+            values = np.linalg.eigvalsh(system)
+            if np.finfo(kind).eps * values[-1] < tol * values[0]:
+                break
+    return system
 
 
 def block_norms(coefs: FloatArray) -> FloatArray:
