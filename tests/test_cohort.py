@@ -111,7 +111,6 @@ def test_epochs_give_a_condition_for_each_event(subjects):
 
 def test_the_commands_report_needs_no_3d_library(subjects, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyvista", None)
-    monkeypatch.setattr("mne_sparse._viz.cortex.has_opengl", lambda: True)
     for name in "ab":
         subjects[name].save(tmp_path / f"{name}-ave.fif")
     assert main(["fit", *map(str, tmp_path.iterdir()), "--tmin=0.04", f"--out={tmp_path}"]) == 0

@@ -1,12 +1,14 @@
 """What the pictures show."""
 
+import sys
+from dataclasses import replace
+
 import matplotlib.pyplot as plt
 import mne
 import numpy as np
 import pytest
 
 from mne_sparse import fit_sources, make_template_forward, plot_sources, read_zones
-from mne_sparse._viz import cortex, drivers
 from mne_sparse._viz.fit import plot_fit
 from mne_sparse.simulation import simulate_evoked, simulate_sources
 
@@ -63,11 +65,10 @@ def test_a_hidden_source_is_still_marked(forward):
     assert figure.axes[0].lines[0].get_markerfacecolor() == "white"
 
 
-@pytest.mark.parametrize("renderer", ["auto", "matplotlib"])
 @pytest.mark.parametrize(("view", "side"), [("dorsal", -1), ("rostral", 1)])
-def test_a_patch_is_painted_where_the_title_says(forward, view, side, renderer):
+def test_a_patch_is_painted_where_the_title_says(forward, view, side):
     stc = estimate(vertices_of("superiorfrontal-lh"))
-    figure = plot_sources(stc, forward, views=view, renderer=renderer)
+    figure = plot_sources(stc, forward, views=view)
     image = pixels(figure, f"{view.title()} ({'L | R' if side < 0 else 'R | L'})")
     columns = np.nonzero(image[..., 0] - image[..., 2] > 100)[1]
     assert len(columns) > 500
@@ -120,30 +121,12 @@ def test_bad_options_leave_no_figure(forward, option, message):
     assert not plt.get_fignums()
 
 
-def test_interactive_view_without_opengl(forward, monkeypatch):
-    monkeypatch.setattr(drivers, "has_opengl", lambda: False)
-    with pytest.raises(RuntimeError, match="needs OpenGL"):
-        plot_sources(estimate([3]), forward, interactive=True)
-
-
-def test_interactive_view(forward):
-    if not drivers.has_opengl():
-        pytest.skip("needs OpenGL")
-    plotter = plot_sources(estimate([3]), forward, zones="aparc", interactive=True, show=False)
-    assert [mesh.n_points for mesh in plotter.meshes].count(10242) == 2
-    plotter.close()
-
-
-def test_pyvista_and_the_fallback_draw_the_same_brain(forward, monkeypatch):
-    if not drivers.has_opengl():
-        pytest.skip("needs OpenGL")
+def test_a_still_needs_no_3d_library(forward, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyvista", None)
     stc = estimate(vertices_of("supramarginal-lh"))
-    by_pyvista = plot_sources(stc, forward, views="lateral")
-    monkeypatch.setattr(cortex, "has_opengl", lambda: False)
-    fallback = plot_sources(stc, forward, views="lateral")
-    assert by_pyvista.axes[0].images and not fallback.axes[0].images
-    first, second = (pixels(figure, "Left lateral") for figure in (by_pyvista, fallback))
-    assert np.abs(first - second).mean() < 8 < first.std()
+    figures = [plot_sources(stc, forward, views="lateral", renderer=r) for r in ("auto", "pyvista")]
+    first, second = (pixels(figure, "Left lateral") for figure in figures)
+    assert np.array_equal(first, second) and first.std() > 8
 
 
 @pytest.fixture(scope="module")
@@ -158,7 +141,7 @@ def epoch_fit(forward, sphere_info):
 
 
 def test_a_whole_epoch_shows_each_source_at_its_own_time(epoch_fit):
-    figure, table = epoch_fit.plot(renderer="matplotlib"), epoch_fit.to_data_frame()
+    figure, table = epoch_fit.plot(), epoch_fit.to_data_frame()
     headings = [a.texts[0].get_text() for a in figure.axes if a.texts and not a.get_title()][:2]
     assert [float(x.removesuffix(" ms")) for x in headings] == pytest.approx([100, 300], abs=8)
     panels = [a for a in figure.axes if a.get_title().endswith(("lateral", "medial"))]
@@ -169,26 +152,18 @@ def test_a_whole_epoch_shows_each_source_at_its_own_time(epoch_fit):
     early, late = table["peak_time"].argsort()
     assert shown == [[("L", str(early))], [("R", str(late))]]
     assert {f"{n}: {zone}" for n, zone in enumerate(table["name"])} <= set(texts(figure))
-    assert "Residual" in texts(epoch_fit.plot(layout="window", renderer="matplotlib"))
+    assert "Residual" in texts(epoch_fit.plot(layout="window"))
     with pytest.raises(ValueError, match="takes no time"):
         epoch_fit.plot(layout="epoch", time=0.1)
 
 
 @pytest.mark.parametrize("layout", ["epoch", "window"])
 def test_spans_and_doubt_are_drawn(epoch_fit, layout):
-    measure = epoch_fit._measure
     table = epoch_fit.to_data_frame().assign(onset=[0.0, 0.02], offset=[0.35, 0.39], kind="patch")
     figure = plot_fit(
-        stc=epoch_fit.stc,
-        space=epoch_fit._result.anatomy.space,
-        probability=None,
-        table=table,
-        time_courses=epoch_fit.get_time_courses(),
-        measured=measure.measured,
-        residual=measure.residual,
-        outlier_channels=[],
-        subjects_dir=None,
-        title=None,
+        replace(epoch_fit._findings(epoch_fit.stc, {}), table=table),
+        epoch_fit.get_time_courses(),
+        epoch_fit._scalp(),
         doubt="It costs $ \\notmaths $.",
         layout=layout,
         surface="glass",

@@ -11,6 +11,8 @@ import numpy as np
 import pytest
 
 import mne_sparse
+from mne_sparse._viz import viewer
+from mne_sparse._viz.scene import Findings
 from mne_sparse._viz.viewer import open_brain
 from mne_sparse.simulation import simulate_evoked, simulate_sources
 
@@ -69,8 +71,9 @@ def test_own_subject_with_signs_and_borders(fit, brains, tmp_path):
         shutil.copytree(template / folder, tmp_path / "sub-01" / folder)
     space, stc = replace(fit._result.anatomy.space, subject="sub-01"), fit.to_stc()
     stc.data, stc.subject = -np.abs(stc.data), "sub-01"
-    options = dict(subjects_dir=tmp_path, signed=True, time=0.12, colorbar=False, **SMALL)
-    brains += [open_brain(stc, space, zones=zones, **options) for zones in (None, "aparc")]
+    found = Findings(stc, space, tmp_path)
+    options = dict(signed=True, time=0.12, colorbar=False, **SMALL)
+    brains += [open_brain(found, zones=zones, **options) for zones in (None, "aparc")]
     left, right = coloured(brains[0], sign=-1)
     assert left == 0 < right and coloured(brains[0]) == [0, 0]
     assert brains[1].screenshot().mean() < brains[0].screenshot().mean() - 1
@@ -84,6 +87,17 @@ def test_a_volume_is_drawn_in_a_translucent_brain(sphere_info, brains):
     brain.set_time(0.12)
     late = coloured(brain)
     assert early[0] > late[0] + 20 and late[1] > early[1] + 20
+
+
+@needs_display
+def test_interactive_opens_the_viewer_for_any_estimate(fit, sphere_info, brains):
+    forward = mne_sparse.make_template_forward(sphere_info)
+    options = dict(zones="aparc", surface="pial", time=0.04, interactive=True, show=False)
+    brains.append(mne_sparse.plot_sources(fit.stc, forward, **options))
+    brains.append(fit.plot(views="dorsal", **options))
+    for brain in brains:
+        assert isinstance(brain, mne.viz.Brain) and sum(coloured(brain))
+        assert brain.data["initial_time"] == pytest.approx(0.04)
 
 
 def left_and_right(info, spacing):
@@ -145,6 +159,13 @@ def test_without_qt_it_says_what_to_install(fit, monkeypatch):
     monkeypatch.setattr(mne.viz, "get_3d_backend", lambda: None)
     with pytest.raises(RuntimeError, match=r"pip install 'mne-sparse\[3d\]'"):
         fit.plot_brain()
+
+
+def test_without_opengl_it_says_what_to_install(fit, monkeypatch):
+    monkeypatch.setattr(mne.viz, "get_3d_backend", lambda: "notebook")
+    monkeypatch.setattr(viewer, "_has_opengl", lambda: False)
+    with pytest.raises(RuntimeError, match="needs OpenGL"):
+        fit.plot(interactive=True)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux can lack a display")

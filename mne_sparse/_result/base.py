@@ -1,18 +1,23 @@
 """What every public class of results has, and what those of groups add."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from copy import deepcopy
 from functools import cached_property
 from html import escape
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import mne
 import numpy as np
 
 from .._head.estimates import Estimate, make_estimate
-from .._solvers.types import FloatArray
-from .._utils.notes import listed
+from .._head.fsaverage import BUNDLED_ATLASES
+from .._solvers.types import BoolArray, FloatArray
+from .._stats.subject_table import group_labels
+from .._utils.notes import Notes, listed
+from .._viz.scene import Findings
 from .file import write_result
 from .names import is_unsure, shown_confidence
 from .nifti import write_nifti
@@ -111,35 +116,29 @@ class Fit(ABC, Generic[_M]):
         table = self.to_data_frame()
         return table.assign(confidence=shown_confidence(table), unsure=is_unsure(table))
 
-    def _scene(self, options: dict[str, Any]) -> dict[str, Any]:
-        """Return the arguments that every figure takes, with the user's own."""
-        anatomy = self._result.anatomy
-        return {
-            "space": anatomy.space,
-            "probability": self.probability,
-            "table": self._shown_table(),
-            "subjects_dir": anatomy.subjects_dir,
-            **options,
-        }
+    def _findings(self, stc: Estimate, options: dict[str, Any]) -> Findings:
+        """Return what every figure takes. The ``options`` that change it are used up."""
+        result = self._result
+        folder = options.pop("subjects_dir", result.anatomy.subjects_dir)
+        # A saved fit names the folder of the machine that made it.
+        if folder is not None and not Path(folder).expanduser().is_dir():
+            Notes().warn(f"subjects_dir {folder} is not a folder, so the figure does without.")
+            folder = None
+        probability = options.pop("probability", self.probability)
+        members = [source.members for source in result.sources]
+        table = self._shown_table()
+        return Findings(stc, result.anatomy.space, folder, probability, table, members)
 
     def _open_brain(
-        self, stc: Estimate, courses: FloatArray, time: float | None, kwargs: dict[str, Any]
+        self, stc: Estimate, courses: FloatArray, time: float | None, options: dict[str, Any]
     ) -> "mne.viz.Brain":
-        from .._head.fsaverage import BUNDLED_ATLASES
         from .._viz.viewer import open_brain
 
-        result = self._result
-        zones = result.anatomy.atlas if result.anatomy.atlas in BUNDLED_ATLASES else None
-        return open_brain(
-            stc,
-            result.anatomy.space,
-            table=self._shown_table(),
-            members=[source.members for source in result.sources],
-            time_courses=courses,
-            time=time,
-            all_zones="zones" in kwargs,
-            **{"subjects_dir": result.anatomy.subjects_dir, "zones": zones, **kwargs},
-        )
+        atlas = self._result.anatomy.atlas
+        if "zones" not in options and atlas in BUNDLED_ATLASES:
+            options |= {"zones": atlas, "all_zones": False}
+        found = self._findings(stc, options)
+        return open_brain(found, time, courses, **options)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} | {self._summary()}>"
@@ -187,6 +186,13 @@ class StudyFit(Fit[_M]):
         everyone = len(self.subjects)
         own = [x if len(n) == everyone else f"{', '.join(n)}: {x}" for x, n in whose.items()]
         return [*self._result.notes, *own]
+
+    def _groups(self, groups: Mapping[Any, Any] | None) -> dict[Any, BoolArray]:
+        """Return which subjects have each label; with no labels, all under None."""
+        if groups is None:
+            return {None: np.ones(len(self.subjects), bool)}
+        codes, labels = group_labels(groups, self.subjects)
+        return {label: codes == i for i, label in enumerate(labels)}
 
     def _tidy(self, **more: Any) -> "pd.DataFrame":
         """Return a row for each subject, condition, source and any further levels."""

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from .._viz.scalp import Scalp
+
 
 class SparseFit(Fit[TimeCourses]):
     """The sources of one evoked response, and what is known about them.
@@ -189,19 +191,10 @@ class SparseFit(Fit[TimeCourses]):
         """
         from .._viz.fit import plot_fit
 
-        measure = self._measure
-        return plot_fit(
-            stc=self.to_stc(),
-            time_courses=self.get_time_courses(),
-            measured=measure.measured,
-            residual=measure.residual,
-            outlier_channels=self.outlier_channels,
-            members=[source.members for source in self._result.sources],
-            explained=measure.explained,
-            artefacts=measure.artefacts,
-            doubt=measure.doubt,
-            **self._scene({"title": measure.measured.comment, **options}),
-        )
+        measure, found = self._measure, self._findings(self.to_stc(), options)
+        options.setdefault("title", measure.measured.comment)
+        verdict = self.explained, self.artefacts, self.doubt
+        return plot_fit(found, self.get_time_courses(), self._scalp(), *verdict, **options)
 
     def plot_brain(self, time: float | None = None, **kwargs: Any) -> "mne.viz.Brain":
         """Show the sources in MNE's 3-D viewer, with a time slider. It needs the ``3d`` extra.
@@ -285,6 +278,11 @@ class SparseFit(Fit[TimeCourses]):
         result, measure = self._result, self._measure
         filters = measure.source_filters(result.sources, result.active)
         return to_channels(result, filters, measure.measured.info, inst, orthogonalize)
+
+    def _scalp(self) -> "Scalp":
+        from .._viz.scalp import Scalp
+
+        return Scalp(self._measure.measured, self._measure.residual, self.outlier_channels)
 
     def _summary(self) -> str:
         measure, times = self._measure, self._measure.moments.times

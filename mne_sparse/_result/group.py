@@ -13,7 +13,6 @@ import numpy as np
 from .._head.estimates import Estimate
 from .._solvers.types import FloatArray
 from .._stats.linear_model import LEVEL, contrast_table, model_table, subject_weights
-from .._stats.subject_table import group_labels
 from .._utils.files import write_table
 from .._utils.notes import Notes
 from .base import StudyFit
@@ -294,35 +293,33 @@ class GroupFit(StudyFit[GroupCourses]):
         from .._viz.panels import plot_group
 
         measure, n_subjects, tested = self._measure, len(self.subjects), ""
-        codes, labels = np.zeros(n_subjects, int), [None]
-        if groups is not None:
-            codes, labels = group_labels(groups, self.subjects)
+        members = self._groups(groups)
         if isinstance(contrast, str):
             pair = measure.effect or self.conditions
-            can_test = len(pair) == 2 or (len(pair) == 1 and len(labels) == 2)
+            can_test = len(pair) == 2 or (len(pair) == 1 and len(members) == 2)
             can_test &= n_subjects >= _LEAST_SUBJECTS
-            can_test &= len(labels) != 2 or np.bincount(codes).min() >= 4
+            can_test &= len(members) != 2 or all(own.sum() >= 4 for own in members.values())
             contrast = (contrast,) if contrast != "auto" else pair if can_test else None
         if isinstance(contrast, tuple | list):
-            between = groups if len(labels) == 2 else None
+            between = groups if len(members) == 2 else None
             tested = " − ".join(contrast) + (between is not None) * ", between the groups"
             contrast = self.contrast(*contrast, groups=between)
         courses, conditions = measure.time_courses, self.conditions
         if measure.effect:  # One condition alone also holds responses that these sources lack.
             courses, conditions = courses[:, :1] - courses[:, 1:2], [" − ".join(measure.effect)]
         return plot_group(
-            stc=self.stc,
+            self._findings(self.stc, options),
             times=self.times,
             time_courses=courses,
             weights=self._weights if groups is None else np.ones(n_subjects),
             conditions=conditions,
-            groups={label: codes == i for i, label in enumerate(labels)},
+            groups=members,
             clusters=contrast,
             tested=tested,
             effect=measure.effect,
             info=measure.info,
             scalp=measure.scalp,
-            **self._scene(options),
+            **options,
         )
 
     def plot_brain(self, time: float | None = None, **kwargs: Any) -> "mne.viz.Brain":

@@ -8,7 +8,6 @@ import numpy as np
 
 from .._solvers.types import FloatArray
 from .._stats.linear_model import model_table
-from .._stats.subject_table import group_labels
 from .base import StudyFit
 from .result import Result
 from .rhythm import BandFit, BandMeasure
@@ -125,15 +124,9 @@ class GroupRhythmFit(StudyFit[GroupPower], BandFit[GroupPower]):
         """
         from .._viz.panels import plot_group_rhythm
 
-        settings, codes, labels = self._result.settings, np.zeros(len(self.subjects)), [None]
-        if groups is not None:
-            codes, labels = group_labels(groups, self.subjects)
+        settings, members = self._result.settings, self._groups(groups)
+        count = len(self.subjects)
         what = " − ".join(self._measure.effect) or "over the neighbouring frequencies"
-        title = f"{settings['fmin']:g} to {settings['fmax']:g} Hz, {what}: {len(codes)} subjects"
-        return plot_group_rhythm(
-            stc=self.stc,
-            power=self._measure.power,
-            conditions=self.conditions,
-            groups={label: codes == i for i, label in enumerate(labels)},
-            **self._scene({"title": title, **options}),
-        )
+        title = f"{settings['fmin']:g} to {settings['fmax']:g} Hz, {what}: {count} subjects"
+        found = self._findings(self.stc, options)
+        return plot_group_rhythm(found, self.power, self.conditions, members, title, **options)

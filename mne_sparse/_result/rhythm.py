@@ -198,18 +198,10 @@ class RhythmFit(BandFit[PowerChanges]):
         from .._viz.panels import plot_rhythm
 
         measure, settings = self._measure, self._result.settings
-        return plot_rhythm(
-            stc=self.stc,
-            freqs=self._measure.freqs,
-            spectra=self._measure.spectra,
-            band=(settings["fmin"], settings["fmax"]),
-            reference=settings["reference"],
-            info=measure.info,
-            measured=measure.measured,
-            residual=measure.residual,
-            outlier_channels=self.outlier_channels,
-            **self._scene(options),
-        )
+        found, band = self._findings(self.stc, options), (settings["fmin"], settings["fmax"])
+        spectra = measure.freqs, measure.spectra, band, settings["reference"]
+        maps = measure.info, measure.measured, measure.residual, self.outlier_channels
+        return plot_rhythm(found, *spectra, *maps, **options)
 
     def _summary(self) -> str:
         settings, bads = self._result.settings, self.outlier_channels

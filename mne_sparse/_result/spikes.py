@@ -115,15 +115,14 @@ class SpikeFit:
         figure : matplotlib.figure.Figure
             A row of panels for each kind.
         """
-        from .._viz.sources import finish, new_figure
+        from .._viz.sources import drawing
         from .._viz.spikes import KIND_SIZE
 
         count = len(self.fits)
-        figure: Any = new_figure(None, (KIND_SIZE[0], count * KIND_SIZE[1]), None)
-        parts = figure.subfigures(count, 1, squeeze=False)[:, 0]
-        for part, (name, fit) in zip(parts, self.fits.items(), strict=True):
-            draw_kind(part, fit, name)
-        finish(figure, show)
+        with drawing(None, (KIND_SIZE[0], count * KIND_SIZE[1]), None, show) as figure:
+            parts = figure.subfigures(count, 1, squeeze=False)[:, 0]
+            for part, (name, fit) in zip(parts, self.fits.items(), strict=True):
+                draw_kind(part, fit, name)
         return figure
 
     def _summary(self) -> str:
@@ -171,18 +170,8 @@ def draw_kind(figure: "FigureBase", fit: SparseFit, name: str) -> None:
     """Draw the panels of one kind."""
     from .._viz.spikes import plot_kind
 
-    result: Result[Any] = fit._result
-    measure = result.measure
-    plot_kind(
-        figure,
-        title=name,
-        average=measure.average,
-        measured=measure.measured,
-        residual=measure.residual,
-        bad_channels=result.bad_channels,
-        space=result.anatomy.space,
-        table=fit.to_data_frame(),
-        names=display_names(fit.to_data_frame()),
-        singles=measure.singles,
-        caption=measure.doubt or scatter_sentence(fit),
-    )
+    measure: Any = fit._measure
+    table, space = fit.to_data_frame(), fit._result.anatomy.space
+    names, caption = display_names(table), fit.doubt or scatter_sentence(fit)
+    scalp, average = fit._scalp(), measure.average
+    plot_kind(figure, name, space, table, scalp, average, names, measure.singles, caption)

@@ -79,7 +79,9 @@ class Objective:
         """Return the objective's second term."""
         return float(self.penalty * butterworth(block_norms(x) / x0, self.order).sum())
 
-    def step(self, x: FloatArray, misfit: float, x0: float, damping: float, tol: float) -> FloatArray:
+    def step(
+        self, x: FloatArray, misfit: float, x0: float, damping: float, tol: float
+    ) -> FloatArray:
         """Return the point after one damped step.
 
         The norm and G are each replaced by the centred parabola that has their present slope. An

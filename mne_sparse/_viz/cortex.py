@@ -1,14 +1,17 @@
-"""A subject's cortex, coloured by a scene and drawn in views by pyvista or matplotlib."""
+"""A subject's cortex, coloured by a scene and drawn in views."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import mne
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, TriMesh
+from matplotlib.figure import FigureBase
+from matplotlib.gridspec import SubplotSpec
+from matplotlib.tri import Triangulation
 from nibabel.freesurfer import read_morph_data
 from scipy.spatial import KDTree
 
@@ -18,23 +21,12 @@ from .._head.fsaverage import subject_folder
 from .._head.space import Space
 from .._head.zones import map_zones
 from .._solvers.types import FloatArray, IntArray
-from .drivers import check_opengl, has_opengl
 from .scene import Scene, draw_marker
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import FigureBase
-    from matplotlib.gridspec import SubplotSpec
 
 SURFACES = ("inflated", "pial", "white")
 
-RENDERERS = ("auto", "pyvista", "matplotlib")
-#: Draws points (mm), triangles, normals and RGB colours.
-Painter = Callable[["Axes", FloatArray, IntArray, FloatArray, FloatArray], None]
-
 _LIGHT = np.array([-0.25, 0.35, 0.9])
 _AMBIENT, _DIFFUSE = 0.45, 0.65
-_DPI = 300
 
 # Of each view, the directions to the right of the picture and to its top.
 _FROM_LEFT, _FROM_RIGHT = ((0, -1, 0), (0, 0, 1)), ((0, 1, 0), (0, 0, 1))
@@ -65,10 +57,6 @@ class Mesh:
         The vertex that stands for each location of this hemisphere.
     borders : ndarray, shape (n_segments, 2, 3)
         The ends of the lines between zones.
-    colors : ndarray, shape (n_vertices, 3)
-        RGB.
-    markers : dict
-        The vertex of each numbered source in this hemisphere.
     """
 
     vertices: FloatArray
@@ -78,19 +66,11 @@ class Mesh:
     nearest: IntArray
     vertex_of: dict[int, int]
     borders: FloatArray
-    colors: FloatArray = field(default_factory=lambda: np.zeros((0, 3)))
-    markers: dict[int, int] = field(default_factory=dict)
 
-    def showing(self, scene: Scene) -> "Mesh":
-        """Return it with the colours and numbers of a scene."""
+    def colors(self, scene: Scene) -> FloatArray:
+        """Return the RGB colour of each vertex."""
         paint = np.vstack([scene.colors(), np.zeros(4)])[self.nearest]
-        return replace(
-            self,
-            colors=paint[:, :3] * paint[:, 3:] + self.shade[:, None] * (1 - paint[:, 3:]),
-            markers={
-                n: self.vertex_of[x] for n, x in scene.numbered.items() if x in self.vertex_of
-            },
-        )
+        return paint[:, :3] * paint[:, 3:] + self.shade[:, None] * (1 - paint[:, 3:])
 
 
 def has_surface(space: Space, surface: str, subjects_dir: str | Path | None) -> bool:
@@ -99,11 +79,19 @@ def has_surface(space: Space, surface: str, subjects_dir: str | Path | None) -> 
     return bool(space.n_cortical and known)
 
 
+def check_surface(space: Space, surface: str, subjects_dir: str | Path | None, other: str) -> None:
+    """Refuse a cortex that cannot be drawn; ``other`` says what to do without it."""
+    if not has_surface(space, surface, subjects_dir):
+        raise FileNotFoundError(
+            f"surface={surface!r} needs {space.subject}/surf/lh.{surface} and rh.{surface} in "
+            f"subjects_dir. Give that folder, or {other}."
+        )
+
+
 def make_meshes(
-    scene: Scene, surface: str, zones: Any, subjects_dir: str | Path | None
+    space: Space, surface: str, zones: Any, subjects_dir: str | Path | None
 ) -> dict[str, Mesh]:
     """Return the two hemispheres, side by side."""
-    space = scene.space
     folder = own_folder(space, surface, subjects_dir)
     shapes = {hemi: read_surface(folder, hemi, surface) for hemi in fsaverage.HEMIS}
     zone_of = None if zones is None else vertex_zones(space, folder, zones, subjects_dir)[1]
@@ -126,7 +114,7 @@ def make_meshes(
             nearest=np.append(own, -1)[_nearest(used, vertices)],
             vertex_of=dict(zip(own.tolist(), used.tolist(), strict=True)),
             borders=borders,
-        ).showing(scene)
+        )
     return meshes
 
 
@@ -214,72 +202,10 @@ def _borders(vertices: FloatArray, triangles: IntArray, zones: IntArray) -> Floa
     return np.stack([middles[crossed], hubs[np.nonzero(crossed)[0]]], axis=1)
 
 
-@contextmanager
-def painter(renderer: str) -> Iterator[Painter]:
-    """Yield a function that draws a mesh. "auto" takes pyvista where OpenGL works."""
-    if renderer == "matplotlib" or (renderer == "auto" and not has_opengl()):
-        yield _sort_triangles
-        return
-    check_opengl('renderer="pyvista"', 'use renderer="matplotlib"')
-    import pyvista as pv
-
-    with pv.vtk_verbosity("error"):  # VTK warns of a missing display, which it does not need.
-        plotter = pv.Plotter(off_screen=True, notebook=False, lighting="none", border=False)
-        try:
-            plotter.disable_anti_aliasing()  # Matplotlib smooths the picture as it shrinks it.
-            plotter.add_light(pv.Light(position=_LIGHT, light_type="scene light"))
-            plotter.enable_parallel_projection()
-            plotter.set_background("white")
-            yield partial(_photograph, plotter)
-        finally:
-            plotter.close()
-
-
-def _frame(axes: "Axes", points: FloatArray) -> tuple[FloatArray, FloatArray]:
-    low, high = points.min(axis=0) - 1, points.max(axis=0) + 1
-    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
-    return low, high
-
-
-def _photograph(
-    plotter: Any,
-    axes: "Axes",
-    points: FloatArray,
-    triangles: IntArray,
-    normals: FloatArray,
-    colors: FloatArray,
-) -> None:
-    import pyvista as pv
-
-    low, high = _frame(axes, points)
-    centre, size = (low + high) / 2, high - low
-    surface = pv.PolyData.from_regular_faces(points, triangles)
-    surface.point_data.active_normals = normals
-    surface.point_data["rgb"] = np.round(255 * colors).astype(np.uint8)
-    if actor := plotter.actors.get("cortex"):
-        actor.mapper.SetInputData(surface)
-    else:
-        shading = dict(ambient=_AMBIENT, diffuse=_DIFFUSE, specular=0, smooth_shading=False)
-        actor = plotter.add_mesh(surface, rgb=True, name="cortex", render=False, **shading)
-        actor.prop.interpolation = "phong"
-    width = int(np.clip(_DPI * axes.bbox.width / axes.figure.dpi, 64, 1500))
-    # Setting pyvista's ``window_size`` would render the view once more.
-    plotter.render_window.SetSize(width, round(width * size[1] / size[0]))
-    plotter.camera_position = [centre + [0, 0, 2 * size[2]], centre, (0, 1, 0)]
-    plotter.camera.parallel_scale = size[1] / 2
-    plotter.reset_camera_clipping_range()
-    plotter.render()
-    picture = plotter.screenshot(transparent_background=True)
-    axes.imshow(picture, extent=(low[0], high[0], low[1], high[1]))
-
-
 def _sort_triangles(
-    axes: "Axes", points: FloatArray, triangles: IntArray, normals: FloatArray, colors: FloatArray
+    axes: Axes, points: FloatArray, triangles: IntArray, normals: FloatArray, colors: FloatArray
 ) -> None:
     """Draw the triangles from the back to the front."""
-    from matplotlib.collections import TriMesh
-    from matplotlib.tri import Triangulation
-
     light = _AMBIENT + _DIFFUSE * np.clip(normals @ _LIGHT, 0, 1)
     x, y = points[triangles[:, 1:], :2].T - points[triangles[:, :1], :2].T
     triangles = triangles[x[0] * y[1] > x[1] * y[0]]  # those that face the viewer
@@ -287,15 +213,16 @@ def _sort_triangles(
     flat = Triangulation(points[:, 0], points[:, 1], triangles)
     lit = np.clip(colors * light[:, None], 0, 1)
     axes.add_collection(TriMesh(flat, facecolors=lit, rasterized=True), autolim=False)
-    _frame(axes, points)
+    low, high = points.min(axis=0) - 1, points.max(axis=0) + 1
+    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
 
 
 def draw_cortex(
-    figure: "FigureBase",
-    area: "SubplotSpec",
+    figure: FigureBase,
+    area: SubplotSpec,
+    scene: Scene,
     meshes: dict[str, Mesh],
     views: Sequence[str],
-    paint: Painter,
     is_narrow: bool,
 ) -> None:
     """Draw a column for each view. A source that no view shows gets a ring where it is nearest."""
@@ -317,7 +244,7 @@ def draw_cortex(
         # Without y, matplotlib lays out the hidden ticks to find room for the title.
         axes.set_title(title, size=7 if is_narrow else 9, pad=2, y=1)
         rotation = np.array([right, up, np.cross(right, up)], float)
-        for number, xy, depth in _draw_view(axes, parts, rotation, paint):
+        for number, xy, depth in _draw_view(axes, scene, parts, rotation):
             if depth == 0:
                 draw_marker(axes, xy, number)
                 shown.add(number)
@@ -330,16 +257,15 @@ def draw_cortex(
 
 
 def _draw_view(
-    axes: "Axes", meshes: list[Mesh], rotation: FloatArray, paint: Painter
+    axes: Axes, scene: Scene, meshes: list[Mesh], rotation: FloatArray
 ) -> list[tuple[int, FloatArray, float]]:
     """Draw meshes, and return each source's number, place and depth below what is seen."""
-    from matplotlib.collections import LineCollection
-
     starts = np.cumsum([0] + [len(mesh.vertices) for mesh in meshes[:-1]])
     points = np.vstack([mesh.vertices for mesh in meshes]) @ rotation.T
     normals = np.vstack([mesh.normals for mesh in meshes]) @ rotation.T
     triangles = np.vstack([mesh.triangles + n for mesh, n in zip(meshes, starts, strict=True)])
-    paint(axes, points, triangles, normals, np.vstack([mesh.colors for mesh in meshes]))
+    colors = np.vstack([mesh.colors(scene) for mesh in meshes])
+    _sort_triangles(axes, points, triangles, normals, colors)
     axes.set_axis_off()
 
     front = points[normals[:, 2] > 0]
@@ -349,9 +275,10 @@ def _draw_view(
         seen = borders[facing & (_depth(borders[:, 0], front) == 0), :, :2]
         axes.add_collection(LineCollection([*seen], colors="0.2", linewidths=0.4, zorder=3), False)
     vertices = {
-        number: start + vertex
+        number: start + mesh.vertex_of[location]
         for mesh, start in zip(meshes, starts, strict=True)
-        for number, vertex in mesh.markers.items()
+        for number, location in scene.numbered.items()
+        if location in mesh.vertex_of
     }
     rows = list(vertices.values())
     depths = _depth(points[rows], front) + np.where(

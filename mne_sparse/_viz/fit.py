@@ -1,36 +1,23 @@
 """The summary figures of a fit, of a short window or of a whole epoch."""
 
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import mne
 import numpy as np
+import pandas as pd
 import scipy
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
+from matplotlib.figure import FigureBase
+from matplotlib.gridspec import SubplotSpec
 
-from .._head.estimates import Estimate
-from .._head.space import Space
 from .._solvers.types import BoolArray, FloatArray, IntArray
-from .scalp import UNITS, draw_maps, field_power, shown_types
-from .scene import (
-    MAX_MARKERS,
-    Scene,
-    make_scene,
-    own_share,
-    plain,
-    row_label,
-    sample_at,
-    usable_folder,
-)
-from .sources import Brain, finish, new_figure
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
-    from matplotlib.figure import FigureBase
-    from matplotlib.gridspec import SubplotSpec
+from .scalp import UNITS, Scalp, draw_maps
+from .scene import MAX_MARKERS, Findings, Scene, own_share, plain, row_label, sample_at
+from .sources import Brain, drawing
+from .viewer import open_window
 
 FIT_FIGURE_SIZE = (11, 8.4)
 LAYOUTS = ("auto", "window", "epoch")
@@ -45,25 +32,18 @@ _APART = 0.03
 
 
 def plot_fit(
-    *,
-    stc: Estimate,
-    space: Space,
-    probability: Estimate | None,
-    table: "pd.DataFrame",
-    time_courses: FloatArray,
-    measured: mne.Evoked,
-    residual: mne.Evoked,
-    outlier_channels: list[str],
-    subjects_dir: str | Path | None,
-    title: str | None,
-    members: Sequence[IntArray] | None = None,
+    found: Findings,
+    courses: FloatArray,
+    scalp: Scalp,
     explained: float = np.nan,
     artefacts: Sequence[str] = (),
     doubt: str = "",
+    *,
+    title: str | None = None,
     layout: str = "auto",
     time: float | None = None,
     interactive: bool = False,
-    fig: "FigureBase | None" = None,
+    fig: FigureBase | None = None,
     show: bool = True,
     **options: Any,
 ) -> Any:
@@ -76,50 +56,35 @@ def plot_fit(
             'layout="epoch" takes no time, interactive or surface="mri". Use "window".'
         )
     is_epoch = layout == "epoch" or (
-        layout == "auto" and not needs_window and np.ptp(stc.times) > _LONG
+        layout == "auto" and not needs_window and np.ptp(found.stc.times) > _LONG
     )
-    subjects_dir = usable_folder(subjects_dir)
+    if interactive:
+        return open_window(found, time, show, title=title, doubt=doubt, **options)
     if is_epoch:
         options = {"views": ("lateral", "medial"), **options}
-    brain = Brain.choose(make_scene(stc, space, probability, time, table), subjects_dir, **options)
-    if interactive:
-        return brain.open_window(title, show)
-
-    figure = new_figure(fig, (FIT_FIGURE_SIZE[0], FIT_FIGURE_SIZE[1] - 4 + brain.height), title)
-    top = _draw_verdict(figure, explained, artefacts, doubt)
-    margins: dict[str, Any] = dict(left=0.02, right=0.98, top=top, bottom=0.06, hspace=0.08)
-    if is_epoch:
-
-        def draw_brain(area: "SubplotSpec", time: float, active: BoolArray) -> None:
-            scene = _of_sources(make_scene(stc, space, None, time, table), members, active)
-            meshes = {hemi: mesh.showing(scene) for hemi, mesh in brain.meshes.items()}
-            replace(brain, scene=scene, meshes=meshes).draw_picture(
-                figure, area, paint, is_narrow=True
-            )
-
-        area = figure.add_gridspec(**margins)[0]
-        with brain.painter() as paint:
-            draw_epoch(
-                figure, area, draw_brain, table, time_courses, measured, residual, outlier_channels
-            )
-        return finish(figure, show and fig is None)
-
-    margins["top"] -= 0.02
-    grid = figure.add_gridspec(2, 1, height_ratios=[brain.height + 0.75, 2.7], **margins)
-    brain.draw(figure, grid[0], named=True)
-    below = grid[1].subgridspec(1, 5, width_ratios=[0.5, 4.3, 0.2, 5.0, 0.5], wspace=0)
-    power = field_power(measured, outlier_channels)
-    sample = int(power.argmax()) if time is None else sample_at(stc, time)
-    _draw_courses(
-        figure.add_subplot(below[1]), 1e3 * measured.times, 1e9 * time_courses, table, sample
-    )
-    titles = (f"Measured, {1e3 * measured.times[sample]:z.0f} ms", "Fitted", "Residual")
-    draw_maps(figure, below[3], measured, residual, outlier_channels, sample, titles, [sample])
-    return finish(figure, show and fig is None)
+    brain = Brain.choose(found.scene(time), found.subjects_dir, **options)
+    size = FIT_FIGURE_SIZE[0], FIT_FIGURE_SIZE[1] - 4 + brain.height
+    sample = int(scalp.field_power().argmax()) if time is None else sample_at(found.stc, time)
+    with drawing(fig, size, title, show) as figure:
+        top = _draw_verdict(figure, explained, artefacts, doubt)
+        margins = dict(left=0.02, right=0.98, bottom=0.06, hspace=0.08)
+        if is_epoch:
+            area = figure.add_gridspec(top=top, **margins)[0]
+            _draw_epoch(figure, area, brain, found, courses, scalp)
+            return figure
+        heights = [brain.height + 0.75, 2.7]
+        grid = figure.add_gridspec(2, 1, height_ratios=heights, top=top - 0.02, **margins)
+        brain.draw(figure, grid[0], named=True)
+        below = grid[1].subgridspec(1, 5, width_ratios=[0.5, 4.3, 0.2, 5.0, 0.5], wspace=0)
+        times = 1e3 * scalp.measured.times
+        _draw_courses(figure.add_subplot(below[1]), times, 1e9 * courses, found.table, sample)
+        titles = (f"Measured, {times[sample]:z.0f} ms", "Fitted", "Residual")
+        draw_maps(figure, below[3], scalp, sample, titles, [sample])
+    return figure
 
 
 def _draw_verdict(
-    figure: "FigureBase", explained: float, artefacts: Sequence[str], doubt: str
+    figure: FigureBase, explained: float, artefacts: Sequence[str], doubt: str
 ) -> float:
     """Write under the title how far to trust the fit; return the height that is left."""
     facts = [f"{explained:z.0f}% of the variance explained"] if np.isfinite(explained) else []
@@ -136,10 +101,8 @@ def _draw_verdict(
     return top - 0.01
 
 
-def _of_sources(scene: Scene, members: Sequence[IntArray] | None, active: BoolArray) -> Scene:
+def _of_sources(scene: Scene, members: Sequence[IntArray], active: BoolArray) -> Scene:
     """Number only the active sources, and give each its own colour unless the map is a wide one."""
-    from matplotlib.colors import to_rgba
-
     scene = replace(scene, silent=frozenset(np.flatnonzero(~active).tolist()))
     if not members or np.delete(scene.strength, np.concatenate(members)).any():
         return scene
@@ -150,7 +113,7 @@ def _of_sources(scene: Scene, members: Sequence[IntArray] | None, active: BoolAr
 
 
 def _draw_courses(
-    axes: "Axes", times: FloatArray, courses: FloatArray, table: "pd.DataFrame", sample: int
+    axes: Axes, times: FloatArray, courses: FloatArray, table: pd.DataFrame, sample: int
 ) -> None:
     marker = "o" if len(times) < 3 else None
     if len(courses) > MAX_MARKERS:
@@ -178,7 +141,7 @@ def _draw_courses(
         axes.legend(loc="upper left", fontsize=7, ncols=n_columns, frameon=False, handlelength=1.2)
 
 
-def activity(times: FloatArray, courses: FloatArray, table: "pd.DataFrame") -> BoolArray:
+def activity(times: FloatArray, courses: FloatArray, table: pd.DataFrame) -> BoolArray:
     """Tell when each source is active: near its own peak, and within its span if that is known."""
     sizes = np.abs(courses)
     active = (sizes >= _ACTIVE * sizes.max(axis=1, keepdims=True)) & (sizes > 0)
@@ -211,20 +174,19 @@ def main_components(
     return sorted(chosen) or [int(power.argmax())]
 
 
-def draw_epoch(
-    figure: "FigureBase",
-    area: "SubplotSpec",
-    draw_brain: Callable[["SubplotSpec", float, BoolArray], None],
-    table: "pd.DataFrame",
+def _draw_epoch(
+    figure: FigureBase,
+    area: SubplotSpec,
+    brain: Brain,
+    found: Findings,
     courses: FloatArray,
-    measured: mne.Evoked,
-    residual: mne.Evoked,
-    bads: list[str],
+    scalp: Scalp,
 ) -> None:
     """Draw the components above the butterfly plot, and each source's lane below it."""
-    times, n_lanes = measured.times, min(len(courses), MAX_MARKERS)
-    active, kinds = activity(times, courses, table), shown_types(measured)
-    samples = main_components(times, field_power(measured, bads), courses, active)
+    table = found.table
+    times, n_lanes = scalp.measured.times, min(len(courses), MAX_MARKERS)
+    active, kinds = activity(times, courses, table), scalp.kinds
+    samples = main_components(times, scalp.field_power(), courses, active)
     halves = area.subgridspec(2, 1, height_ratios=[3.1, 4.3], hspace=0.08)
     margin = max(4 - len(samples), 0) / 2
     ratios = [margin + 0.01, *[1] * len(samples), margin + 0.2]
@@ -236,19 +198,11 @@ def draw_epoch(
         axes = figure.add_subplot(parts[0])
         axes.set_axis_off()
         axes.text(0.5, 0.6, f"{1e3 * times[sample]:z.0f} ms", ha="center", size=11, weight="bold")
-        draw_brain(parts[1], times[sample], active[:, sample])
+        scene = replace(found, probability=None).scene(times[sample])
+        scene = _of_sources(scene, found.members, active[:, sample])
+        replace(brain, scene=scene).draw_picture(figure, parts[1], is_narrow=True)
         titles = ("Measured", "Fitted")
-        draw_maps(
-            figure,
-            parts[2],
-            measured,
-            residual,
-            bads,
-            sample,
-            titles,
-            samples,
-            sample == samples[-1],
-        )
+        draw_maps(figure, parts[2], scalp, sample, titles, samples, sample == samples[-1])
 
     lane = min(0.8, 2.9 / max(n_lanes, 1))
     heights = [max(4.3 - lane * n_lanes, 1.4) / len(kinds)] * len(kinds) + [lane] * n_lanes
@@ -257,7 +211,7 @@ def draw_epoch(
     )
     panels = [figure.add_subplot(rows[row, 1]) for row in range(len(heights))]
     for axes, kind in zip(panels, kinds, strict=False):
-        _draw_butterfly(axes, measured, residual, kind, bads)
+        _draw_butterfly(axes, scalp, kind)
     for number, axes in enumerate(panels[len(kinds) :]):
         _draw_lane(axes, 1e3 * times, 1e9 * courses[number], table.iloc[number], number)
     for axes in panels:
@@ -275,38 +229,30 @@ def draw_epoch(
         panels[0].text(0.02, 0.98, "No source", transform=panels[0].transAxes, va="top", size=14)
 
 
-def _beside(axes: "Axes", text: str, y: float = 0.5, dy: float = 0, **style: Any) -> None:
+def _beside(axes: Axes, text: str, y: float = 0.5, dy: float = 0, **style: Any) -> None:
     """Write to the left of an axes."""
     place: dict[str, Any] = dict(xycoords="axes fraction", textcoords="offset points")
     axes.annotate(text, (0, y), (-8, dy), ha="right", va="center", **place, **style)
 
 
-def _draw_butterfly(
-    axes: "Axes", measured: mne.Evoked, residual: mne.Evoked, kind: str, bads: list[str]
-) -> None:
-    picks = (np.array(measured.get_channel_types()) == kind) & ~np.isin(measured.ch_names, bads)
+def _draw_butterfly(axes: Axes, scalp: Scalp, kind: str) -> None:
+    measured, picks = scalp.measured, scalp.sound(kind)
     (scale, unit), times = UNITS[kind], 1e3 * measured.times
     style: dict[str, Any] = dict(linewidth=0.5, rasterized=True)
     lines = axes.plot(times, scale * measured.data[picks].T, color="0.15", alpha=0.55, **style)
-    left = scale * residual.data[picks]
+    left = scale * scalp.residual.data[picks]
     if len(left):
         band = axes.fill_between(
             times, left.min(0), left.max(0), color="C1", alpha=0.4, linewidth=0, zorder=3
         )
+        place: dict[str, Any] = dict(loc="center right", bbox_to_anchor=(-0.1, 0.5))
         labels = ["Measured", "Residual, range"]
-        axes.legend(
-            [lines[0], band],
-            labels,
-            loc="center right",
-            bbox_to_anchor=(-0.1, 0.5),
-            fontsize=8,
-            frameon=False,
-        )
+        axes.legend([lines[0], band], labels, fontsize=8, frameon=False, **place)
     axes.set_ylabel(f"{kind.upper()} ({unit})", size=8)
 
 
 def _draw_lane(
-    axes: "Axes", times: FloatArray, course: FloatArray, row: "pd.Series", number: int
+    axes: Axes, times: FloatArray, course: FloatArray, row: pd.Series, number: int
 ) -> None:
     """Draw one source on its own scale, with its name on the left and its size on the right."""
     color, peak = f"C{number}", np.abs(course).argmax()

@@ -1,44 +1,53 @@
 """Scalp maps of the measured, fitted and residual fields."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import mne
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import FigureBase
+from matplotlib.gridspec import SubplotSpec
 
 from .._head.geometry import fit_sphere
-from .._solvers.types import FloatArray
+from .._solvers.types import FloatArray, IntArray
 from .._utils.notes import listed
 from .scene import plain
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import FigureBase
-    from matplotlib.gridspec import SubplotSpec
 
 UNITS = {"eeg": (1e6, "µV"), "mag": (1e15, "fT"), "grad": (1e13, "fT/cm")}
 
 
-def shown_types(measured: mne.Evoked) -> list[str]:
-    """Return the sensor types to draw: EEG, and one kind of MEG."""
-    types = measured.get_channel_types()
-    return [kind for kind in UNITS if kind in types and not (kind == "grad" and "mag" in types)]
+@dataclass(frozen=True)
+class Scalp:
+    """Some data at the sensors, what a fit leaves of them, and the channels that it found bad."""
 
+    measured: mne.Evoked
+    residual: mne.Evoked
+    bads: Sequence[str] = ()
 
-def field_power(measured: mne.Evoked, bads: list[str]) -> FloatArray:
-    """Return the global field power of the sound channels, each sensor type counting the same."""
-    types = np.array(measured.get_channel_types())
-    sound = ~np.isin(measured.ch_names, bads)
-    powers = [measured.data[sound & (types == kind)].var(axis=0) for kind in set(types[sound])]
-    return np.sqrt(sum(power / (power.max() or 1) for power in powers))
+    @property
+    def kinds(self) -> list[str]:
+        """The sensor types to draw: EEG, and one kind of MEG."""
+        types = self.measured.get_channel_types()
+        return [kind for kind in UNITS if kind in types and not (kind == "grad" and "mag" in types)]
+
+    def sound(self, kind: str) -> IntArray:
+        """Return the channels of one type that are not bad."""
+        is_kind = np.array(self.measured.get_channel_types()) == kind
+        return np.flatnonzero(is_kind & ~np.isin(self.measured.ch_names, self.bads))
+
+    def field_power(self) -> FloatArray:
+        """Return the global field power of the sound channels, each type counting the same."""
+        picks = map(self.sound, set(self.measured.get_channel_types()))
+        powers = [self.measured.data[rows].var(axis=0) for rows in picks if len(rows)]
+        return np.sqrt(sum(power / (power.max() or 1) for power in powers))
 
 
 def draw_maps(
-    figure: "FigureBase",
-    area: "SubplotSpec",
-    measured: mne.Evoked,
-    residual: mne.Evoked,
-    bads: list[str],
+    figure: FigureBase,
+    area: SubplotSpec,
+    scalp: Scalp,
     sample: int,
     titles: Sequence[str],
     scaled_on: Sequence[int],
@@ -48,15 +57,15 @@ def draw_maps(
 
     The maps of a row share a scale, which holds the data at the samples ``scaled_on``.
     """
-    types, kinds = np.array(measured.get_channel_types()), shown_types(measured)
+    measured, kinds = scalp.measured, scalp.kinds
     if not kinds:
         return
     grid = area.subgridspec(len(kinds), len(titles), wspace=0.08)
-    data, left = measured.data[:, sample], residual.data[:, sample]
+    data, left = measured.data[:, sample], scalp.residual.data[:, sample]
     for row, kind in enumerate(kinds):
-        picks = np.flatnonzero(types == kind)
+        picks = np.flatnonzero(np.array(measured.get_channel_types()) == kind)
         info = mne.pick_info(measured.info, picks, verbose=False)
-        is_bad = np.isin(info.ch_names, bads)
+        is_bad = np.isin(info.ch_names, scalp.bads)
         scale, unit = UNITS[kind]
         top = scale * np.abs(measured.data[picks[~is_bad]][:, scaled_on]).max(initial=0) or 1.0
         for column, (title, values) in enumerate(
@@ -78,7 +87,7 @@ def draw_maps(
 
 
 def _draw_map(
-    axes: "Axes", values: FloatArray, info: mne.Info, bads: Any, top: float, sensors: bool
+    axes: Axes, values: FloatArray, info: mne.Info, bads: Any, top: float, sensors: bool
 ) -> Any:
     """Draw one scalp map and return its image, or say that the layout allows none."""
     kind = info.get_channel_types()[0]

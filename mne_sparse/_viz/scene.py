@@ -1,5 +1,6 @@
 """What a picture of sources shows, whatever it is drawn on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,7 +11,6 @@ from scipy.spatial import KDTree
 from .._head.estimates import Estimate, locate
 from .._head.space import Space
 from .._solvers.types import DEEP, SURE, BoolArray, FloatArray, IntArray
-from .._utils.notes import Notes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,6 +20,22 @@ if TYPE_CHECKING:
 MAX_MARKERS = 10  # one for each colour of matplotlib's cycle
 FALL = (0.55, 0.1, 0.65)  # purple, which neither colour scale has
 _MARKER_DISTANCE = 0.02  # metres between the peaks of a wide estimate
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What every figure takes: an estimate in A·m, and what else is known of its sources."""
+
+    stc: Estimate
+    space: Space
+    subjects_dir: str | Path | None = None
+    probability: Estimate | None = None
+    table: Any = None  # A fit's DataFrame of sources, whose rows give them their numbers.
+    members: Sequence[IntArray] = ()  # The locations of each row.
+
+    def scene(self, time: float | None = None) -> "Scene":
+        """Return the picture of one time, or of each location's peak."""
+        return make_scene(self.stc, self.space, self.probability, time, self.table)
 
 
 @dataclass(frozen=True)
@@ -166,14 +182,6 @@ def table_locations(table: "pd.DataFrame", space: Space) -> IntArray:
     """Return the location of each row of a table of sources; -1 for a deep one."""
     nearest = KDTree(space.positions).query(table[["x_m", "y_m", "z_m"]].to_numpy(float))[1]
     return np.where(table.get("kind") == DEEP, -1, nearest)
-
-
-def usable_folder(subjects_dir: str | Path | None) -> str | Path | None:
-    """Warn of a folder that is missing: a saved fit names that of the machine that made it."""
-    if subjects_dir is not None and not Path(subjects_dir).expanduser().is_dir():
-        Notes().warn(f"subjects_dir {subjects_dir} is not a folder, so the figure does without.")
-        return None
-    return subjects_dir
 
 
 def _peaks(strength: FloatArray, positions: FloatArray) -> IntArray:

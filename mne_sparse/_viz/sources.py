@@ -1,14 +1,17 @@
 """A picture of any sparse estimate: on the cortex, in a glass brain or on MRI slices."""
 
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import mne
 import nibabel as nib
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import FigureBase
+from matplotlib.gridspec import SubplotSpec
 from mne.transforms import apply_trans
 from mne.utils import logger
 from scipy.ndimage import map_coordinates
@@ -19,26 +22,13 @@ from .._head.estimates import Estimate, in_mri, space_of
 from .._head.fsaverage import subject_folder, template_subjects_dir
 from .._head.space import Space
 from .._solvers.types import BoolArray, FloatArray
-from .cortex import (
-    RENDERERS,
-    SURFACES,
-    VIEWS,
-    Mesh,
-    Painter,
-    draw_cortex,
-    has_surface,
-    make_meshes,
-    painter,
-)
-from .scene import Scene, draw_key, draw_marker, make_scene, plain
-from .viewer import make_plotter
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import FigureBase
-    from matplotlib.gridspec import SubplotSpec
+from .cortex import SURFACES, VIEWS, Mesh, check_surface, draw_cortex, has_surface, make_meshes
+from .scene import Findings, Scene, draw_key, draw_marker, plain
+from .viewer import open_window
 
 DEFAULT_VIEWS = ("lateral", "medial", "dorsal", "ventral")
+_FILE_BACKENDS = ("agg", "cairo", "pdf", "pgf", "ps", "svg")
+_RENDERERS = ("auto", "pyvista", "matplotlib")
 
 # The axis across each plane, the two within it, and the sides on the picture's left and right.
 _PLANES = ((0, [1, 2], "back | front"), (1, [0, 2], "L | R"), (2, [0, 1], "L | R"))
@@ -59,7 +49,7 @@ def plot_sources(
     renderer: str = "auto",
     title: str | None = None,
     interactive: bool = False,
-    fig: "FigureBase | None" = None,
+    fig: FigureBase | None = None,
     show: bool = True,
 ) -> Any:
     """Draw the sources of any sparse estimate on the cortex or in the head.
@@ -88,11 +78,11 @@ def plot_sources(
     zones : str | path-like | list of mne.Label | None
         Zones whose borders to draw on the cortex, such as ``"aparc"``.
     renderer : "auto" | "pyvista" | "matplotlib"
-        What draws the cortex. "auto" is pyvista where OpenGL works. "matplotlib" starts sooner.
+        Has no effect: matplotlib draws every figure.
     title : str | None
         The figure's title.
     interactive : bool
-        Whether to return a pyvista window to turn with the mouse, in place of a figure.
+        Whether to open MNE's 3-D viewer in place of a figure. It needs the ``3d`` extra.
     fig : matplotlib.figure.Figure | matplotlib.figure.SubFigure | None
         Where to draw. None makes a new figure.
     show : bool
@@ -100,7 +90,7 @@ def plot_sources(
 
     Returns
     -------
-    fig : matplotlib.figure.Figure | pyvista.Plotter
+    fig : matplotlib.figure.Figure | mne.viz.Brain
         The figure, or the window if ``interactive``.
 
     Examples
@@ -108,18 +98,18 @@ def plot_sources(
     >>> fig = mne_sparse.plot_sources(stc, forward["src"], zones="aparc")
     >>> fig.savefig("sources.png")
     """
-    scene = make_scene(stc, space_of(src, subjects_dir), probability, time)
-    brain = Brain.choose(scene, subjects_dir, surface, views, zones, renderer)
-    return brain.open_window(title, show) if interactive else plot_brain(brain, title, fig, show)
+    found = Findings(stc, space_of(src, subjects_dir), subjects_dir, probability)
+    if interactive:
+        return open_window(found, time, show, surface, title=title, zones=zones)
+    brain = Brain.choose(found.scene(time), subjects_dir, surface, views, zones, renderer)
+    return plot_brain(brain, title, fig, show)
 
 
-def plot_brain(
-    brain: "Brain", title: str | None, fig: "FigureBase | None", show: bool
-) -> "FigureBase":
+def plot_brain(brain: "Brain", title: str | None, fig: FigureBase | None, show: bool) -> FigureBase:
     """Return a figure of the brain alone."""
-    figure = new_figure(fig, (11, brain.height + 1.2), title)
-    brain.draw(figure, figure.add_gridspec(left=0.02, right=0.98, bottom=0.01, top=0.88)[0])
-    return finish(figure, show and fig is None)
+    with drawing(fig, (11, brain.height + 1.2), title, show) as figure:
+        brain.draw(figure, figure.add_gridspec(left=0.02, right=0.98, bottom=0.01, top=0.88)[0])
+    return figure
 
 
 @dataclass(frozen=True)
@@ -131,7 +121,6 @@ class Brain:
     surface: str
     views: Sequence[str]
     meshes: dict[str, Mesh]
-    renderer: str = "auto"
 
     @classmethod
     def choose(
@@ -147,8 +136,8 @@ class Brain:
         choices = ("auto", *SURFACES, "glass", "mri")
         if surface not in choices:
             raise ValueError(f"surface must be one of {choices}, got {surface!r}.")
-        if renderer not in RENDERERS:
-            raise ValueError(f"renderer must be one of {RENDERERS}, got {renderer!r}.")
+        if renderer not in _RENDERERS:
+            raise ValueError(f"renderer must be one of {_RENDERERS}, got {renderer!r}.")
         views = [views] if isinstance(views, str) else list(views)
         if not views or not set(views) <= set(VIEWS):
             raise ValueError(f"views must be some of {VIEWS}, got {views!r}.")
@@ -167,75 +156,53 @@ class Brain:
             raise ValueError(
                 f"surface={surface!r} cannot show sources in a volume. Use 'glass' or 'mri'."
             )
-        if not has_surface(space, surface, subjects_dir):
-            raise FileNotFoundError(
-                f"surface={surface!r} needs {space.subject}/surf/lh.{surface} and rh.{surface} in "
-                "subjects_dir. Give that folder, or use surface='glass'."
-            )
-        meshes = make_meshes(scene, surface, zones, subjects_dir)
-        return cls(scene, subjects_dir, surface, views, meshes, renderer)
+        check_surface(space, surface, subjects_dir, "use surface='glass'")
+        meshes = make_meshes(space, surface, zones, subjects_dir)
+        return cls(scene, subjects_dir, surface, views, meshes)
 
     @property
     def height(self) -> float:
         """The inches that the picture needs in a figure 11 inches wide."""
         return 2.4 * min(max(len(self.scene.markers), 1.6), 3) if self.surface == "mri" else 4.0
 
-    def draw(self, figure: "FigureBase", area: "SubplotSpec", named: bool = False) -> None:
+    def draw(self, figure: FigureBase, area: SubplotSpec, named: bool = False) -> None:
         """Draw the brain and its key. ``named`` sources have a legend elsewhere."""
         grid = area.subgridspec(2, 1, height_ratios=[self.height, 0.75], hspace=0.1)
-        with self.painter() as paint:
-            self.draw_picture(figure, grid[0], paint)
+        self.draw_picture(figure, grid[0])
         draw_key(figure, figure.add_subplot(grid[1]), self.scene, named)
 
-    def painter(self) -> AbstractContextManager[Painter]:
-        """Start what draws the cortex. That is slow, so a figure's brains share one."""
-        return painter(self.renderer if self.meshes else "matplotlib")
-
     def draw_picture(
-        self, figure: "FigureBase", picture: "SubplotSpec", paint: Painter, is_narrow: bool = False
+        self, figure: FigureBase, picture: SubplotSpec, is_narrow: bool = False
     ) -> None:
         """Draw the brain alone, across the figure or in a narrow column."""
         if self.meshes:
-            draw_cortex(figure, picture, self.meshes, self.views, paint, is_narrow)
+            draw_cortex(figure, picture, self.scene, self.meshes, self.views, is_narrow)
         elif self.surface == "mri":
             draw_slices(figure, picture, self.scene, self.subjects_dir)
         else:
             draw_glass_brain(figure, picture, self.scene, self.subjects_dir, is_narrow)
 
-    def open_window(self, title: str | None, show: bool) -> Any:
-        """Return the interactive view."""
-        plotter = make_plotter(self.scene, list(self.meshes.values()), title)
-        if show:
-            plotter.show()
-        return plotter
 
-
-def new_figure(
-    given: "FigureBase | None", size: tuple[float, float], title: str | None
-) -> "FigureBase":
-    """Return the user's figure or a new one, with a title."""
-    if given is None:
+@contextmanager
+def drawing(
+    given: FigureBase | None, size: tuple[float, float], title: str | None, show: bool
+) -> Iterator[Any]:
+    """Yield the user's figure, or a new one that is then shown unless the backend writes files."""
+    figure = given
+    if figure is None:
         import matplotlib.pyplot as plt
 
-        given = plt.figure(figsize=size, layout="none", facecolor="white")
+        figure = plt.figure(figsize=size, layout="none", facecolor="white")
     if title:
-        given.suptitle(plain(title, 90))
-    return given
-
-
-def finish(figure: "FigureBase", show: bool) -> "FigureBase":
-    """Show a figure of pyplot's, unless the backend only writes files."""
-    if show:
-        import matplotlib.pyplot as plt
-
-        if plt.get_backend().lower() not in ("agg", "cairo", "pdf", "pgf", "ps", "svg"):
-            plt.show()
-    return figure
+        figure.suptitle(plain(title, 90))
+    yield figure
+    if show and given is None and plt.get_backend().lower() not in _FILE_BACKENDS:
+        plt.show()
 
 
 def draw_glass_brain(
-    figure: "FigureBase",
-    area: "SubplotSpec",
+    figure: FigureBase,
+    area: SubplotSpec,
     scene: Scene,
     subjects_dir: str | Path | None,
     is_narrow: bool,
@@ -270,7 +237,7 @@ def draw_glass_brain(
 
 
 def draw_slices(
-    figure: "FigureBase", area: "SubplotSpec", scene: Scene, subjects_dir: str | Path | None
+    figure: FigureBase, area: SubplotSpec, scene: Scene, subjects_dir: str | Path | None
 ) -> None:
     """Draw three slices of the subject's MRI through each of the first sources."""
     subject = scene.space.subject
@@ -316,7 +283,7 @@ def _with_markers(scene: Scene) -> tuple[Space, list[int]]:
 
 
 def _draw_sources(
-    axes: "Axes", scene: Scene, numbers: list[int], xy: FloatArray, included: BoolArray
+    axes: Axes, scene: Scene, numbers: list[int], xy: FloatArray, included: BoolArray
 ) -> None:
     colors = scene.colors()
     drawn = np.flatnonzero(included[: len(colors)] & (colors[:, 3] > 0.05))

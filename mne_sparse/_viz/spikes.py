@@ -2,21 +2,19 @@
 
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import mne
 import numpy as np
+import pandas as pd
+from matplotlib.figure import FigureBase
 from mne.transforms import apply_trans
 from scipy.spatial import ConvexHull
 
 from .._head.space import Space
 from .._solvers.types import SURE, IntArray
-from .scalp import UNITS, draw_maps, field_power
+from .scalp import UNITS, Scalp, draw_maps
 from .scene import plain
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import FigureBase
 
 KIND_SIZE = (11.0, 5.0)
 _MAX_TRACES, _MAX_SOURCES, _ARROW_MM = 20, 5, 25
@@ -26,15 +24,12 @@ _VIEWS |= {"From the right": (1, 2, "back", "front")}
 
 
 def plot_kind(
-    figure: "FigureBase",
-    *,
+    figure: FigureBase,
     title: str,
-    average: mne.Evoked,
-    measured: mne.Evoked,
-    residual: mne.Evoked,
-    bad_channels: list[str],
     space: Space,
-    table: "pd.DataFrame",
+    table: pd.DataFrame,
+    scalp: Scalp,
+    average: mne.Evoked,
     names: Sequence[str],
     singles: IntArray,
     caption: str,
@@ -43,10 +38,10 @@ def plot_kind(
     figure.suptitle(plain(title), weight="bold")
     edges: dict[str, Any] = dict(left=0.08, right=0.98, bottom=0.11, top=0.86)
     grid = figure.add_gridspec(2, 3, width_ratios=[1.1, 1, 1.6], height_ratios=[1.5, 1], **edges)
-    _draw_traces(figure.add_subplot(grid[:, 0]), average, measured.times, bad_channels)
-    peak = int(field_power(measured, bad_channels).argmax())
-    titles = [f"Measured, {1e3 * measured.times[peak]:z.0f} ms", "Fitted"]
-    draw_maps(figure, grid[1, 1], measured, residual, bad_channels, peak, titles, [peak])
+    _draw_traces(figure.add_subplot(grid[:, 0]), average, scalp)
+    peak = int(scalp.field_power().argmax())
+    titles = [f"Measured, {1e3 * scalp.measured.times[peak]:z.0f} ms", "Fitted"]
+    draw_maps(figure, grid[1, 1], scalp, peak, titles, [peak])
     shown = table.head(_MAX_SOURCES)
     ways = shown[["ori_x", "ori_y", "ori_z"]].to_numpy() * np.sign(shown[["moment_nam"]].to_numpy())
     ways = np.nan_to_num(ways) @ space.mri_head[:3, :3]
@@ -94,11 +89,10 @@ def lag_words(row: Any, number: int) -> str:
     return f", lag {round(row.lag_ms)}{error} ms"
 
 
-def _draw_traces(axes: Any, average: mne.Evoked, fitted: Any, bad_channels: list[str]) -> None:
+def _draw_traces(axes: Any, average: mne.Evoked, scalp: Scalp) -> None:
     """Stack the channels in which the spike is largest, in the recording's order."""
-    types = np.array(average.get_channel_types())
-    kind = next(kind for kind in UNITS if kind in types)
-    picks = np.flatnonzero((types == kind) & ~np.isin(average.ch_names, bad_channels))
+    kind, fitted = scalp.kinds[0], scalp.measured.times
+    picks = scalp.sound(kind)
     picks = np.sort(picks[np.argsort(-np.ptp(average.data[picks], axis=1))[:_MAX_TRACES]])
     data, times, levels = average.data[picks], 1e3 * average.times, -np.arange(len(picks))
     step = np.abs(data).max() / 1.5 or 1.0
