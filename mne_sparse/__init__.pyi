@@ -7,15 +7,12 @@ from ._fit.rhythms import fit_rhythms
 from ._fit.seizure import fit_seizure
 from ._fit.sources import fit_sources
 from ._fit.spikes import fit_spikes
-from ._fit.zone_signals import zone_signals
 from ._head.template import get_template_subjects_dir, make_template_forward
 from ._head.time_courses import extract_zone_time_courses
 from ._head.zones import read_zones
-from ._methods.baselines import focuss, lasso, loreta
 from ._methods.default import robust_l0
-from ._methods.l0_norm import smoothed_l0, three_sco
-from ._methods.lp_norm import lapps, lpiss
-from ._methods.zone_sbl import zone_sbl
+from ._methods.linear import zone_signals
+from ._methods.papers import focuss, lapps, lasso, loreta, lpiss, smoothed_l0, three_sco, zone_sbl
 from ._result.fit import SparseFit
 from ._result.group import GroupFit
 from ._result.read import read_fit

@@ -1,12 +1,69 @@
-"""The range of each option."""
+"""The options that all methods share, and the range of each option."""
 
 from collections.abc import Callable
+from inspect import Parameter, cleandoc, signature
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict, TypeVar, get_type_hints
 
 import numpy as np
 
 from .._prepare.conditions import is_time
+from .._utils.docs import fill_doc
+
+_T = TypeVar("_T")
+_F = TypeVar("_F", bound=Callable[..., Any])
+
+Arguments = dict[str, Any]
+# The options that no solver sees.
+PROBLEM_OPTIONS: Arguments = dict(tmin=None, tmax=None, baseline=None, loose="auto", rank=None)
+RUN_OPTIONS: Arguments = dict(pick_ori=None, full=False, joint=True, n_jobs=None, verbose=None)
+
+
+class Shared(TypedDict, total=False):
+    """The options that every method's function takes."""
+
+    tmin: float | None
+    tmax: float | None
+    baseline: tuple[float | None, float | None] | None
+    alpha: float | str
+    loose: float | str
+    pick_ori: str | None
+    full: bool
+    joint: bool
+    rank: str | dict[str, int] | None
+    rng: Any
+    n_jobs: int | None
+    return_residual: bool
+    verbose: bool | str | int | None
+
+
+_DEFAULTS = PROBLEM_OPTIONS | RUN_OPTIONS | {"alpha": "auto", "rng": 0, "return_residual": False}
+_RETURNS = "Returns\n-------\n%(stc)s\n%(residual)s\n\n"
+_REFERENCES = "References\n----------\n.. footbibliography::\n\n"
+
+
+def with_shared_options(function: _F) -> _F:
+    """Spell out a method's ``**shared`` in its signature, and complete its docstring."""
+    written, types = signature(function), get_type_hints(function)
+    own = [p.replace(annotation=types[name]) for name, p in written.parameters.items()][:-1]
+    shared = [
+        Parameter(name, Parameter.KEYWORD_ONLY, default=_DEFAULTS[name], annotation=kind)
+        for name, kind in get_type_hints(Shared).items()
+    ]
+    vars(function)["__signature__"] = written.replace(parameters=own + shared)
+    text = cleandoc(function.__doc__ or "").replace("Notes\n-", _RETURNS + "Notes\n-")
+    function.__doc__ = text.replace("Examples\n-", _REFERENCES + "Examples\n-")
+    return fill_doc(function)
+
+
+def annotations(function: Callable[..., Any], kind: type[_T]) -> dict[str, _T]:
+    """Return what the ``Annotated`` parameters of a function hold of one class."""
+    return {
+        name: item
+        for name, hint in function.__annotations__.items()
+        for item in getattr(hint, "__metadata__", ())
+        if isinstance(item, kind)
+    }
 
 
 class Check(NamedTuple):
@@ -49,6 +106,14 @@ def one_of(*choices: str | None) -> Check:
     return Check(
         lambda x: (x is None or isinstance(x, str)) and x in choices,
         " or ".join(map(repr, choices)),
+    )
+
+
+def pair_of(check: Check) -> Check:
+    """Accept two values that each pass a check."""
+    return Check(
+        lambda x: isinstance(x, tuple | list) and len(x) == 2 and all(map(check.passes, x)),
+        f"a pair, each {check.wanted}",
     )
 
 

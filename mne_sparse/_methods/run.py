@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
+from inspect import signature
 from itertools import chain
 from typing import Any
 
@@ -21,14 +22,8 @@ from .._solvers.types import DEEP, OFF_CORTEX, Problem, Solution, Solver
 from .._utils.memory import check_memory
 from .._utils.notes import Notes, listed
 from .._utils.progress import counted, working
-from .options import Check, check_options
+from .options import PROBLEM_OPTIONS, RUN_OPTIONS, Arguments, Check, annotations, check_options
 
-__all__ = ["Estimate", "Method", "Options", "estimate"]
-
-Arguments = dict[str, Any]
-# The options that no solver sees.
-PROBLEM_OPTIONS: Arguments = dict(tmin=None, tmax=None, baseline=None, loose="auto", rank=None)
-RUN_OPTIONS: Arguments = dict(pick_ori=None, full=False, joint=True, n_jobs=None, verbose=None)
 #: What some calls take among their ``**options``, and others as parameters.
 INPUTS = ("forward", "noise_cov", "zones", "subjects_dir", "seeds")
 
@@ -36,11 +31,6 @@ INPUTS = ("forward", "noise_cov", "zones", "subjects_dir", "seeds")
 def as_given(response: Response, options: Arguments, notes: Notes) -> Arguments:
     """Pass a solver its options as they are."""
     return options
-
-
-def without_rng(response: Response, options: Arguments, notes: Notes) -> Arguments:
-    """Keep the seed from a solver that draws nothing. Every method takes one, to be swappable."""
-    return {key: value for key, value in options.items() if key != "rng"}
 
 
 @dataclass(frozen=True)
@@ -53,17 +43,18 @@ class Method:
     checks: dict[str, Check] = field(default_factory=dict)
     dense: bool = False  # Every location gets a moment.
     resolve: Callable[[Arguments], Arguments] = dict  # Completes the options.
-    arguments: Callable[[Response, Arguments, Notes], Arguments] = (
-        as_given  # What the solver takes.
-    )
+    # Turns the options into what the solver takes.
+    arguments: Callable[[Response, Arguments, Notes], Arguments] = as_given
     is_linear: bool = False  # So that solving each sample alone would change nothing.
     is_default: bool = False  # It takes a ``Config``, seeds, and what a test has shown.
 
     @classmethod
     def of(cls, function: Any, solve: Callable[..., Solution], **traits: Any) -> "Method":
-        """Return the method behind a public function, with that function's defaults."""
-        defaults = {k: v for k, v in function.__kwdefaults__.items() if k != "return_residual"}
-        return cls(function.__name__, solve, defaults, **traits)
+        """Return the method behind a public function, with its defaults and annotated ranges."""
+        options = [p for p in signature(function).parameters.values() if p.kind is p.KEYWORD_ONLY]
+        defaults = {p.name: p.default for p in options if p.name != "return_residual"}
+        checks = annotations(function, Check) | traits.pop("checks", {})
+        return cls(function.__name__, solve, defaults, checks, **traits)
 
     def options(
         self, given: Arguments, caller: str, known: Sequence[str] | None = None
@@ -154,11 +145,11 @@ def estimate(
     evoked: Recording,
     forward: mne.Forward,
     noise_cov: mne.Covariance | None,
-    *,
-    return_residual: bool = False,
     **given: Any,
 ) -> Estimate:
     """Run a method on the arguments of its public function."""
+    given |= given.pop("shared", {})
+    return_residual = given.pop("return_residual", False)
     check_options({"return_residual": return_residual}, {})
     options = Options.of(method, method.name, given, forward=forward, noise_cov=noise_cov)
     with options.running(f"fitting {method.name}") as notes:
