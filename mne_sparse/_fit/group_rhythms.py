@@ -18,7 +18,7 @@ from .._prepare.band_power import (
     observe_band_power,
 )
 from .._prepare.spectra import Band
-from .._result.group_rhythm import GroupPower, GroupRhythmFit
+from .._result.group import GroupPower, GroupRhythmFit
 from .._result.time_courses import Moments, unit_vectors
 from .._solvers.default.sources import Sources
 from .._solvers.kernels.background import inverse_root

@@ -24,8 +24,10 @@ from .._prepare.band_power import (
 from .._prepare.screen import check_cap
 from .._prepare.sensors import Channels, prepare
 from .._prepare.spectra import Band, Spectra
-from .._result.rhythm import RhythmFit, measure_changes
+from .._result.rhythm import PowerChanges, RhythmFit
+from .._result.time_courses import Moments
 from .._solvers.default.sources import Sources
+from .._solvers.kernels.least_squares import source_fields, unmixing
 from .._solvers.types import FloatArray
 from .._utils.docs import fill_doc
 from .._utils.notes import Notes
@@ -134,11 +136,51 @@ class ObservedRhythm(Observed):
 
     def measure(self, found: Sources, options: Options, notes: Notes) -> Measured:
         """Measure the change of each source that the test keeps."""
-        found, channels = self.rows(found), self.evidence.channels
-        measure = measure_changes(
-            channels, self.changed, found, self.band, self.spectra, self.densities
+        found, channels, changed = self.rows(found), self.evidence.channels, self.changed
+        sensors, solution, width = (
+            changed.sensors,
+            at_unit_amplitude(found),
+            self.band[1] - self.band[0],
         )
-        return at_unit_amplitude(found), [measure]
+        assert solution.factors is not None
+        moments = Moments.of(channels.head, solution, np.zeros(1), 1.0)
+        assert moments.courses is not None and moments.directions is not None
+        patterns, unit = solution.factors[0], moments.courses[:, 0]
+        filters = changed.filters(found)
+        active, reference = (width * filters @ density @ filters.T for density in self.densities)
+        gained = (active - reference).diagonal()
+        amplitudes = np.sign(gained) * np.sqrt(np.abs(gained))
+
+        freqs, filters = self.spectra[0].freqs, unit[:, None] * filters
+        curves = [own.power(filters) for own in self.spectra]
+        curves[1] = np.reshape(
+            [np.interp(freqs, self.spectra[1].freqs, c) for c in curves[1]], curves[0].shape
+        )
+        inside = self.spectra[0].weights[0] > 0
+        peaks = (np.sign(gained)[:, None] * (curves[0] - curves[1]))[:, inside].argmax(1)
+
+        fields = source_fields(sensors, found.sources, found.active, patterns)
+        difference = width * sensors.projector @ np.subtract(*self.densities) @ sensors.projector
+        measured = difference.diagonal().copy()
+        # The filters suppress other activity and much of the rhythm too, so the map is refitted.
+        scale = ~np.isin(np.arange(len(measured)), solution.outliers) / sensors.units
+        model = fields @ unmixing(scale[:, None] * fields) * scale
+        measure = PowerChanges(
+            gains=np.linalg.norm(patterns, axis=1) @ (found.weights * amplitudes),
+            amplitudes=np.abs(unit) * amplitudes,
+            directions=moments.directions
+            / np.linalg.norm(moments.directions, axis=1, keepdims=True),
+            change_db=10 * np.log10(active.diagonal() / reference.diagonal()),
+            peak_freqs=freqs[inside][peaks],
+            p_values=changed.source_p_values(found),
+            filters=filters,
+            freqs=freqs,
+            spectra=np.array(curves),
+            info=channels.info(),
+            measured=measured,
+            residual=measured - np.sum((model @ difference) * model, 1),
+        )
+        return solution, [measure]
 
 
 def _observe(

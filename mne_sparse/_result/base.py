@@ -1,4 +1,4 @@
-"""What every public class of results has, and what those of groups add."""
+"""What every public class of results has, and what those of one subject and of groups add."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -18,6 +18,7 @@ from .._solvers.types import BoolArray, FloatArray
 from .._stats.subject_table import group_labels
 from .._utils.notes import Notes, listed
 from .._viz.scene import Findings
+from .apply import to_channels
 from .file import write_result
 from .names import is_unsure, shown_confidence
 from .nifti import write_nifti
@@ -151,6 +152,39 @@ class Fit(ABC, Generic[_M]):
             f"<p><b>{type(self).__name__}</b>: {escape(self._summary())}</p>{table}"
             f"<details><summary>Assumptions</summary><ul>{notes}</ul></details>"
         )
+
+
+class SubjectFit(Fit[_M]):
+    """Sources in one recording, whose filters apply to other data from its channels."""
+
+    @property
+    def outlier_channels(self) -> list[str]:
+        """Names of the electrodes that were treated as bad."""
+        return list(self._result.bad_channels)
+
+    def to_channels(self, inst: Any, *, orthogonalize: bool = False) -> Any:
+        """Return the sources' signals in some data as channels, for MNE's other tools.
+
+        Parameters
+        ----------
+        inst : mne.Evoked | mne.Epochs | mne.io.Raw
+            Data with the fitted channels, as for :meth:`apply`.
+        orthogonalize : bool
+            Whether to remove all zero-lag correlation between the sources, and with it their
+            leakage into each other. One matrix serves all of ``inst``. See :ref:`source-signals`.
+
+        Returns
+        -------
+        signals : mne.Evoked | mne.Epochs | mne.io.Raw
+            Like ``inst``, with a channel for each row of :meth:`to_data_frame`, in that order and
+            named by row and zone, such as ``"0 precentral-lh"``. The data are signed moments in
+            A·m. The channels have the type "seeg", so that MNE takes them for data.
+        """
+        return to_channels(self._result, *self._filters(), inst, orthogonalize)
+
+    @abstractmethod
+    def _filters(self) -> tuple[FloatArray, mne.Info]:
+        """Return the map (n_sources, n_channels) from data to moments, and its channels."""
 
 
 class StudyFit(Fit[_M]):

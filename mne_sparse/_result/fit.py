@@ -9,8 +9,8 @@ import numpy as np
 
 from .._head.estimates import Estimate, check_output, main_orientations
 from .._solvers.types import FloatArray
-from .apply import apply_operator, to_channels
-from .base import Fit
+from .apply import apply_operator
+from .base import SubjectFit
 from .time_courses import TimeCourses
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from .._viz.scalp import Scalp
 
 
-class SparseFit(Fit[TimeCourses]):
+class SparseFit(SubjectFit[TimeCourses]):
     """The sources of one evoked response, and what is known about them.
 
     Get one from :func:`fit_sources` or :func:`read_fit`.
@@ -71,11 +71,6 @@ class SparseFit(Fit[TimeCourses]):
     def doubt(self) -> str:
         """A sentence if the sources explain little of a clear response; otherwise empty."""
         return self._measure.doubt
-
-    @property
-    def outlier_channels(self) -> list[str]:
-        """Names of the electrodes that were treated as bad."""
-        return list(self._result.bad_channels)
 
     def to_stc(self, pick_ori: str | None = None, full: bool = False) -> Estimate:
         """Return the moments as an MNE estimate.
@@ -251,33 +246,13 @@ class SparseFit(Fit[TimeCourses]):
         """
         result, measure, space = self._result, self._measure, self._result.anatomy.space
         check_output(space, pick_ori, False, 0)
-        operator, info = (
-            measure.as_estimated(result, measure.operator, pick_ori),
-            measure.measured.info,
-        )
+        operator = measure.as_estimated(result, measure.operator, pick_ori)
+        info = measure.measured.info
         return apply_operator(operator, info, result.bad_channels, inst, space, result.active, full)
 
-    def to_channels(self, inst: Any, *, orthogonalize: bool = False) -> Any:
-        """Return the sources' signals in some data as channels, for MNE's other tools.
-
-        Parameters
-        ----------
-        inst : mne.Evoked | mne.Epochs | mne.io.Raw
-            Data with the fitted channels, as for :meth:`apply`.
-        orthogonalize : bool
-            Whether to remove all zero-lag correlation between the sources, and with it their
-            leakage into each other. One matrix serves all of ``inst``. See :ref:`source-signals`.
-
-        Returns
-        -------
-        signals : mne.Evoked | mne.Epochs | mne.io.Raw
-            Like ``inst``, with a channel for each row of :meth:`to_data_frame`, in that order and
-            named by row and zone, such as ``"0 precentral-lh"``. The data are signed moments in
-            A·m. The channels have the type "seeg", so that MNE takes them for data.
-        """
+    def _filters(self) -> tuple[FloatArray, mne.Info]:
         result, measure = self._result, self._measure
-        filters = measure.source_filters(result.sources, result.active)
-        return to_channels(result, filters, measure.measured.info, inst, orthogonalize)
+        return measure.source_filters(result.sources, result.active), measure.measured.info
 
     def _scalp(self) -> "Scalp":
         from .._viz.scalp import Scalp

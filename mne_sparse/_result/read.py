@@ -13,8 +13,7 @@ from .._prepare.response import explained
 from .._solvers.types import Source
 from .file import make_evoked, read_info, read_json, read_result, read_source
 from .fit import SparseFit
-from .group import GroupCourses, GroupFit
-from .group_rhythm import GroupPower, GroupRhythmFit
+from .group import GroupCourses, GroupFit, GroupPower, GroupRhythmFit
 from .result import Measure, Result
 from .rhythm import PowerChanges, RhythmFit
 from .spikes import SpikeCourses, read_spike_fit

@@ -1,4 +1,4 @@
-"""The result of ``fit_rhythms``, and the measuring of each source's change in band power."""
+"""The result of ``fit_rhythms``."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,16 +9,10 @@ import mne
 import numpy as np
 
 from .._head.estimates import Estimate, make_estimate
-from .._prepare.band_power import BandPower, at_unit_amplitude
-from .._prepare.sensors import Channels
-from .._prepare.spectra import Band, Spectra
-from .._solvers.default.sources import Sources
-from .._solvers.kernels.least_squares import source_fields, unmixing
 from .._solvers.types import FloatArray
-from .apply import apply_operator, to_channels
-from .base import Fit
+from .apply import apply_operator
+from .base import Fit, SubjectFit
 from .result import Measure, Result
-from .time_courses import Moments
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -100,7 +94,7 @@ class BandFit(Fit[_M]):
         return self._open_brain(self.stc, amplitudes, None, {"signed": True, **kwargs})
 
 
-class RhythmFit(BandFit[PowerChanges]):
+class RhythmFit(SubjectFit[PowerChanges], BandFit[PowerChanges]):
     """The sources of a change in band power.
 
     Get one from :func:`fit_rhythms` or :func:`read_fit`.
@@ -116,11 +110,6 @@ class RhythmFit(BandFit[PowerChanges]):
     >>> fit.apply(closed).shape  # One signed time course for each source.
     (1, 3000)
     """
-
-    @property
-    def outlier_channels(self) -> list[str]:
-        """Names of the electrodes that were treated as bad."""
-        return list(self._result.bad_channels)
 
     def to_data_frame(self) -> "pd.DataFrame":
         """Return one row per source, the sure ones first.
@@ -160,27 +149,6 @@ class RhythmFit(BandFit[PowerChanges]):
         filters, info = measure.filters[order], measure.info
         return apply_operator(filters, info, result.bad_channels, inst, space, locations[order])
 
-    def to_channels(self, inst: Any, *, orthogonalize: bool = False) -> Any:
-        """Return the sources' signals in some data as channels, for MNE's other tools.
-
-        Parameters
-        ----------
-        inst : mne.Evoked | mne.Epochs | mne.io.Raw
-            Data with the fitted channels, as for :meth:`apply`.
-        orthogonalize : bool
-            Whether to remove all zero-lag correlation between the sources, and with it their
-            leakage into each other. One matrix serves all of ``inst``. See :ref:`source-signals`.
-
-        Returns
-        -------
-        signals : mne.Evoked | mne.Epochs | mne.io.Raw
-            Like ``inst``, with a channel for each row of :meth:`to_data_frame`, in that order and
-            named by row and zone, such as ``"0 precentral-lh"``. The data are signed moments in
-            A·m. The channels have the type "seeg", so that MNE takes them for data.
-        """
-        result, measure = self._result, self._measure
-        return to_channels(result, measure.filters, measure.info, inst, orthogonalize)
-
     def plot(self, **options: Any) -> "Figure":
         """Draw the brain, each source's two spectra, and the measured and fitted scalp maps.
 
@@ -203,56 +171,10 @@ class RhythmFit(BandFit[PowerChanges]):
         maps = measure.info, measure.measured, measure.residual, self.outlier_channels
         return plot_rhythm(found, *spectra, *maps, **options)
 
+    def _filters(self) -> tuple[FloatArray, mne.Info]:
+        return self._measure.filters, self._measure.info
+
     def _summary(self) -> str:
         settings, bads = self._result.settings, self.outlier_channels
         band = f"{settings['fmin']:g} to {settings['fmax']:g} Hz against {settings['reference']}"
         return ", ".join([self._count(), band, *["bad: " + " ".join(bads)] * bool(bads)])
-
-
-def measure_changes(
-    channels: Channels,
-    changed: BandPower,
-    found: Sources,
-    band: Band,
-    spectra: list[Spectra],
-    densities: list[FloatArray],
-) -> PowerChanges:
-    """Measure each source's change, from the two conditions' spectra and band densities."""
-    sensors, solution, width = changed.sensors, at_unit_amplitude(found), band[1] - band[0]
-    assert solution.factors is not None
-    moments = Moments.of(channels.head, solution, np.zeros(1), 1.0)
-    assert moments.courses is not None and moments.directions is not None
-    patterns, unit = solution.factors[0], moments.courses[:, 0]
-    filters = changed.filters(found)
-    active, reference = (width * filters @ density @ filters.T for density in densities)
-    gained = (active - reference).diagonal()
-    amplitudes = np.sign(gained) * np.sqrt(np.abs(gained))
-
-    freqs, filters = spectra[0].freqs, unit[:, None] * filters
-    curves = [own.power(filters) for own in spectra]
-    curves[1] = np.reshape(
-        [np.interp(freqs, spectra[1].freqs, c) for c in curves[1]], curves[0].shape
-    )
-    inside = spectra[0].weights[0] > 0
-    peaks = (np.sign(gained)[:, None] * (curves[0] - curves[1]))[:, inside].argmax(1)
-
-    fields = source_fields(sensors, found.sources, found.active, patterns)
-    difference = width * sensors.projector @ (densities[0] - densities[1]) @ sensors.projector
-    measured = difference.diagonal().copy()
-    # The filters suppress other activity, and much of the rhythm with it, so the map is refitted.
-    scale = ~np.isin(np.arange(len(measured)), solution.outliers) / sensors.units
-    model = fields @ unmixing(scale[:, None] * fields) * scale
-    return PowerChanges(
-        gains=np.linalg.norm(patterns, axis=1) @ (found.weights * amplitudes),
-        amplitudes=np.abs(unit) * amplitudes,
-        directions=moments.directions / np.linalg.norm(moments.directions, axis=1, keepdims=True),
-        change_db=10 * np.log10(active.diagonal() / reference.diagonal()),
-        peak_freqs=freqs[inside][peaks],
-        p_values=changed.source_p_values(found),
-        filters=filters,
-        freqs=freqs,
-        spectra=np.array(curves),
-        info=channels.info(),
-        measured=measured,
-        residual=measured - np.sum((model @ difference) * model, 1),
-    )

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from .kernels.compressed import CompressedProblem, as_support, signal_components
 from .kernels.dictionary import Dictionary, block_norms, correlate, multiple_of
-from .kernels.group_lasso import BlockFit, fixed_point, group_lasso
+from .kernels.group_lasso import BlockFit, group_lasso
 from .kernels.smoothness import Kernel, adjacency, loreta_weights
 from .kernels.solution import refit
 from .types import FloatArray, IntArray, Problem, Solution, Source
@@ -52,20 +52,19 @@ def solve_focuss(problem: Problem, *, alpha: float | str, max_iter: int, tol: fl
     atoms, multiple = compressed.dictionary.atoms, multiple_of(alpha)
     if not compressed.data.any():
         return refit(compressed, [], True, penalty=multiple)
-
-    def reweight(fit: BlockFit) -> BlockFit:
-        alive = fit.norms > NEGLIGIBLE * fit.norms.max()
-        return focuss_step(atoms, compressed.data, fit.support[alive], fit.norms[alive], multiple)
-
     weights = loreta_weights(problem, compressed.dictionary, compressed.data)
-    start = focuss_step(atoms, compressed.data, np.arange(len(weights)), weights, multiple)
-    fit = fixed_point(reweight, start, max_iter, tol)
+    fit = focuss_step(atoms, compressed.data, np.arange(len(weights)), weights, multiple)
+    for _ in range(max_iter):
+        last, alive = fit, fit.norms > NEGLIGIBLE * fit.norms.max()
+        fit = focuss_step(atoms, compressed.data, last.support[alive], last.norms[alive], multiple)
+        # Each block's change is measured by its size, or by the unit noise.
+        limits = tol * np.maximum(last.norms, 1)
+        if converged := bool(alive.all() and (block_norms(fit.coefs - last.coefs) <= limits).all()):
+            break
     # The weights are relative, so without this test pure noise would always give a source.
     strongest = fit.support[np.argsort(-fit.norms)[: compressed.dictionary.rank]]
     support = compressed.subsets.eliminate(as_support(strongest), multiple * compressed.price)
-    return replace(
-        refit(compressed, support, fit.converged, penalty=multiple), notes=(FOCUSS_CHANGES,)
-    )
+    return replace(refit(compressed, support, converged, penalty=multiple), notes=(FOCUSS_CHANGES,))
 
 
 def focuss_step(

@@ -28,7 +28,6 @@ def solve_published(
     *,
     alpha: float | str,
     eta: float | None,
-    p: float,
     epsilon: float,
     admm_penalty: float | None,
     steps: tuple[float, float],
@@ -48,7 +47,7 @@ def solve_published(
     n_columns = data.shape[1]
     price = chi2_threshold(dictionary.n_orient * n_columns, dictionary.n_locations)
     smoothing = epsilon * float(np.sqrt(n_columns))
-    base = lp_penalty(price, p, smoothing, n_columns) / smoothing if eta is None else eta
+    base = lp_penalty(price, 0.5, smoothing, n_columns) / smoothing if eta is None else eta
     slope = START_SHARE * float(np.sqrt(price / n_columns))
     start = convex_start(dictionary, data, seen, smoothing, slope)
     # One step moves an entry far less than the jump of the threshold, so a zero stays a zero,
@@ -151,16 +150,12 @@ class Admm:
         self, x: FloatArray, split: FloatArray, dual: FloatArray, rate: float
     ) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
         """Return the next x, B and u, and the residual of that x; ``rate`` is :math:`r_1`."""
-        stiffness, weight, r2 = (
-            self.stiffness,
-            self.stiffness * self.eta,
-            self.steps[1] * self.epsilon,
-        )
+        stiffness, weight = self.stiffness, self.stiffness * self.eta
+        r2 = self.steps[1] * self.epsilon
         shifted = split + dual / stiffness
         gap = self.gain @ x.reshape(-1, x.shape[2]) - self.data - shifted
-        x = half_threshold(
-            x - rate * (self.gain.T @ gap).reshape(x.shape), rate / stiffness
-        )  # (20)
+        descent = (self.gain.T @ gap).reshape(x.shape)
+        x = half_threshold(x - rate * descent, rate / stiffness)  # (20)
         misfit = self.gain @ x.reshape(-1, x.shape[2]) - self.data + shifted - self.seen @ shifted
         pull = split / r2 - split / self._smoothed(split) + weight * (misfit - dual / stiffness)
         split = r2 / (weight * r2 + 1) * pull  # (27)

@@ -40,10 +40,6 @@ def as_support(locations: IntArray | list[int]) -> Support:
     return tuple(sorted(int(location) for location in locations))
 
 
-def _without(support: Support, index: int) -> Support:
-    return support[:index] + support[index + 1 :]
-
-
 class Subsets:
     """The misfit of any support to some data. Answers are cached, since searches repeat.
 
@@ -139,7 +135,7 @@ class Subsets:
     def sweep(self, support: Support) -> Support:
         """Move each source once to its best place, given the others."""
         for source in support:
-            others = _without(support, support.index(source))
+            others = tuple(other for other in support if other != source)
             moved = as_support([*others, self.best_addition(others)[0]])
             if self.misfit(moved) < self.misfit(support):
                 support = moved
@@ -247,25 +243,17 @@ def signal_components(problem: Problem) -> FloatArray:
     data = problem.data
     if data.shape[1] == 1:
         return data
-    fields, values, count, n_modes = _decompose(temporal_modes(problem, data))
-    rank, spare, values = len(data), n_modes - 1, values[: max(count, 1)]
-    excess = np.maximum(values**2, _edge(rank, n_modes)) - rank - spare
+    modes, rank = temporal_modes(problem, data), len(data)
+    if not modes.size:
+        modes = np.zeros((rank, 1))
+    fields, values, _ = np.linalg.svd(modes, full_matrices=False)
+    # The largest squared singular value to expect of unit noise.
+    edge = float(np.sqrt(rank) + np.sqrt(modes.shape[1])) ** 2
+    count = min(int(np.sum(values**2 > MARGIN * edge)), rank // 4)
+    spare, values = modes.shape[1] - 1, values[: max(count, 1)]
+    excess = np.maximum(values**2, edge) - rank - spare
     signal = (excess + np.sqrt(excess**2 - 4 * rank * spare)) / 2
     return fields[:, : len(values)] * values / (1 + spare / signal)
-
-
-def _edge(rank: int, n_modes: int) -> float:
-    """Return the largest squared singular value to expect of unit noise."""
-    return float(np.sqrt(rank) + np.sqrt(n_modes)) ** 2
-
-
-def _decompose(modes: FloatArray) -> tuple[FloatArray, FloatArray, int, int]:
-    """Return the left singular vectors and values, how many are signal, and the number of modes."""
-    if not modes.size:
-        modes = np.zeros((len(modes), 1))
-    fields, values, _ = np.linalg.svd(modes, full_matrices=False)
-    count = min(np.sum(values**2 > MARGIN * _edge(*modes.shape)), max(len(modes) // 4, 1))
-    return fields, values, int(count), modes.shape[1]
 
 
 def noise_floor(data: FloatArray) -> float:

@@ -12,8 +12,6 @@ from ..types import FloatArray, IntArray, Problem
 
 #: Orientations with less than this share of a location's power are not raised to unit norm.
 SILENT_SHARE = 1e-3
-#: Prior variance of a moment, over that with which a typical location would explain all the data.
-PRIOR_WIDTH = 1.0
 #: Keeps the normal equations of coinciding locations solvable.
 JITTER = 1e-12
 #: The least tolerance and number of columns for which single precision is worth a try.
@@ -84,7 +82,7 @@ class Dictionary:
 
     def columns(self, support: IntArray) -> FloatArray:
         """Return some blocks side by side, shape (rank, len(support) * n_orient)."""
-        return side_by_side(self.atoms, support)
+        return self.atoms.take(support, axis=2).transpose(0, 2, 1).reshape(self.rank, -1)
 
     def ridge(self, support: IntArray, power: float) -> FloatArray:
         """Return the weak prior on the moments for data of a given squared norm per column.
@@ -98,18 +96,14 @@ class Dictionary:
 
     def block_ridge(self, power: float, support: IntArray | slice = slice(None)) -> FloatArray:
         """Return the diagonal blocks of :meth:`ridge`."""
-        variance = PRIOR_WIDTH * max(power, 1.0)
+        # A moment's prior variance is that with which a typical location explains all the data.
+        variance = max(power, 1.0)
         return self.precision[support] / variance + JITTER * np.eye(self.n_orient)
 
 
 def channel_fields(whitener: FloatArray) -> FloatArray:
     """Return the whitened field of an offset in each channel, with norm 1 or else 0."""
     return whitener / np.maximum(np.linalg.norm(whitener, axis=0), np.finfo(float).tiny)
-
-
-def side_by_side(atoms: FloatArray, support: IntArray) -> FloatArray:
-    """Return the columns of some blocks, shape (rank, len(support) * n_orient)."""
-    return atoms.take(support, axis=2).transpose(0, 2, 1).reshape(len(atoms), -1)
 
 
 def correlate(atoms: FloatArray, vectors: FloatArray) -> FloatArray:

@@ -9,7 +9,6 @@ We use the equivalent smooth problem in one variance :math:`\gamma_j \ge 0` per 
 whose solution gives :math:`X_j = \gamma_j A_j^T C^{-1} Y`.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -46,18 +45,11 @@ class BlockFit:
         """The size of each block."""
         return block_norms(self.coefs)
 
-    def is_close(self, other: "BlockFit", tol: float) -> bool:
-        """Tell whether each block differs by under ``tol`` of its size, or of the unit noise."""
-        return np.array_equal(self.support, other.support) and bool(
-            (block_norms(self.coefs - other.coefs) <= tol * np.maximum(other.norms, 1)).all()
-        )
-
 
 def group_lasso(
     atoms: FloatArray,
     data: FloatArray,
     penalty: float | FloatArray,
-    start: BlockFit | None = None,
     *,
     max_iter: int = 200,
     tol: float = 1e-6,
@@ -72,8 +64,6 @@ def group_lasso(
         :math:`Y`.
     penalty : float | ndarray, shape (n_blocks,)
         :math:`\lambda_j > 0`.
-    start : BlockFit | None
-        A warm start.
     max_iter : int
         Rounds, each of which renews the working set.
     tol : float
@@ -85,8 +75,8 @@ def group_lasso(
         The solution.
     """
     penalty = np.broadcast_to(penalty, atoms.shape[2])
-    support: IntArray = np.zeros(0, int) if start is None else start.support
-    variances: FloatArray = np.zeros(0) if start is None else start.norms / penalty[support]
+    support: IntArray = np.zeros(0, int)
+    variances: FloatArray = np.zeros(0)
     for _ in range(max_iter):
         state = _newton(atoms.take(support, axis=2), data, penalty[support], variances, tol)
         active = state.variances > 0
@@ -166,14 +156,3 @@ def _newton(
         state = _State(blocks, data, penalty, trial.variances * trial.ratio)
     state.settled = False
     return state
-
-
-def fixed_point(
-    step: Callable[[BlockFit], BlockFit], fit: BlockFit, max_iter: int, tol: float
-) -> BlockFit:
-    """Repeat a step until no block changes by more than a relative ``tol``."""
-    for _ in range(max_iter):
-        previous, fit = fit, step(fit)
-        if fit.is_close(previous, tol):
-            return fit
-    return BlockFit(fit.support, fit.coefs, converged=False)
