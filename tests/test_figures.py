@@ -10,6 +10,7 @@ import pytest
 
 from mne_sparse import fit_sources, make_template_forward, plot_sources, read_zones
 from mne_sparse._viz.fit import plot_fit
+from mne_sparse._viz.panels import _draw_changes
 from mne_sparse.simulation import simulate_evoked, simulate_sources
 
 
@@ -174,3 +175,14 @@ def test_spans_and_doubt_are_drawn(epoch_fit, layout):
         (span,) = figure.axes[-1].patches
         assert (span.get_x(), span.get_width()) == pytest.approx((20, 370))
         assert any(text.startswith("patch") and "20 to 390 ms" in text for text in texts(figure))
+
+
+@pytest.mark.parametrize("n_bad", [0, 1])
+def test_gradiometers_power_is_drawn_at_its_sensors_in_any_order(n_bad):
+    info = mne.channels.read_meg_canonical_info("neuromag")
+    info = mne.pick_info(info, mne.pick_types(info, meg="grad")[::-1])
+    change = 1e-26 * np.sign([channel["loc"][0] for channel in info["chs"]])  # a fall on the left
+    figure = plt.figure()
+    _draw_changes(figure, figure.add_gridspec()[0], info, change, 0 * change, info.ch_names[:n_bad])
+    left, right = np.array_split(figure.axes[0].images[0].get_array(), 2, axis=1)
+    assert left.mean() < -0.7 and right.mean() > 0.7

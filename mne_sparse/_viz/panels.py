@@ -142,13 +142,16 @@ def _draw_changes(
         return
     unit, scale = {"eeg": ("µV²", 1e12), "mag": ("fT²", 1e30), "grad": ("(fT/cm)²", 1e26)}[shown[0]]
     picks = [i for i, n in enumerate(info.ch_names) if types[i] == shown[0] and n not in bads]
-    data = scale * measured[picks]
-    maps = {"Measured change": data, "Fitted change": data - scale * residual[picks]}
-    # Planar gradiometers share positions, and a power needs no pairing: draw them as points.
+    data, left = scale * measured[picks], scale * residual[picks]
     where = mne.pick_info(info, picks, verbose="error")
     if shown[0] == "grad":
-        where = mne.channels.find_layout(where, "grad").pos[:, :2]
-        where = 0.18 * (where - where.mean(0))
+        # MNE would join a planar pair into a size, which has no sign. Draw its mean power instead.
+        places = np.round([channel["loc"][:3] for channel in where["chs"]], 4)
+        _, first, pair = np.unique(places, axis=0, return_index=True, return_inverse=True)
+        data, left = (np.bincount(pair, values) / np.bincount(pair) for values in (data, left))
+        where = mne.pick_info(where, first, verbose="error")
+        where.set_channel_types(dict.fromkeys(where.ch_names, "mag"), on_unit_change="ignore")
+    maps = {"Measured change": data, "Fitted change": data - left}
     top, grid = abs(data).max() or 1.0, area.subgridspec(1, 5, width_ratios=[1.2, 1, 1, 0.06, 1.2])
     for column, (name, values) in enumerate(maps.items(), 1):
         axes = figure.add_subplot(grid[column])
