@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft, ndimage, sparse
 
-from ..kernels.temporal import to_cosines
+from ..kernels.background import to_cosines
 from ..types import FloatArray, IntArray
 from .config import Config
 from .tiling import Transform

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from ..kernels.background import brain
-from ..kernels.temporal import segments, to_cosines
+from ..kernels.background import brain, segments, to_cosines
 from ..noise.covariance import blind, by_reach
 from ..noise.spectrum import SLOW
 from ..types import FloatArray, Geometry, IntArray, Noise, Problem, Solution

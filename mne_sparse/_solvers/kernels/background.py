@@ -1,8 +1,9 @@
-"""The spatial patterns of activity that is spread over the whole brain."""
+"""The axes of the noise: the patterns of activity all over the brain, and cosines in time."""
 
 import numpy as np
+from scipy import fft
 
-from ..types import FloatArray, Sensors
+from ..types import FloatArray, Problem, Sensors
 
 _CHUNK = 8192
 
@@ -46,3 +47,14 @@ def unwhitener(sensors: Sensors, whitener: FloatArray) -> FloatArray:
     scaled = whitener * sensors.noise_std
     inverse = sensors.noise_std[:, None] * np.linalg.solve(scaled @ scaled.T, scaled).T
     return sensors.projector @ inverse
+
+
+def segments(problem: Problem) -> list[slice]:
+    """Return the samples of each condition."""
+    ends = np.cumsum([0, *(problem.segments or problem.sensor_data.shape[1:])])
+    return [slice(a, b) for a, b in zip(ends[:-1], ends[1:], strict=True)]
+
+
+def to_cosines(data: FloatArray, parts: list[slice]) -> FloatArray:
+    """Apply the orthonormal cosine transform to each condition."""
+    return np.hstack([fft.dct(data[:, part], norm="ortho") for part in parts])

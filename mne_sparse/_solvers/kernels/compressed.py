@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import chdtri
 
 from ..types import FloatArray, IntArray, Problem
+from .background import segments, to_cosines
 from .dictionary import Dictionary, block_norms, channel_fields, chi2_threshold, correlate
-from .temporal import temporal_modes
 
 Support = tuple[int, ...]
 
@@ -227,6 +227,16 @@ class CompressedProblem:
     def subsets(self) -> Subsets:
         """Least squares on any support."""
         return Subsets(self.dictionary, self.data)
+
+
+def temporal_modes(problem: Problem, data: FloatArray) -> FloatArray:
+    """Turn whitened data (rank, n_times) into independent columns of unit noise, (rank, K).
+
+    The cosine transform nearly diagonalises any stationary noise. Each cosine is scaled to unit
+    noise and those outside the data's band are dropped, so resampling changes nothing.
+    """
+    noise = problem.spectrum
+    return (to_cosines(data, segments(problem)) / np.sqrt(noise.variance))[:, noise.in_band]
 
 
 def signal_components(problem: Problem) -> FloatArray:

@@ -10,8 +10,7 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import gaussian_filter1d
 
-from ..kernels.background import brain, inverse_root, unwhitener
-from ..kernels.temporal import segments, to_cosines
+from ..kernels.background import brain, inverse_root, segments, to_cosines, unwhitener
 from ..types import BoolArray, FloatArray, Noise, Problem
 from .covariance import blind, by_reach, loud_channels, mixture, shrunk_whitener
 from .spectrum import frequencies, smoothed, with_drift, within_band
