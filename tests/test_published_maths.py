@@ -23,6 +23,7 @@ from mne_sparse._solvers.kernels.dictionary import (
     correlate,
     half_threshold,
     lp_penalty,
+    weighted_gram,
 )
 from mne_sparse._solvers.kernels.group_lasso import group_lasso
 from mne_sparse._solvers.kernels.smoothness import factorise
@@ -368,3 +369,14 @@ def test_published_lpiss_rescales_its_start_only_if_nothing_is_left():
     assert plain.settings["start_factor"] == 1 and lpiss.RESCALED not in plain.notes
     assert dear.settings["start_factor"] > 1 and lpiss.RESCALED in dear.notes
     assert_array_equal(dear.active, [3])
+
+
+@pytest.mark.parametrize("decades", [1, 6])  # Single precision suffices, and it does not.
+@pytest.mark.parametrize("tol", [1e-6, 1e-2])
+def test_the_weighted_gram_matrix_is_inverted_within_its_tolerance(decades, tol):
+    rng = np.random.default_rng(0)
+    mixing = np.linalg.qr(rng.standard_normal((20, 20)))[0] * np.logspace(0, -decades, 20)
+    gain, variances = mixing @ rng.standard_normal((20, 2000)), 1e60 * rng.random(2000)
+    exact = gain * variances @ gain.T + 1e55 * np.eye(20)
+    found = weighted_gram(gain, variances, 1e55, tol)
+    assert_allclose(np.linalg.solve(found, exact), np.eye(20), atol=tol)
