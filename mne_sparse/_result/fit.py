@@ -9,16 +9,18 @@ import numpy as np
 
 from .._head.estimates import Estimate, check_output, main_orientations
 from .._solvers.types import FloatArray
-from .apply import apply_operator, to_channels
-from .base import Fit
+from .apply import apply_operator
+from .base import SubjectFit
 from .time_courses import TimeCourses
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from .._viz.scalp import Scalp
 
-class SparseFit(Fit[TimeCourses]):
+
+class SparseFit(SubjectFit[TimeCourses]):
     """The sources of one evoked response, and what is known about them.
 
     Get one from :func:`fit_sources` or :func:`read_fit`.
@@ -69,11 +71,6 @@ class SparseFit(Fit[TimeCourses]):
     def doubt(self) -> str:
         """A sentence if the sources explain little of a clear response; otherwise empty."""
         return self._measure.doubt
-
-    @property
-    def outlier_channels(self) -> list[str]:
-        """Names of the electrodes that were treated as bad."""
-        return list(self._result.bad_channels)
 
     def to_stc(self, pick_ori: str | None = None, full: bool = False) -> Estimate:
         """Return the moments as an MNE estimate.
@@ -189,19 +186,10 @@ class SparseFit(Fit[TimeCourses]):
         """
         from .._viz.fit import plot_fit
 
-        measure = self._measure
-        return plot_fit(
-            stc=self.to_stc(),
-            time_courses=self.get_time_courses(),
-            measured=measure.measured,
-            residual=measure.residual,
-            outlier_channels=self.outlier_channels,
-            members=[source.members for source in self._result.sources],
-            explained=measure.explained,
-            artefacts=measure.artefacts,
-            doubt=measure.doubt,
-            **self._scene({"title": measure.measured.comment, **options}),
-        )
+        measure, found = self._measure, self._findings(self.to_stc(), options)
+        options.setdefault("title", measure.measured.comment)
+        verdict = self.explained, self.artefacts, self.doubt
+        return plot_fit(found, self.get_time_courses(), self._scalp(), *verdict, **options)
 
     def plot_brain(self, time: float | None = None, **kwargs: Any) -> "mne.viz.Brain":
         """Show the sources in MNE's 3-D viewer, with a time slider. It needs the ``3d`` extra.
@@ -258,33 +246,18 @@ class SparseFit(Fit[TimeCourses]):
         """
         result, measure, space = self._result, self._measure, self._result.anatomy.space
         check_output(space, pick_ori, False, 0)
-        operator, info = (
-            measure.as_estimated(result, measure.operator, pick_ori),
-            measure.measured.info,
-        )
+        operator = measure.as_estimated(result, measure.operator, pick_ori)
+        info = measure.measured.info
         return apply_operator(operator, info, result.bad_channels, inst, space, result.active, full)
 
-    def to_channels(self, inst: Any, *, orthogonalize: bool = False) -> Any:
-        """Return the sources' signals in some data as channels, for MNE's other tools.
-
-        Parameters
-        ----------
-        inst : mne.Evoked | mne.Epochs | mne.io.Raw
-            Data with the fitted channels, as for :meth:`apply`.
-        orthogonalize : bool
-            Whether to remove all zero-lag correlation between the sources, and with it their
-            leakage into each other. One matrix serves all of ``inst``. See :ref:`source-signals`.
-
-        Returns
-        -------
-        signals : mne.Evoked | mne.Epochs | mne.io.Raw
-            Like ``inst``, with a channel for each row of :meth:`to_data_frame`, in that order and
-            named by row and zone, such as ``"0 precentral-lh"``. The data are signed moments in
-            A·m. The channels have the type "seeg", so that MNE takes them for data.
-        """
+    def _filters(self) -> tuple[FloatArray, mne.Info]:
         result, measure = self._result, self._measure
-        filters = measure.source_filters(result.sources, result.active)
-        return to_channels(result, filters, measure.measured.info, inst, orthogonalize)
+        return measure.source_filters(result.sources, result.active), measure.measured.info
+
+    def _scalp(self) -> "Scalp":
+        from .._viz.scalp import Scalp
+
+        return Scalp(self._measure.measured, self._measure.residual, self.outlier_channels)
 
     def _summary(self) -> str:
         measure, times = self._measure, self._measure.moments.times

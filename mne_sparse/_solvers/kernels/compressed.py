@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import chdtri
 
 from ..types import FloatArray, IntArray, Problem
+from .background import segments, to_cosines
 from .dictionary import Dictionary, block_norms, channel_fields, chi2_threshold, correlate
-from .temporal import temporal_modes
 
 Support = tuple[int, ...]
 
@@ -40,10 +40,6 @@ def as_support(locations: IntArray | list[int]) -> Support:
     return tuple(sorted(int(location) for location in locations))
 
 
-def _without(support: Support, index: int) -> Support:
-    return support[:index] + support[index + 1 :]
-
-
 class Subsets:
     """The misfit of any support to some data. Answers are cached, since searches repeat.
 
@@ -69,6 +65,10 @@ class Subsets:
         self._own_gram = dictionary.gram + dictionary.block_ridge(self._power).transpose(1, 2, 0)
         self._best: dict[Support, tuple[int, float]] = {}
         self._misfit: dict[Support, float] = {(): self.energy}
+
+    @cached_property
+    def _products(self) -> FloatArray:
+        return correlate(self.dictionary.atoms, self.data)
 
     def _normal_equations(self, support: Support) -> tuple[FloatArray, FloatArray]:
         locations = np.array(support, int)
@@ -98,10 +98,10 @@ class Subsets:
     def gains(self, support: Support) -> FloatArray:
         """Return the fall in misfit from adding each location to a support."""
         columns, gram = self._normal_equations(support)
-        basis = np.linalg.solve(np.linalg.cholesky(gram), columns.T).T
-        residual = self.data - basis @ (basis.T @ self.data)
-        products = correlate(self.dictionary.atoms, np.hstack([basis, residual]))
-        shared, correlation = products[: len(gram)], products[len(gram) :]
+        to_basis = np.linalg.inv(np.linalg.cholesky(gram))
+        overlaps = np.vstack([self._products[:0], *map(self.dictionary.overlaps, support)])
+        shared = correlate(overlaps, to_basis.T)
+        correlation = self._products - correlate(shared, to_basis @ (columns.T @ self.data))
         gram = self._own_gram - np.einsum("man,mbn->abn", shared, shared)
         gains = _quadratic_forms(gram, correlation)
         gains[list(support)] = -np.inf
@@ -135,7 +135,7 @@ class Subsets:
     def sweep(self, support: Support) -> Support:
         """Move each source once to its best place, given the others."""
         for source in support:
-            others = _without(support, support.index(source))
+            others = tuple(other for other in support if other != source)
             moved = as_support([*others, self.best_addition(others)[0]])
             if self.misfit(moved) < self.misfit(support):
                 support = moved
@@ -229,6 +229,16 @@ class CompressedProblem:
         return Subsets(self.dictionary, self.data)
 
 
+def temporal_modes(problem: Problem, data: FloatArray) -> FloatArray:
+    """Turn whitened data (rank, n_times) into independent columns of unit noise, (rank, K).
+
+    The cosine transform nearly diagonalises any stationary noise. Each cosine is scaled to unit
+    noise and those outside the data's band are dropped, so resampling changes nothing.
+    """
+    noise = problem.spectrum
+    return (to_cosines(data, segments(problem)) / np.sqrt(noise.variance))[:, noise.in_band]
+
+
 def signal_components(problem: Problem) -> FloatArray:
     """Return the leading temporal components of the whitened data, at least one.
 
@@ -243,25 +253,17 @@ def signal_components(problem: Problem) -> FloatArray:
     data = problem.data
     if data.shape[1] == 1:
         return data
-    fields, values, count, n_modes = _decompose(temporal_modes(problem, data))
-    rank, spare, values = len(data), n_modes - 1, values[: max(count, 1)]
-    excess = np.maximum(values**2, _edge(rank, n_modes)) - rank - spare
+    modes, rank = temporal_modes(problem, data), len(data)
+    if not modes.size:
+        modes = np.zeros((rank, 1))
+    fields, values, _ = np.linalg.svd(modes, full_matrices=False)
+    # The largest squared singular value to expect of unit noise.
+    edge = float(np.sqrt(rank) + np.sqrt(modes.shape[1])) ** 2
+    count = min(int(np.sum(values**2 > MARGIN * edge)), rank // 4)
+    spare, values = modes.shape[1] - 1, values[: max(count, 1)]
+    excess = np.maximum(values**2, edge) - rank - spare
     signal = (excess + np.sqrt(excess**2 - 4 * rank * spare)) / 2
     return fields[:, : len(values)] * values / (1 + spare / signal)
-
-
-def _edge(rank: int, n_modes: int) -> float:
-    """Return the largest squared singular value to expect of unit noise."""
-    return float(np.sqrt(rank) + np.sqrt(n_modes)) ** 2
-
-
-def _decompose(modes: FloatArray) -> tuple[FloatArray, FloatArray, int, int]:
-    """Return the left singular vectors and values, how many are signal, and the number of modes."""
-    if not modes.size:
-        modes = np.zeros((len(modes), 1))
-    fields, values, _ = np.linalg.svd(modes, full_matrices=False)
-    count = min(np.sum(values**2 > MARGIN * _edge(*modes.shape)), max(len(modes) // 4, 1))
-    return fields, values, int(count), modes.shape[1]
 
 
 def noise_floor(data: FloatArray) -> float:

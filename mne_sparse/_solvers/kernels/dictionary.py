@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TypeVar
 
 import numpy as np
@@ -12,10 +12,12 @@ from ..types import FloatArray, IntArray, Problem
 
 #: Orientations with less than this share of a location's power are not raised to unit norm.
 SILENT_SHARE = 1e-3
-#: Prior variance of a moment, over that with which a typical location would explain all the data.
-PRIOR_WIDTH = 1.0
 #: Keeps the normal equations of coinciding locations solvable.
 JITTER = 1e-12
+#: The least tolerance and number of columns for which single precision is worth a try.
+_ROUGH, _MANY = 1e-3, 1000
+#: The locations whose products with all others are kept.
+_REMEMBERED = 32
 
 _T = TypeVar("_T")
 
@@ -57,6 +59,12 @@ class Dictionary:
         """The products of each block's own columns, shape (n_orient, n_orient, n_locations)."""
         return np.einsum("ran,rbn->abn", self.atoms, self.atoms)
 
+    @cached_property
+    def overlaps(self) -> Callable[[int], FloatArray]:
+        """The :func:`correlate` of one location's columns. A search returns to a few locations."""
+        atoms = self.atoms
+        return lru_cache(_REMEMBERED)(lambda location: correlate(atoms, atoms[:, :, location]))
+
     @property
     def rank(self) -> int:
         """The number of rows."""
@@ -74,7 +82,7 @@ class Dictionary:
 
     def columns(self, support: IntArray) -> FloatArray:
         """Return some blocks side by side, shape (rank, len(support) * n_orient)."""
-        return side_by_side(self.atoms, support)
+        return self.atoms.take(support, axis=2).transpose(0, 2, 1).reshape(self.rank, -1)
 
     def ridge(self, support: IntArray, power: float) -> FloatArray:
         """Return the weak prior on the moments for data of a given squared norm per column.
@@ -88,7 +96,8 @@ class Dictionary:
 
     def block_ridge(self, power: float, support: IntArray | slice = slice(None)) -> FloatArray:
         """Return the diagonal blocks of :meth:`ridge`."""
-        variance = PRIOR_WIDTH * max(power, 1.0)
+        # A moment's prior variance is that with which a typical location explains all the data.
+        variance = max(power, 1.0)
         return self.precision[support] / variance + JITTER * np.eye(self.n_orient)
 
 
@@ -97,24 +106,31 @@ def channel_fields(whitener: FloatArray) -> FloatArray:
     return whitener / np.maximum(np.linalg.norm(whitener, axis=0), np.finfo(float).tiny)
 
 
-def side_by_side(atoms: FloatArray, support: IntArray) -> FloatArray:
-    """Return the columns of some blocks, shape (rank, len(support) * n_orient)."""
-    return atoms.take(support, axis=2).transpose(0, 2, 1).reshape(len(atoms), -1)
-
-
 def correlate(atoms: FloatArray, vectors: FloatArray) -> FloatArray:
     """Return the products of vectors (rank, n) with all atoms, shape (n, n_orient, n_blocks)."""
-    products = vectors.T @ atoms.reshape(len(atoms), -1)
-    return products.reshape(len(products), *atoms.shape[1:])
+    rank, width, size = atoms.shape
+    return (vectors.T @ atoms.reshape(rank, width * size)).reshape(vectors.shape[1], width, size)
 
 
-def weighted_gram(gain: FloatArray, variances: FloatArray) -> FloatArray:
-    """Return ``gain @ diag(variances) @ gain.T``."""
-    rank = len(gain)
-    scaled = np.empty((rank + -rank % 8, len(variances)))  # BLAS is faster on whole registers.
-    scaled[rank:] = 0
-    np.multiply(gain, np.sqrt(variances), out=scaled[:rank])
-    return (scaled @ scaled.T)[:rank, :rank]
+def weighted_gram(
+    gain: FloatArray, variances: FloatArray, ridge: float, tol: float = 0.0
+) -> FloatArray:
+    """Return ``gain @ diag(variances) @ gain.T + ridge * I``, whose inverse may be off by ``tol``.
+
+    Single precision takes half the time, and is kept if its rounding is within that.
+    """
+    rank, largest = len(gain), variances.max() or 1.0
+    is_rough = tol >= _ROUGH and len(variances) >= _MANY
+    for kind in (np.float32, np.float64) if is_rough else (np.float64,):
+        scaled = np.empty((rank + -rank % 8, len(variances)), kind)  # BLAS likes whole registers.
+        scaled[rank:] = 0
+        np.multiply(gain, np.sqrt(variances / largest), out=scaled[:rank])
+        system = largest * (scaled @ scaled.T)[:rank, :rank].astype(float) + ridge * np.eye(rank)
+        if kind is np.float32:
+            values = np.linalg.eigvalsh(system)
+            if np.finfo(kind).eps * values[-1] < tol * values[0]:
+                break
+    return system
 
 
 def block_norms(coefs: FloatArray) -> FloatArray:
