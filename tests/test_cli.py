@@ -14,7 +14,7 @@ from scipy.io import savemat
 
 from mne_sparse import SparseFit, make_template_forward, read_fit
 from mne_sparse._cli import _parser, main
-from mne_sparse._cli import analyses as fit_command
+from mne_sparse._cli import fit as fit_command
 from mne_sparse._cli.request import read_request
 from mne_sparse._io.conditions import load_conditions
 from mne_sparse._io.montage import read_montage

@@ -6,6 +6,7 @@ import joblib
 import mne
 import numpy as np
 import pytest
+from labs import average, dipole
 from pandas.testing import assert_frame_equal
 
 from mne_sparse import fit_cohort, fit_sources, make_template_forward, read_fit
@@ -52,6 +53,17 @@ def test_sessions_may_share_a_subjects_options_but_have_none_of_their_own(subjec
         cohort = fit_cohort(entries, tmin=0.04, tmax=0.12, method="dspm")
     assert list(cohort.group_map) == ["pre", "post"]
     assert "must be Evoked" in cohort.failures["own"] and "'evoked'" in cohort.failures["empty"]
+
+
+def test_a_stored_difference_wave_hides_no_assumption_of_the_conditions(tmp_path):
+    loud, soft = average(scalp_map=2 * dipole()[0]), average(seed=1)
+    for evoked in (loud, soft):  # A bad channel, which cancels in the difference.
+        evoked.data[2] += 30e-6 * np.sin(40 * evoked.times) * (evoked.times > 0)
+    loud.comment, difference = "loud", mne.combine_evoked([loud, soft], [1, -1])
+    mne.write_evokeds(file := tmp_path / "a-ave.fif", [loud, soft, difference])
+    with pytest.warns(RuntimeWarning):  # The difference's nave is another.
+        told = " ".join(fit_cohort([file], tmin=0.06, tmax=0.14).assumptions["a-ave.fif"])
+    assert "is a sum or difference" in told and "F7" in told
 
 
 def test_the_commands_saved_fit_tells_how_its_file_was_read(subjects, tmp_path):

@@ -143,8 +143,8 @@ def test_a_deep_row_is_saved_whole_and_gives_its_signal(head, fit, tmp_path):
     assert_allclose(1e9 * np.abs(dipole.amplitude).max(), table["moment_nam"][0])
     read.to_nifti(tmp_path / "a.nii")
     assert_allclose(peak_of(tmp_path / "a.nii"), table[MNI].iloc[0], atol=1)
-    summary = summarise(read)
-    assert not summary.zones["moment_nam"].any() and not summary.nearby_moment.any()
+    summary = summarise({"a": read})
+    assert not summary.zones["moment_nam"].any() and not summary.maps["a"].any()
 
 
 def peak_of(path):

@@ -114,7 +114,7 @@ def test_sessions_are_conditions_and_bad_effects_are_named():
     with pytest.warns(RuntimeWarning, match="p = 0.25"):
         group = fit_group(subjects, tmin=0, effect=("post", "pre"), extent=False, max_iter=30)
     assert group.conditions == ["post", "pre"] and group.to_data_frame().p_value.min() == 0.25
-    for effect, message in [("post", "two different"), (("post", "mid"), "no condition of that")]:
+    for effect, message in [("post", "two different"), (("post", "mid"), "no condition 'mid'")]:
         with pytest.raises(ValueError, match=message):
             fit_group(subjects, effect=effect)
 

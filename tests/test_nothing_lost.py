@@ -15,8 +15,9 @@ from labs import WINDOW, average, continuous, eeg_info
 from numpy.testing import assert_array_equal
 
 from mne_sparse import GroupFit, SparseFit, fit_sources, make_template_forward, read_fit
-from mne_sparse._cli import _parser, analyses, main
+from mne_sparse._cli import _parser, main
 from mne_sparse._cli import fit as fit_command
+from mne_sparse._cli import folder as results
 from mne_sparse._cli.request import read_request
 from mne_sparse._utils.files import replacing, whole_folder, write_table
 
@@ -26,16 +27,16 @@ def study(tmp_path, monkeypatch):
     """Two files, ``run(*options)``, and the files that were fitted. No brain is drawn."""
     for seed, name in enumerate("ab"):
         average(seed=seed).save(tmp_path / f"{name}-ave.fif")
-    fitted, faults, load = [], {}, analyses.load_conditions
+    fitted, faults, load = [], {}, fit_command.load_conditions
 
     def watched(paths, *arguments):
         faults.pop(paths[0].name[0], lambda: None)()
         fitted.append(paths[0].name[0])
         return load(paths, *arguments)
 
-    monkeypatch.setattr(analyses, "load_conditions", watched)
+    monkeypatch.setattr(fit_command, "load_conditions", watched)
     monkeypatch.setattr(SparseFit, "plot", lambda *_, **__: None)
-    monkeypatch.setattr("mne_sparse._report.report.plot_group_map", lambda *_, **__: None)
+    monkeypatch.setattr("mne_sparse._report.page.plot_group_map", lambda *_, **__: None)
     line = ["fit", str(tmp_path / "*.fif"), "--out", str(tmp_path / "out"), "--tmin", ".06"]
     # A shell starts its background jobs with Ctrl-C ignored.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -86,7 +87,7 @@ def test_old_results_stay_whole_until_the_new_are(study, tmp_path, monkeypatch, 
 
     for owner, name, fault in (
         (SparseFit, "save", full_disk),
-        (fit_command, "write_report", full_disk),
+        (results, "write_report", full_disk),
         (Path, "replace", locked),
     ):
         capsys.readouterr()
@@ -164,7 +165,7 @@ def test_a_locked_table_is_named_and_the_groups_fit_is_kept(study, tmp_path, mon
         patch.setattr(Path, "replace", locked)
         assert run("--group", "--overwrite") == 1
     assert f"{table}: Permission denied. Close it" in capsys.readouterr().err
-    monkeypatch.setattr(analyses, "run_group", None)
+    monkeypatch.setattr(fit_command, "run_group", None)
     assert run("--group", "--overwrite") == 0 and "source" in pd.read_csv(table)
 
 

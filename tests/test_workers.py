@@ -12,7 +12,7 @@ import joblib
 import psutil
 import pytest
 
-from mne_sparse._fit.workers import Resume, map_subjects
+from mne_sparse._fit.workers import map_subjects
 
 FATAL = {"a": partial(abs, -1), "killed": partial(os._exit, 1), "b": partial(abs, -2)}
 
@@ -68,13 +68,15 @@ def test_a_rerun_repeats_only_what_failed_or_is_damaged(tmp_path):
         worked.append(text)
         return int(text)
 
-    resume = Resume(
-        {name: tmp_path / name for name in "abc"},
-        lambda result, folder: (folder / "result").write_text(json.dumps(result)),
-        lambda folder: json.loads((folder / "result").read_text()),
-    )
+    def save(result, folder):
+        (folder / "result").write_text(json.dumps(result))
+
+    def run(**entries):
+        kept = map_subjects(work, entries, 1, {name: tmp_path / name for name in entries}, save)
+        return {name: why or json.loads((own / "result").read_text()) for name, own, why in kept}
+
     worked = []
-    assert outcomes(work, dict(a="1", b="2", c="x"), 1, resume)["b"] == 2
+    assert run(a="1", b="2", c="x")["b"] == 2
     (tmp_path / "b" / "result").write_text("77")
-    assert outcomes(work, dict(a="1", b="2", c="3"), 1, resume) == dict(a=1, b=2, c=3)
+    assert run(a="1", b="2", c="3") == dict(a=1, b=2, c=3)
     assert worked == ["1", "2", "x", "2", "3"]

@@ -5,7 +5,7 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from importlib import import_module
@@ -51,19 +51,20 @@ class _Terminated(KeyboardInterrupt):
     """A scheduler's request to stop, which is handled as Ctrl-C is."""
 
 
-@contextmanager
-def _terminable() -> Iterator[None]:
-    def terminate(*_: object) -> None:
-        raise _Terminated
+def _terminate(*_: object) -> None:
+    raise _Terminated
 
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGTERM, terminate)
+
+@contextmanager
+def handling(handler: Callable[..., Any], *numbers: int) -> Iterator[None]:
+    """Let a function take some signals within a block. Only the main thread gets any."""
+    is_main = threading.current_thread() is threading.main_thread()
+    previous = {number: signal.signal(number, handler) for number in numbers if is_main}
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        for number, own in previous.items():
+            signal.signal(number, own)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -73,7 +74,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):  # A Windows pipe cannot carry every file's name.
             stream.reconfigure(errors="backslashreplace")
     try:
-        with _terminable(), Progress() as progress:
+        with handling(_terminate, signal.SIGTERM), Progress() as progress:
             # The scientific libraries load only now, which keeps --help quick.
             return import_module(f"{__name__}.{arguments.command}").run(arguments, progress)
     except KeyboardInterrupt as stop:

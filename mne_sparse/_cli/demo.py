@@ -4,6 +4,7 @@ from argparse import Namespace
 
 import mne
 import numpy as np
+from matplotlib.figure import Figure
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
@@ -12,11 +13,11 @@ from .._head.anatomy import mni_positions
 from .._head.space import Space
 from .._head.template import make_template_forward
 from .._head.zones import map_zones
-from .._report.html import new_figure
 from .._result.fit import SparseFit
 from .._result.names import WIDESPREAD, shown_confidence
 from .._solvers.types import FloatArray
 from .._utils.files import replacing
+from .._viz.fit import FIT_FIGURE_SIZE
 from ..simulation import simulate_evoked, simulate_sources
 from . import Progress
 
@@ -28,8 +29,6 @@ _PEAK_NAM = np.array([30.0, 40.0, 30.0])
 
 def run(arguments: Namespace, progress: Progress) -> int:
     """Simulate, localise, print and draw."""
-    from .._viz.fit import FIT_FIGURE_SIZE
-
     out = arguments.out
     if out.suffix.lower() != ".png" or not out.absolute().parent.is_dir():
         raise ValueError(f"--out {out} must be a .png file in a folder that exists.")
@@ -63,7 +62,7 @@ def run(arguments: Namespace, progress: Progress) -> int:
         _print_comparison(fit, mni[chosen], [zones.names[zone] for zone in zones.index[chosen]])
         found = ", ".join(fit.outlier_channels) or "none"
         progress.say(f"\nBad channel: true {bad[0]}, found {found}")
-        figure = new_figure(FIT_FIGURE_SIZE)
+        figure = Figure(FIT_FIGURE_SIZE, facecolor="white")
         fit.plot(fig=figure, title="Three simulated sources and a bad channel")
         with replacing(out) as partial:
             figure.savefig(partial, format="png", dpi=110)

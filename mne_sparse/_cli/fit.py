@@ -1,218 +1,260 @@
-"""``mne-sparse fit``: the one run loop, from a lab's files to tables, the fits and a report."""
+"""``mne-sparse fit``: the one run loop, and its analyses of responses, rhythms and groups."""
 
-import json
-import re
-import shutil
+import itertools
 import sys
+import warnings
 from argparse import Namespace
-from collections import defaultdict
-from contextlib import closing
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import mne
-import numpy as np
 import pandas as pd
 
-from .. import __version__
-from .._fit.cohort import group_maps
-from .._fit.workers import Resume, map_subjects
-from .._head.fsaverage import is_fsaverage
-from .._io import bids
-from .._io.names import distinct
-from .._report.page import Page, make_page
-from .._report.report import Section, write_report
-from .._utils.files import WriteError, write_table
+from .._fit.cohort import by_condition, fit_subject, summarise
+from .._fit.group import run_group
+from .._fit.group_rhythms import run_group_rhythms
+from .._fit.rhythms import fit_rhythms
+from .._fit.seizure import fit_marked_seizures
+from .._fit.spikes import fit_marks
+from .._fit.study import Run, find_effect
+from .._fit.subjects import RESPONSES, Subject, read_subject
+from .._fit.workers import Outcome, map_subjects
+from .._io.conditions import load_conditions, open_runs
+from .._io.names import one_condition
+from .._io.ongoing import load_ongoing
+from .._io.trials import Files, Tally
+from .._report.describe import (
+    describe_response,
+    describe_rhythm,
+    describe_seizure,
+    describe_spikes,
+    describe_study,
+)
+from .._report.page import Description, Findings, Section
+from .._utils.files import WriteError, is_whole
+from .._utils.notes import WHOSE, Note, Notes
 from . import Progress
-from .analyses import Findings, choose_analysis
-from .folder import DESCRIPTION, RESULTS, Folder
-from .request import Request, read_request
-
-
-@dataclass(frozen=True)
-class SubjectOutput(Section):
-    """A section of the report, whose folder also holds the fits and the rows of the tables."""
-
-    failures: dict[str, str]
-
-    def tables(self) -> dict[str, pd.DataFrame]:
-        """Return the rows of each CSV file."""
-        stored = json.loads((self.folder / "tables.json").read_text("utf-8"))
-        return {name: pd.DataFrame(columns) for name, columns in stored.items()}
-
-    def maps(self) -> dict[str, Any]:
-        """Return each condition's share of the group map."""
-        files = {name: self.folder / f"{number}.npy" for number, name in enumerate(self.pages)}
-        return {name: np.load(file) for name, file in files.items() if file.exists()}
+from .folder import Folder, is_other_data_set, save_findings, write_results
+from .request import Request, StudyRequest, digest, read_request, read_study
 
 
 def run(arguments: Namespace, progress: Progress) -> int:
     """Fit every file, and keep what was finished even if some fail or the user interrupts."""
     request = read_request(arguments)
+    if request.data_set and is_other_data_set(arguments.out):
+        request.warnings.append(
+            f"--out {arguments.out} is another BIDS data set, so the results were not made a "
+            "derivative. Give a folder of their own, such as derivatives/mne-sparse."
+        )
     for warning in request.warnings:
         print(f"mne-sparse: warning: {warning}", file=sys.stderr)
-    with Folder(arguments.out, arguments.overwrite, request.key, request.origins()) as folder:
-        analysis = choose_analysis(request, folder.work, progress.say)
-        labels = list(analysis.entries)
-        places = {label: folder.work / key for label, key in analysis.keys.items()}
-        resume = Resume(places, save_output, load_output)
-        if finished := resume.finished():
+    entries: dict[str, Any] = request.inputs
+    keys = {label: request.key_of(label) for label in entries}
+    analysis: Any = _seizures if arguments.seizure else _rhythms if arguments.band else _responses
+    with Folder(request) as folder:
+        study = _checked_study(request) if arguments.group else None
+        if study:  # All subjects are one entry.
+            key = digest([keys, study.participants is None or study.participants.to_csv()])
+            entries, keys = {"All subjects": study}, {"All subjects": key}
+            analysis = partial(_group, folder.work, progress.say)
+        places = {label: folder.work / key for label, key in keys.items()}
+        if finished := [label for label, place in places.items() if is_whole(place)]:
             progress.say(f"Going on from an earlier run, which finished {', '.join(finished)}.")
-        done: dict[str, SubjectOutput] = {}
+        done: dict[str, Section] = {}
         failures: dict[str, str] = {}
         said: set[str] = set()
 
         def publish() -> None:
-            ordered = {label: done[label] for label in labels if label in done}
-            fitted = [
-                n for n in (request.inputs if analysis.is_joint else done) if n not in failures
-            ]
-            write = partial(write_results, request, ordered, failures, analysis.is_joint)
-            folder.publish(write, fitted)
+            ordered = {label: done[label] for label in entries if label in done}
+            fitted = request.fitted(done, failures)
+            folder.publish(partial(write_results, request, ordered, failures), fitted)
             count = f"{len(fitted)} of {len(request.inputs)} files"
             progress.say(f"Wrote the tables, the report and the fits of {count} to {folder.out}")
 
-        n_jobs = arguments.n_jobs if len(labels) > 1 else 1
-        outcomes = map_subjects(analysis.work, analysis.entries, n_jobs, resume)
+        # A worker is sent no other subject's files.
+        shared = request if study else replace(request, inputs={}, data_set=None)
+        work = partial(_analyse, analysis, shared)
+        n_jobs = arguments.n_jobs if len(entries) > 1 else 1
+        outcomes = map_subjects(work, entries, n_jobs, places, save_findings)
         try:
             with mne.use_log_level("warning"), closing(outcomes):
-                for count, (label, output, failure) in enumerate(outcomes, 1):
-                    for name, why in (output.failures if output else {label: failure}).items():
+                for count, (label, place, failure) in enumerate(outcomes, 1):
+                    section = None if failure else Section.read(place)
+                    for name, why in (section.failures if section else {label: failure}).items():
                         failures[name] = why
                         print(f"mne-sparse: error: {name}: {why}", file=sys.stderr)
-                    if output:
-                        done[label] = output
-                        heading = f"[{count}/{len(labels)}] {label}, " * (not analysis.is_joint)
-                        _show(heading, output, said, progress)
+                    if section:
+                        done[label] = section
+                        heading = "" if study else f"[{count}/{len(entries)}] {label}, "
+                        _show(heading, section, said, progress)
             if done:
                 publish()
         except (KeyboardInterrupt, WriteError) as stop:
             if done and isinstance(stop, KeyboardInterrupt) and folder.may_replace(list(done)):
-                for label in set(labels) - set(done):
+                for label in set(entries) - set(done):
                     failures.setdefault(label, "The command was interrupted before this file.")
                 publish()
             if done:
                 progress.say("The finished fits are kept. Run the same command to go on.")
             raise
-        folder.is_complete = len(done) == len(labels)
+        folder.is_complete = len(done) == len(entries)
     return 1 if failures else 0
 
 
-def _show(heading: str, output: SubjectOutput, said: set[str], progress: Progress) -> None:
+def _show(heading: str, section: Section, said: set[str], progress: Progress) -> None:
     """Print a file's result, its warnings, and the assumptions that no earlier file shares."""
-    for name, page in output.pages.items():
-        progress.say(f"{heading}{name}: {page.headline}")
-    for note in output.notes:
+    for name, page in section.pages.items():
+        progress.say(f"{heading}{name}: {page['headline']}")
+    for note in section.notes:
         if note not in said:
             said.add(note)
             progress.say(f"  {note}")
-    for warning in output.warnings:
+    for warning in section.warnings:
         print(f"  warning: {warning}", file=sys.stderr)
 
 
-def save_output(findings: Findings, folder: Path) -> None:
-    """Save the fits, draw them, and keep what the results need of them."""
-    pages = {}
-    with mne.use_log_level("error"):
-        for number, (name, description) in enumerate(findings.descriptions.items()):
-            description.fit.save(folder / f"{number}.h5")
-            anatomy = description.fit._result.anatomy
-            if anatomy.mri_scanner is not None or (
-                description.has_volume and is_fsaverage(anatomy.space.subject)
-            ):
-                description.fit.to_nifti(folder / f"{number}.nii.gz")
-            pages[name] = asdict(make_page(description, folder / str(number)))
-            if name in findings.maps:
-                np.save(folder / f"{number}.npy", findings.maps[name])
-    tables = {name: table.to_dict("list") for name, table in findings.tables.items()}
-    fields = {key: getattr(findings, key) for key in ("notes", "warnings", "failures")}
-    fields |= {"pages": pages, "trials": tables.get("trials", {})}
-    (folder / "tables.json").write_text(json.dumps(tables), "utf-8")
-    (folder / "output.json").write_text(json.dumps(fields), "utf-8")
+def _analyse(analysis: Callable[..., Findings], request: Request, entry: Any) -> Findings:
+    """Run an analysis, and add what it assumed and, apart from that, what it warned of."""
+    with _listening() as notes:
+        found = analysis(request, entry, notes)
+    doubts = [note.text for note in notes.entries if note.is_warning]
+    assumed = [line for own in found.descriptions.values() for line in own.fit.assumptions]
+    lines = [line for line in dict.fromkeys(notes.lines + assumed) if line not in doubts]
+    return replace(found, notes=lines + found.notes, warnings=doubts)
 
 
-def load_output(folder: Path) -> SubjectOutput:
-    """Read what :func:`save_output` wrote."""
-    fields = json.loads((folder / "output.json").read_text("utf-8"))
-    fields["pages"] = {name: Page(**page) for name, page in fields["pages"].items()}
-    return SubjectOutput(folder=folder, **fields)
+@contextmanager
+def _listening() -> Iterator[Notes]:
+    """Yield notes that also take every warning of the block, ours and MNE's, which is not shown."""
+    notes = Notes()
+
+    def keep(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        if category is RuntimeWarning:
+            # The subject, whom a warning names at its end, has a heading.
+            text = " ".join(str(message).splitlines()).removesuffix(WHOSE.get())
+            notes.inherit([Note(text, is_warning=True)])
+
+    with warnings.catch_warnings(), mne.use_log_level("warning"):
+        warnings.simplefilter("always", RuntimeWarning)
+        warnings.showwarning = keep
+        yield notes
 
 
-def write_results(
-    request: Request,
-    done: dict[str, SubjectOutput],
-    failures: dict[str, str],
-    is_joint: bool,
-    out: Path,
-) -> None:
-    """Fill a folder with the fits, the tables and the report."""
-    stems = distinct(
-        [_file_name(re.sub(r"\.\w+(\.gz)?$", "", n, flags=re.I)) for n in request.inputs]
-    )
-    stem_of = dict(zip(request.inputs, stems, strict=True))
-    rows: dict[str, list[pd.DataFrame]] = defaultdict(list)
-    for label, output in done.items():
-        place = out / "fits" / ("" if is_joint else stem_of[label])
-        place.mkdir(parents=True)
-        for number, name in enumerate(distinct([*map(_file_name, output.pages)])):
-            shutil.copyfile(output.folder / f"{number}.h5", place / f"{name}-fit.h5")
-            if (volume := output.folder / f"{number}.nii.gz").exists():
-                shutil.copyfile(volume, place / f"{name}-probability.nii.gz")
-        for name, table in output.tables().items():
-            if not is_joint:
-                table.insert(0, "file", label)
-            rows[name].append(table)
-    for name, tables in rows.items():
-        filled = [table for table in tables if len(table)] or tables[:1]
-        write_table(pd.concat(filled, ignore_index=True), out / f"{name}.csv")
-    maps = group_maps(output.maps() for output in done.values())
-    write_report(out / "report.html", done, failures, request.warnings, maps)
-    if request.data_set:
-        _write_derivative(request, request.data_set, done, is_joint, out)
+def _responses(request: Request, files: Files, notes: Notes) -> Findings:
+    """Fit a subject's conditions with one shared set of sources, or each kind of spike apart."""
+    plan, options = replace(files.plan, sort=True), request.options
+    loaded = load_conditions(files.paths, plan, notes)
+    tallies, marks = loaded.tallies, {}
+    describe: Callable[..., Description] = describe_response
+    if loaded.plan.spikes:
+        inputs: dict[str, Any] = dict.fromkeys(("forward", "zones", "subjects_dir")) | options
+        spikes, tallies = fit_marks(loaded, notes.copy(), **inputs)
+        fits, describe = dict(spikes.fits), describe_spikes
+        marks = {"spikes": spikes.spikes} if len(spikes.spikes) else {}
+    else:
+        if (count := len(loaded.conditions) - len(loaded.derived)) > 1:
+            notes.add(f"The {count} conditions were fitted with one shared set of sources.")
+            describe = partial(describe_response, is_shared=True)
+        subject = Subject(loaded.conditions, loaded.plan.window | options, loaded.derived)
+        fits = fit_subject(subject, notes)
+    descriptions = {name: describe(fit, name, options.get("zones")) for name, fit in fits.items()}
+    summary = summarise(fits)
+    tables = {"sources": summary.sources, "zones": summary.zones} | marks | _trials(tallies)
+    return Findings(descriptions, tables, summary.maps)
 
 
-def _write_derivative(
-    request: Request, data_set: bids.DataSet, done: dict[str, SubjectOutput], joint: bool, out: Path
-) -> None:
-    """Add what makes the results a BIDS derivative data set."""
+def _seizures(request: Request, files: Files, notes: Notes) -> Findings:
+    """Fit the first seconds after each of a subject's marks of one name."""
+    mark, band = request.arguments.seizure, request.arguments.band or (None, None)
+    runs = open_runs(files.paths, files.plan, notes)
+    with notes.passed_on():
+        fits = fit_marked_seizures(runs, mark, files.plan.tmax, band, request.options, notes)
+    descriptions = {name: describe_seizure(fit, name) for name, fit in fits.items()}
+    return Findings(descriptions, _sources(fits))
 
-    def write_json(path: Path, fields: dict[str, Any]) -> None:
-        path.write_text(json.dumps(fields, indent=2) + "\n", "utf-8")
 
-    description = {
-        "Name": f"mne-sparse: sources of task {data_set.task}",
-        "BIDSVersion": "1.10.0",
-        "DatasetType": "derivative",
-        "GeneratedBy": [{"Name": "mne-sparse", "Version": __version__}],
-        "SourceDatasets": [{"URL": data_set.root.as_uri()}],
-        "DatasetLinks": {"raw": data_set.root.as_uri()},
+def _rhythms(request: Request, files: Files, notes: Notes) -> Findings:
+    """Fit each condition against the control, the baseline or the neighbouring frequencies."""
+    (fmin, fmax), control, plan = request.arguments.band, request.arguments.control, files.plan
+    loaded = load_ongoing(files, notes)
+    options = dict(fmin=fmin, fmax=fmax, control=loaded.control) | plan.window | request.options
+    with notes.passed_on():
+        fits = {name: fit_rhythms(inst, **options) for name, inst in loaded.conditions.items()}
+    against = "the baseline of the same trials" if plan.baseline else "the neighbouring frequencies"
+    if control:
+        against = repr(control if isinstance(files.control, str) else Path(control).name)
+    descriptions = {name: describe_rhythm(fit, name, against) for name, fit in fits.items()}
+    return Findings(descriptions, _sources(fits) | _trials(loaded.tallies))
+
+
+def _group(
+    folder: Path, say: Callable[[str], None], request: Request, study: StudyRequest, _: Notes
+) -> Findings:
+    """Fit one set of sources for all subjects, and test a contrast or a model."""
+    arguments, total, count = request.arguments, len(study.subjects), itertools.count(1)
+    folders = {
+        person: folder / f"subject-{digest([*map(request.key_of, labels)])}"
+        for person, labels in study.labels.items()
     }
-    write_json(out / DESCRIPTION, description)
-    # The specification has no suffix for a table of sources yet.
-    unspecified = [name for name in RESULTS if "/" not in name] + ["fits", "*_sources.*"]
-    (out / ".bidsignore").write_text("\n".join(unspecified) + "\n", "utf-8")
-    for label, output in done.items():
-        labels = (
-            [name for name in request.inputs if name not in output.failures] if joint else [label]
-        )
-        paths = [path for name in labels for path in request.inputs[name].recordings]
-        stem = f"task-{data_set.task}" if joint else data_set.derived_stem(paths[0])
-        path = out / f"{stem}_desc-sparse_sources.tsv"
-        path.parent.mkdir(parents=True, exist_ok=True)
-        write_table(output.tables()["sources"], path, sep="\t", na_rep="n/a")
-        fields = {
-            "Description": " ".join(dict.fromkeys(page.methods for page in output.pages.values())),
-            "Sources": [f"bids:raw:{p.relative_to(data_set.root).as_posix()}" for p in paths],
-            "Assumptions": output.notes,
-            "Warnings": output.warnings,
-        }
-        write_json(path.with_suffix(".json"), fields)
+    finished = sum(map(is_whole, folders.values()))
+    kept = f", of whom an earlier run prepared {finished}" * bool(finished)
+    say(f"Fitting {total} subjects together{kept} ...")
+
+    def tell(outcome: Outcome) -> None:
+        say(f"[{next(count)}/{total}] {outcome.name}: {'failed' if outcome.failure else 'ready'}")
+
+    window = next(iter(request.inputs.values())).plan.window
+    options = {key: value for key, value in window.items() if value is not None} | request.options
+    run, effect, tests = Run(arguments.n_jobs, folders, tell), study.effect or None, {}
+    group: Any
+    pair = []
+    if arguments.band:
+        group = run_group_rhythms(study.subjects, tuple(arguments.band), effect, options, run)
+    else:
+        group = run_group(study.subjects, effect, options, run)
+        pair = find_effect(arguments.contrast or (), group.conditions)
+        if pair := pair or group.settings.get("effect", []):
+            tests["contrast"] = group.contrast(*pair)
+    if arguments.model:
+        tests["model"] = group.test(arguments.model, study.participants)
+    sources = group.to_data_frame()
+    for table in tests.values():
+        zones = sources["zone"].to_numpy()[table["source"].to_numpy(int)]
+        table.insert(table.columns.get_loc("source") + 1, "zone", zones)
+        table.insert(table.columns.get_loc("source") + 1, "name", table.pop("name"))
+    tidy = group.to_tidy().rename(columns={"subject": "file"})
+    tables = {"sources": sources.reset_index(names="source"), **tests}
+    tables["power" if arguments.band else "time_courses"] = tidy
+    assumed = tests["model"].attrs["assumptions"] if arguments.model else []
+    description = describe_study(group, pair, tests, arguments.model, study.participants)
+    failures = {n: why for person, why in group.failures.items() for n in study.labels[person]}
+    return Findings({"group": description}, tables, failures=failures, notes=assumed)
 
 
-def _file_name(text: str) -> str:
-    """Keep of a user's text what is safe in a file name on any system."""
-    name = re.sub(r"[^\w+-]+", "_", text).strip("_-")[-60:] or "unnamed"
-    is_device = re.fullmatch(r"CON|PRN|AUX|NUL|(COM|LPT)\d", name, re.IGNORECASE)  # of Windows
-    return f"{name}_" if is_device else name
+def _checked_study(request: Request) -> StudyRequest:
+    """Refuse a contrast that none of the first subjects has. It should not wait for the fit."""
+    study, seen = read_study(request), dict[str, None]()
+    names = [*(request.arguments.contrast or ()), *study.effect]
+    for entry in list(study.subjects.values())[:3] if names and not request.arguments.band else ():
+        with suppress(ValueError, OSError), _listening() as notes:  # The fit reports these.
+            subject = read_subject(entry, {}, RESPONSES, notes)
+            seen |= {name: None for name in subject.conditions if name not in subject.derived}
+            if all(one_condition(name, seen) for name in names):
+                break
+    for name in names if seen else ():
+        one_condition(name, seen)
+    return study
+
+
+def _sources(fits: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
+    return {"sources": by_condition({name: fit.to_data_frame() for name, fit in fits.items()})}
+
+
+def _trials(tallies: dict[str, Tally]) -> dict[str, pd.DataFrame]:
+    rows = [(name, own.found, own.kept, own.reasons()) for name, own in tallies.items()]
+    table = pd.DataFrame(rows, columns=["condition", "found", "kept", "left_out"])
+    return {"trials": table} if rows else {}

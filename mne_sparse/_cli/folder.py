@@ -1,17 +1,27 @@
 """The results folder: one command at a time, what is finished is kept, what is shown is whole."""
 
 import json
+import re
 import shutil
 import signal
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
+import mne
+import pandas as pd
 from filelock import FileLock, Timeout
 
-from .._utils.files import MANIFEST, scratch_folder, writing
+from .. import __version__
+from .._head.fsaverage import is_fsaverage
+from .._io import bids
+from .._io.names import distinct
+from .._report.page import Findings, Section, write_report, write_section
+from .._utils.files import MANIFEST, scratch_folder, write_table, writing
+from . import handling
+from .request import Request
 
 #: The files that a run replaces or removes, besides the fits that it writes.
 RESULTS = ["sources.csv", "zones.csv", "trials.csv", "spikes.csv", "report.html"]
@@ -30,17 +40,15 @@ def is_other_data_set(out: Path) -> bool:
 
 
 class Folder:
-    """Results are made in a hidden folder, and take the place of the earlier ones all at once.
+    """Results are made in a hidden folder, and take the place of the earlier ones all at once."""
 
-    ``origins`` holds the files of each label, and ``options`` a digest of all else.
-    """
-
-    def __init__(
-        self, out: Path, overwrite: bool, options: str, origins: dict[str, list[str]]
-    ) -> None:
-        self.out, self.work, self.is_complete = out, out / ".unfinished", False
-        self._overwrite, self._options, self._origins = overwrite, options, origins
+    def __init__(self, request: Request) -> None:
+        self.out, self._overwrite = request.arguments.out, request.arguments.overwrite
+        self.work, self.is_complete = self.out / ".unfinished", False
         self._shown, self._lock = self.work / "shown.json", FileLock(self.work / "lock", timeout=0)
+        # What results come from: the files of each label, and a digest of all else.
+        self._origins = {n: [str(p.resolve()) for p in f.paths] for n, f in request.inputs.items()}
+        self._options = request.key
 
     def __enter__(self) -> Self:
         try:
@@ -57,7 +65,7 @@ class Folder:
                 f"--out {self.out} is not a folder you can write to ({error.strerror})."
             ) from error
         try:
-            self._check(list(self._origins), self._overwrite)
+            self._check(list(self._origins))
         except FileExistsError:
             self.__exit__()
             raise
@@ -93,14 +101,14 @@ class Folder:
         except (OSError, ValueError, KeyError):
             return False
 
-    def _check(self, labels: list[str], overwrite: bool) -> None:
-        if not overwrite and not self.may_replace(labels):
+    def _check(self, labels: list[str]) -> None:
+        if not self._overwrite and not self.may_replace(labels):
             first = [*self._earlier(), *self.out.glob("fits/*/*-fit.h5")][0]
             raise FileExistsError(f"{first} exists. Add --overwrite, or choose another --out.")
 
     def publish(self, write: Callable[[Path], None], labels: list[str]) -> None:
         """Let ``write`` fill a folder, then move its files into place: all of them, or none."""
-        self._check(labels, self._overwrite)
+        self._check(labels)
         with writing(self.out), scratch_folder(self.work) as scratch:
             new, old = scratch / "new", scratch / "old"
             (new / self.work.name).mkdir(parents=True)
@@ -112,8 +120,13 @@ class Folder:
             replaced |= {name for name in names if (self.out / name).is_file()}
             moves = [(self.out / name, old / name, name) for name in sorted(replaced)]
             moves += [(new / name, self.out / name, name) for name in names]
-            with _uninterrupted():
-                self._move_all(moves)
+            held: list[int] = []  # Ctrl-C and SIGTERM wait until all is moved.
+            try:
+                with handling(lambda number, _: held.append(number), signal.SIGINT, signal.SIGTERM):
+                    self._move_all(moves)
+            finally:
+                if held:
+                    signal.raise_signal(held[0])
 
     def _move_all(self, moves: list[tuple[Path, Path, Path]]) -> None:
         for count, (source, target, name) in enumerate(moves):
@@ -127,17 +140,82 @@ class Folder:
                 raise
 
 
-@contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Hold Ctrl-C and SIGTERM back until the block ends."""
-    held: list[int] = []
-    is_main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
-    handlers = {number: signal.signal(number, lambda n, _: held.append(n)) for number in numbers}
-    try:
-        yield
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-        for pending in held[:1]:
-            signal.raise_signal(pending)
+def save_findings(findings: Findings, folder: Path) -> None:
+    """Keep a file's fits, under the names that they will have, and its section of the report."""
+    (fits := folder / "fits").mkdir()
+    names = distinct([*map(_file_name, findings.descriptions)])
+    with mne.use_log_level("error"):
+        for name, own in zip(names, findings.descriptions.values(), strict=True):
+            own.fit.save(fits / f"{name}-fit.h5")
+            anatomy = own.fit._result.anatomy
+            on_template = own.has_volume and is_fsaverage(anatomy.space.subject)
+            if on_template or anatomy.mri_scanner is not None:
+                own.fit.to_nifti(fits / f"{name}-probability.nii.gz")
+        write_section(findings, folder)
+
+
+def write_results(
+    request: Request, done: dict[str, Section], failures: dict[str, str], out: Path
+) -> None:
+    """Fill a folder with the fits, the tables and the report."""
+    stems = [_file_name(re.sub(r"\.\w+(\.gz)?$", "", n, flags=re.I)) for n in request.inputs]
+    stem_of = dict(zip(request.inputs, distinct(stems), strict=True))
+    rows: dict[str, list[pd.DataFrame]] = defaultdict(list)
+    is_group = request.arguments.group
+    for label, section in done.items():
+        (place := out / "fits" / ("" if is_group else stem_of[label])).mkdir(parents=True)
+        for file in (section.folder / "fits").iterdir():
+            shutil.copyfile(file, place / file.name)
+        for name, columns in section.tables.items():
+            rows[name].append(pd.DataFrame(columns if is_group else {"file": label, **columns}))
+    for name, tables in rows.items():
+        filled = [table for table in tables if len(table)] or tables[:1]
+        write_table(pd.concat(filled, ignore_index=True), out / f"{name}.csv")
+    write_report(out / "report.html", done, failures, request.warnings)
+    if request.data_set and not is_other_data_set(request.arguments.out):
+        _write_derivative(request, request.data_set, done, out)
+
+
+def _write_derivative(
+    request: Request, data_set: bids.DataSet, done: dict[str, Section], out: Path
+) -> None:
+    """Add what makes the results a BIDS derivative data set."""
+
+    def write_json(path: Path, fields: dict[str, Any]) -> None:
+        path.write_text(json.dumps(fields, indent=2) + "\n", "utf-8")
+
+    description = {
+        "Name": f"mne-sparse: sources of task {data_set.task}",
+        "BIDSVersion": "1.10.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": "mne-sparse", "Version": __version__}],
+        "SourceDatasets": [{"URL": data_set.root.as_uri()}],
+        "DatasetLinks": {"raw": data_set.root.as_uri()},
+    }
+    write_json(out / DESCRIPTION, description)
+    # The specification has no suffix for a table of sources yet.
+    unspecified = [name for name in RESULTS if "/" not in name] + ["fits", "*_sources.*"]
+    (out / ".bidsignore").write_text("\n".join(unspecified) + "\n", "utf-8")
+    inputs, is_group = request.inputs, request.arguments.group
+    for label, section in done.items():
+        paths = [p for n in request.fitted([label], section.failures) for p in inputs[n].recordings]
+        stem = f"task-{data_set.task}" if is_group else data_set.derived_stem(paths[0])
+        path = out / f"{stem}_desc-sparse_sources.tsv"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_table(pd.DataFrame(section.tables["sources"]), path, sep="\t", na_rep="n/a")
+        fields = {
+            "Description": " ".join(
+                dict.fromkeys(own["methods"] for own in section.pages.values())
+            ),
+            "Sources": [f"bids:raw:{p.relative_to(data_set.root).as_posix()}" for p in paths],
+            "Assumptions": section.notes,
+            "Warnings": section.warnings,
+        }
+        write_json(path.with_suffix(".json"), fields)
+
+
+def _file_name(text: str) -> str:
+    """Keep of a user's text what is safe in a file name on any system."""
+    name = re.sub(r"[^\w+-]+", "_", text).strip("_-")[-60:] or "unnamed"
+    is_device = re.fullmatch(r"CON|PRN|AUX|NUL|(COM|LPT)\d", name, re.IGNORECASE)  # of Windows
+    return f"{name}_" if is_device else name

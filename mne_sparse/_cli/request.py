@@ -5,7 +5,7 @@ import hashlib
 import re
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -29,12 +29,25 @@ from .._stats.formula import make_terms, parse
 from .._stats.subject_table import name_cells, with_levels, with_numbers
 from .._utils.notes import Notes, listed
 from .._utils.tables import column_name
-from .folder import is_other_data_set
 
 # A name ends where a BIDS entity or suffix begins: sub-ctl_01 and sub-ctl_02 are two people.
 _PERSON = re.compile(
     r"(?<![^/])sub-.+?(?=_(ses|task|acq|run|proc|rec|split|desc|type)-|_(eeg|meg)\b|[/.]|$)"
 )
+_NEEDS = {"control": "band"} | dict.fromkeys(("contrast", "effect", "model", "seed"), "group")
+# Options that together exclude each of some others, and why.
+_CONFLICTS = [
+    ("join", "group", "it makes all files one recording"),
+    ("seed", "method", "only the default method places sources"),
+    ("band", "filter cov method", "that is for evoked responses"),
+    ("band control", "baseline", "they are two references"),
+    ("band group", "contrast baseline", "--effect or --model compares two conditions"),
+    (
+        "seizure",
+        "group control condition event tmin baseline epoch filter cov method",
+        "it compares the seconds after each mark with those before it",
+    ),
+]
 
 
 @dataclass(frozen=True)
@@ -44,65 +57,36 @@ class Request:
     arguments: Namespace
     inputs: dict[str, Files]
     options: dict[str, Any]
-    data_set: bids.DataSet | None  # of which the results are a derivative
+    data_set: bids.DataSet | None
     warnings: list[str]  # name the inputs that are not used
     key: str  # changes with anything that all subjects' results depend on
-    origin: bids.DataSet | None = None  # that is read, wherever the results go
 
     def key_of(self, label: str) -> str:
         """Return what changes when a subject's result would."""
         return digest([self.key, label, _stamps(self.inputs[label].recordings)])
 
-    def origins(self) -> dict[str, list[str]]:
-        """Return where each subject's data lie."""
-        return {n: [str(p.resolve()) for p in own.paths] for n, own in self.inputs.items()}
+    def fitted(self, done: Iterable[str], failures: Container[str]) -> list[str]:
+        """Return the inputs that have a result. A group's one result is that of all its files."""
+        return [n for n in (self.inputs if self.arguments.group else done) if n not in failures]
 
 
 def read_request(arguments: Namespace) -> Request:
     """Refuse the mistakes that every file would fail on, and read what the files share."""
-    warnings: list[str] = []
-    data_set, control = _data_set(arguments), arguments.control
+    _check_conflicts(arguments)
+    _check_values(arguments)
+    check_subjects_dir(arguments.subjects_dir)
+    options, control = _method_options(arguments), arguments.control
+    if control and is_recording(path := Path(control).expanduser()):
+        if arguments.group:
+            raise ValueError("With --group, --control is a condition, task or session, not a file.")
+        control = [path.absolute()]
+    data_set = _data_set(arguments, control if isinstance(control, str) else None)
+    warnings = list(data_set.warnings) if data_set else []
     inputs = data_set.runs if data_set else _files(arguments.files, warnings)
     if arguments.join:
-        if data_set or arguments.group:
-            raise ValueError(
-                "--join makes all files one recording, so it takes no --group or BIDS folder. The "
-                "runs in a BIDS folder are joined without it."
-            )
         inputs = {next(iter(inputs)): [path for paths in inputs.values() for path in paths]}
-    if arguments.method not in METHODS:
-        raise ValueError(f"--method must be one of {', '.join(METHODS)}; got {arguments.method!r}.")
-    if arguments.variant and "variant" not in METHODS[arguments.method].defaults:
-        papers = ", ".join(name for name, known in METHODS.items() if "variant" in known.defaults)
-        raise ValueError(f"--variant is for the papers' methods. Give --method, one of {papers}.")
-    own = {key: getattr(arguments, key) for key in ("variant", "rng", "max_iter")}
-    own = {key: value for key, value in own.items() if value is not None}
-    if unused := [key for key in own if key not in METHODS[arguments.method].defaults]:
-        flag = unused[0].replace("_", "-")
-        raise ValueError(f"--method {arguments.method} takes no --{flag}. Leave one of them out.")
-    METHODS[arguments.method].options(own, f"--method {arguments.method}")
-    if arguments.n_jobs == 0:
-        raise ValueError("--n-jobs is 0. Give the number of files to fit at once, or -1.")
-    if None not in (arguments.tmin, arguments.tmax) and arguments.tmin > arguments.tmax:
-        raise ValueError("--tmin is after --tmax. Swap them.")
-    spans = {}
-    for flag in ("baseline", "epoch", "filter"):
-        span = spans[flag] = tuple(getattr(arguments, flag) or ()) or None
-        if span and None not in span and span[0] >= span[1]:
-            raise ValueError(
-                f"--{flag} {span[0]:g} {span[1]:g} is empty. Give the lower value first."
-            )
-    if any(edge < 0 for edge in spans["filter"] or () if edge):
-        raise ValueError("--filter has a negative frequency. Give Hz, or 'none' for an open end.")
-    if arguments.reject is not None and not 1 < arguments.reject <= 50:
-        raise ValueError(
-            "--reject is a multiple of each channel's usual range, not a voltage. Give a number "
-            "above 1 and up to 50, or 'none'."
-        )
-    _check_mode(arguments, inputs, data_set)
-    check_subjects_dir(arguments.subjects_dir)
-    if arguments.seizure is not None:
-        _check_seizure(arguments)
+    if arguments.group and not data_set:
+        _check_people(list(inputs))
     forward = _read_fif("--forward", arguments.forward, mne.read_forward_solution)
     noise_cov = _read_fif("--cov", arguments.cov, mne.read_cov)
     if forward and noise_cov:  # The recordings' channels are renamed alike.
@@ -115,9 +99,9 @@ def read_request(arguments: Namespace) -> Request:
         names=[*(arguments.condition or []), *(arguments.event or [])],
         tmin=arguments.tmin,
         tmax=arguments.tmax,
-        baseline=spans["baseline"],
-        epoch=spans["epoch"],
-        band=spans["filter"],
+        baseline=arguments.baseline and tuple(arguments.baseline),
+        epoch=arguments.epoch and tuple(arguments.epoch),
+        band=arguments.filter and tuple(arguments.filter),
         montage=read_montage(arguments.montage, arguments.axes) if arguments.montage else None,
         axes=arguments.axes,
         unit=arguments.unit,
@@ -126,34 +110,86 @@ def read_request(arguments: Namespace) -> Request:
         reject=arguments.reject,
         align=not arguments.no_align,
     )
-    options = {
-        "method": arguments.method,
+    options |= {
         "forward": forward,
         "noise_cov": noise_cov,
         "zones": arguments.atlas or ("aparc" if arguments.method == "zone_sbl" else None),
         "subjects_dir": arguments.subjects_dir and arguments.subjects_dir.absolute(),
-        **own,
+        "seeds": arguments.seed and [_seed(words) for words in arguments.seed],
     }
-    if arguments.band or arguments.group or arguments.seizure:
-        options = {key: value for key, value in options.items() if value is not None}
-    if arguments.band or arguments.seizure:
-        del options["method"]
-    if arguments.seed:
-        options["seeds"] = [_seed(words) for words in arguments.seed]
-    if control and is_recording(Path(control).expanduser()):
-        control = [Path(control).expanduser().absolute()]
+    options = {key: value for key, value in options.items() if value is not None}
     controls = data_set.controls if data_set else {}
     entries = {n: Files(paths, plan, controls.get(n, control)) for n, paths in inputs.items()}
-    read = data_set
-    if data_set:
-        warnings += data_set.warnings
-        if is_other_data_set(arguments.out):
-            warnings.append(
-                f"--out {arguments.out} is another BIDS data set, so the results were not made a "
-                "derivative. Give a folder of their own, such as derivatives/mne-sparse."
+    return Request(arguments, entries, options, data_set, warnings, _key(arguments, forward))
+
+
+def _check_conflicts(arguments: Namespace) -> None:
+    """Refuse the options that a fit would have to ignore."""
+    values = vars(arguments).items()
+    given = {key for key, value in values if value is not None and value is not False}
+    if arguments.method == "robust_l0":
+        given.remove("method")
+    for flag, needed in _NEEDS.items():
+        if flag in given and not given & {needed, "group"}:
+            raise ValueError(f"--{flag} needs --{needed}. Add it, or leave --{flag} out.")
+    for modes, flags, reason in _CONFLICTS:
+        for flag in flags.split():
+            if given >= {*modes.split(), flag}:
+                mode = " with ".join(f"--{name}" for name in modes.split())
+                raise ValueError(f"{mode} takes no --{flag}: {reason}. Leave --{flag} out.")
+
+
+def _check_values(arguments: Namespace) -> None:
+    if arguments.n_jobs == 0:
+        raise ValueError("--n-jobs is 0. Give the number of files to fit at once, or -1.")
+    if None not in (arguments.tmin, arguments.tmax) and arguments.tmin > arguments.tmax:
+        raise ValueError("--tmin is after --tmax. Swap them.")
+    for flag in ("baseline", "epoch", "filter"):
+        if (span := getattr(arguments, flag)) and None not in span and span[0] >= span[1]:
+            raise ValueError(
+                f"--{flag} {span[0]:g} {span[1]:g} is empty. Give the lower value first."
             )
-            data_set = None
-    return Request(arguments, entries, options, data_set, warnings, _key(arguments, forward), read)
+    if any(edge < 0 for edge in arguments.filter or () if edge):
+        raise ValueError("--filter has a negative frequency. Give Hz, or 'none' for an open end.")
+    if arguments.band and not 0 < arguments.band[0] <= arguments.band[1]:
+        raise ValueError("--band takes two frequencies above 0 Hz, the lower one first.")
+    if arguments.reject is not None and not 1 < arguments.reject <= 50:
+        raise ValueError(
+            "--reject is a multiple of each channel's usual range, not a voltage. Give a number "
+            "above 1 and up to 50, or 'none'."
+        )
+    if arguments.seizure is not None and not arguments.seizure.strip():
+        raise ValueError("--seizure is empty. Give the name of the annotation at the onset.")
+    if arguments.seizure and arguments.tmax is not None and arguments.tmax < 1:
+        raise ValueError("With --seizure, --tmax is the seconds to fit. Give at least 1.")
+
+
+def _method_options(arguments: Namespace) -> dict[str, Any]:
+    """Return the method and those of its options that were given. Band power has no choice."""
+    if (method := METHODS.get(arguments.method)) is None:
+        raise ValueError(f"--method must be one of {', '.join(METHODS)}; got {arguments.method!r}.")
+    options = {key: getattr(arguments, key) for key in ("variant", "rng", "max_iter")}
+    options = {key: value for key, value in options.items() if value is not None}
+    for key in options:
+        if key not in method.defaults:
+            others = ", ".join(name for name, other in METHODS.items() if key in other.defaults)
+            raise ValueError(
+                f"--method {arguments.method} takes no --{key.replace('_', '-')}. Give --method, "
+                f"one of {others}, or leave it out."
+            )
+    method.options(options, f"--method {arguments.method}")
+    if not (arguments.band or arguments.seizure):
+        options["method"] = arguments.method
+    return options
+
+
+def _check_people(labels: list[str]) -> None:
+    counts = Counter(match[0] for match in map(_PERSON.search, labels) if match)
+    if repeated := [name for name, count in counts.items() if count > 1]:
+        raise ValueError(
+            f"--group takes each file as another person, but {repeated[0]} has several. Give "
+            "one for each, or a BIDS folder, whose runs are joined and sessions compared."
+        )
 
 
 def _seed(words: list[str]) -> str | list[float]:
@@ -182,71 +218,19 @@ def _key(arguments: Namespace, forward: mne.Forward | None) -> str:
     return digest([__version__, mne.__version__, given, _stamps(paths)])
 
 
-def _check_mode(
-    arguments: Namespace, inputs: dict[str, list[Path]], data_set: bids.DataSet | None
-) -> None:
-    """Refuse the options that a rhythm's or a group's fit would have to ignore."""
-    needs = {"control": "band", "contrast": "group", "effect": "group", "model": "group"}
-    for flag, needed in (needs | {"seed": "group"}).items():
-        if getattr(arguments, flag) and not (getattr(arguments, needed) or arguments.group):
-            raise ValueError(f"--{flag} needs --{needed}. Add it, or leave --{flag} out.")
-    if (arguments.band or arguments.seed) and arguments.method != "robust_l0":
-        raise ValueError("--band and --seed use the default method. Leave --method out.")
-    if arguments.band:
-        if not 0 < arguments.band[0] <= arguments.band[1]:
-            raise ValueError("--band takes two frequencies above 0 Hz, the lower one first.")
-        for flag in ("filter", "cov"):
-            if getattr(arguments, flag):
-                raise ValueError(f"--{flag} is for evoked responses. Leave it or --band out.")
-        if arguments.control and arguments.baseline:
-            raise ValueError("--control and --baseline are two references. Give one of them.")
-        if arguments.group and (arguments.contrast or arguments.baseline):
-            raise ValueError(
-                "A group's rhythm takes no --contrast or --baseline. Compare two conditions with "
-                "--effect or --model."
-            )
-    if arguments.group and arguments.control and is_recording(Path(arguments.control).expanduser()):
-        raise ValueError("With --group, --control is a condition, task or session, not one file.")
-    if arguments.group and not data_set:
-        found = [_PERSON.search(label) for label in inputs]
-        people = [match[0] for match in found if match]
-        if repeated := [name for name, count in Counter(people).items() if count > 1]:
-            raise ValueError(
-                f"--group takes each file as another person, but {repeated[0]} has several. Give "
-                "one for each, or a BIDS folder, whose runs are joined and sessions compared."
-            )
-        if len(inputs) < 2:
-            raise ValueError("--group needs several subjects. Give a file for each.")
-
-
-def _data_set(arguments: Namespace) -> bids.DataSet | None:
-    files, control = arguments.files, arguments.control
-    if len(files) == 1 and bids.is_data_set(files[0]):
-        if control and is_recording(Path(control).expanduser()):
-            control = None
-        task, names = (
-            arguments.task,
-            [name.removeprefix("task-") for name in arguments.effect or ()],
-        )
-        is_task = [any(files[0].glob(f"sub-*/**/*_task-{glob.escape(n)}_*")) for n in names]
-        if any(is_task) and all(is_task) and not control and task in (None, *names):
-            task, control = names[0], f"task-{names[1]}"
-        return bids.read_data_set(files[0], task, control, names_event)
-    if arguments.task or any(map(bids.is_data_set, files)):
+def _data_set(arguments: Namespace, control: str | None) -> bids.DataSet | None:
+    root, task = arguments.files[0], arguments.task
+    if not (task or any(map(bids.is_data_set, arguments.files))):
+        return None
+    if len(arguments.files) > 1 or not bids.is_data_set(root):
         raise ValueError("Give the root folder of one BIDS data set alone, or files and no --task.")
-    return None
-
-
-def _check_seizure(arguments: Namespace) -> None:
-    """Refuse the options that a seizure's fit would have to ignore."""
-    given = vars(arguments) | {"method": arguments.method != "robust_l0"}
-    for flag in "group control condition event tmin baseline epoch filter cov method".split():
-        if given[flag] is not None and given[flag] is not False:
-            raise ValueError(f"--{flag} does not apply to --seizure. Leave one of them out.")
-    if not arguments.seizure.strip():
-        raise ValueError("--seizure is empty. Give the name of the annotation at the onset.")
-    if arguments.tmax is not None and arguments.tmax < 1:
-        raise ValueError("With --seizure, --tmax is the seconds to fit. Give at least 1.")
+    if arguments.join:
+        raise ValueError("The runs in a BIDS folder are joined without --join. Leave it out.")
+    names = [name.removeprefix("task-") for name in arguments.effect or ()]
+    are_tasks = all(any(root.glob(f"sub-*/**/*_task-{glob.escape(n)}_*")) for n in names)
+    if names and are_tasks and not control and task in (None, *names):
+        task, control = names[0], f"task-{names[1]}"
+    return bids.read_data_set(root, task, control, names_event)
 
 
 def _files(files: list[Path], warnings: list[str]) -> dict[str, list[Path]]:
@@ -296,7 +280,6 @@ class StudyRequest:
     """The people of a group's fit, and what is tested."""
 
     subjects: dict[str, Files | dict[str, Files]]  # A person's files, or those of each condition.
-    keys: dict[str, str]  # Each changes when that person's data would.
     labels: dict[str, list[str]]  # Each person's inputs.
     effect: list[str]
     participants: pd.DataFrame | None
@@ -304,7 +287,7 @@ class StudyRequest:
 
 def read_study(request: Request) -> StudyRequest:
     """Make sessions and a control into conditions, and refuse a model that cannot be tested."""
-    arguments, data_set = request.arguments, request.origin
+    arguments, data_set = request.arguments, request.data_set
     effect, labels = check_effect(arguments.effect), dict[str, list[str]]()
     for label in request.inputs:
         labels.setdefault(label.partition("_")[0] if data_set else label, []).append(label)
@@ -334,13 +317,12 @@ def read_study(request: Request) -> StudyRequest:
         )
     if not names and arguments.band:  # The conditions are states within one recording.
         subjects = {person: _with_conditions(own, effect) for person, own in subjects.items()}
-    keys = {person: digest([*map(request.key_of, own)]) for person, own in labels.items()}
     participants = None
     if arguments.model:
         participants = _participants(data_set, arguments.model, list(subjects))
         with mne.use_log_level("warning"):  # The result tells how the table was read.
             make_terms(arguments.model, participants, list(subjects), names, Notes())
-    return StudyRequest(subjects, keys, labels, effect, participants)
+    return StudyRequest(subjects, labels, effect, participants)
 
 
 def _parts(files: Files, by_session: bool) -> list[tuple[str, Files]]:

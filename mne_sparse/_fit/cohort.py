@@ -22,7 +22,7 @@ from .._utils.notes import Notes, listed
 from .._utils.progress import working
 from .sources import fit_sources
 from .subjects import RESPONSES, Subject, name_subjects, read_subject
-from .workers import map_subjects
+from .workers import describe_failures, map_subjects
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -99,11 +99,11 @@ def plot_group_map(
 
 @dataclass(frozen=True)
 class Summary:
-    """The little that a cohort keeps of one fit."""
+    """The little that a cohort keeps of a subject's fits. The tables begin with ``condition``."""
 
     zones: "pd.DataFrame"
     sources: "pd.DataFrame"
-    nearby_moment: FloatArray | None
+    maps: dict[str, FloatArray]  # Each condition's share of the group map, if it has one.
     assumptions: list[str]
 
 
@@ -157,42 +157,37 @@ def fit_cohort(
     >>> cohort.table.groupby(["condition", "zone"])["mean_nam"].mean().abs().idxmax()
     ('target', 'lateraloccipital-lh')
     """
-    named = name_subjects(subjects)
-    summaries, failures = {}, {}
-    with mne.use_log_level(options.get("verbose")), working("fitting the cohort"):
-        for name, result, failure in map_subjects(partial(_fit_subject, options), named, n_jobs):
-            if result is None:
-                failures[name] = failure
-            else:
-                summaries[name] = result
-    warnings = []
-    if failures:
-        warnings.append(
-            f"{len(failures)} of {len(named)} subjects failed ({listed(map(str, failures))}); see "
-            f"the result's failures. The first: {next(iter(failures.values()))}"
-        )
-    if unplaced := [
-        str(name)
-        for name, own in summaries.items()
-        if any(summary.nearby_moment is None or summary.zones.empty for summary in own.values())
-    ]:
-        warnings.append(
-            f"Subjects {listed(unplaced)} have no MNI coordinates or no zones, so the group map or "
-            "the table lacks them. The result's assumptions name the files that would give them."
-        )
-    cohort = _gather({name: summaries[name] for name in named if name in summaries}, failures)
-    if text := unequal_trials(cohort.table.groupby("condition")["nave"].median().tolist()):
-        warnings.append(text)
-    with mne.use_log_level(options.get("verbose")):
-        for text in warnings:
-            Notes.for_call(options.get("verbose")).warn(text)
-    return cohort
+    named, verbose = name_subjects(subjects), options.get("verbose")
+    with mne.use_log_level(verbose), working("fitting the cohort"):
+        outcomes = {
+            own.name: own for own in map_subjects(partial(_summary, options), named, n_jobs)
+        }
+        failures = {name: why for name in named if (why := outcomes[name].failure)}
+        done = {name: outcomes[name].result for name in named if name not in failures}
+        table = _by_subject({name: own.zones for name, own in done.items()}, _ZONE_COLUMNS)
+        notes = Notes.for_call(verbose)
+        if failures:
+            notes.warn(describe_failures(failures, len(named)))
+        if unplaced := [str(name) for name, own in done.items() if not own.maps or own.zones.empty]:
+            notes.warn(
+                f"Subjects {listed(unplaced)} have no MNI coordinates or no zones, so the group "
+                "map or the table lacks them. The result's assumptions name the files that would "
+                "give them."
+            )
+        if text := unequal_trials(table.groupby("condition")["nave"].median().tolist()):
+            notes.warn(text)
+    return Cohort(
+        table=table,
+        sources=_by_subject({name: own.sources for name, own in done.items()}, COLUMNS),
+        group_map=group_maps(own.maps for own in done.values()),
+        failures=failures,
+        assumptions={name: own.assumptions for name, own in done.items()},
+    )
 
 
-def _fit_subject(options: dict[str, Any], entry: Any) -> dict[str, Summary]:
+def _summary(options: dict[str, Any], entry: Any) -> Summary:
     notes = Notes()
-    fits = fit_subject(read_subject(entry, options, RESPONSES, notes), notes)
-    return {name: summarise(fit) for name, fit in fits.items()}
+    return summarise(fit_subject(read_subject(entry, options, RESPONSES, notes), notes))
 
 
 def fit_subject(subject: Subject, notes: Notes) -> dict[str, SparseFit]:
@@ -208,8 +203,34 @@ def fit_subject(subject: Subject, notes: Notes) -> dict[str, SparseFit]:
     return {name: fits[name] for name in conditions}
 
 
-def summarise(fit: SparseFit) -> Summary:
-    """Reduce a fit to its tables and its part of the group map."""
+def summarise(fits: Mapping[str, SparseFit]) -> Summary:
+    """Reduce a subject's fits to their tables and their parts of the group map."""
+    placed = {n: fit for n, fit in fits.items() if not np.isnan(fit._result.anatomy.mni).any()}
+    return Summary(
+        zones=by_condition({name: _zone_table(fit) for name, fit in fits.items()}),
+        sources=by_condition({name: fit.to_data_frame() for name, fit in fits.items()}),
+        maps={name: _nearby_moment(fit._result) for name, fit in placed.items()},
+        assumptions=list(dict.fromkeys(line for fit in fits.values() for line in fit.assumptions)),
+    )
+
+
+def by_condition(tables: Mapping[str, "pd.DataFrame"]) -> "pd.DataFrame":
+    """Join the tables of some conditions."""
+    import pandas as pd
+
+    return pd.concat(tables, names=["condition", None]).reset_index("condition")
+
+
+def _by_subject(tables: Mapping[Any, "pd.DataFrame"], columns: Sequence[str]) -> "pd.DataFrame":
+    import pandas as pd
+
+    filled = list(tables.values()) or [pd.DataFrame(columns=["condition", *columns])]
+    joined = pd.concat(filled, ignore_index=True)
+    joined.insert(0, "subject", [name for name, table in tables.items() for _ in range(len(table))])
+    return joined
+
+
+def _zone_table(fit: SparseFit) -> "pd.DataFrame":
     import pandas as pd
 
     result = fit._result
@@ -223,17 +244,14 @@ def summarise(fit: SparseFit) -> Summary:
     atlases = [*map(anatomy.atlas_of, range(n_zones))]
     values = (anatomy.zone_names, atlases, 1e9 * size.max(axis=1), peak_time, fit.gof)
     more = (1e9 * mean, fit.explained, float(result.measure.measured.nave))
-    zones = pd.DataFrame(dict(zip(_ZONE_COLUMNS, values + more, strict=True)))
-    return Summary(zones, fit.to_data_frame(), _nearby_moment(result), fit.assumptions)
+    return pd.DataFrame(dict(zip(_ZONE_COLUMNS, values + more, strict=True)))
 
 
-def _nearby_moment(result: Result[TimeCourses]) -> FloatArray | None:
+def _nearby_moment(result: Result[TimeCourses]) -> FloatArray:
     """Add up, for each vertex of the map, the peak moments near it in its own hemisphere.
 
     A source with a probability map is spread over it, and fades if it is very uncertain.
     """
-    if np.isnan(result.anatomy.mni).any():
-        return None
     if not result.has_probability:
         peaks = np.zeros(len(result.anatomy.mni))
         peaks[result.active] = np.linalg.norm(result.measure.moments.vectors, axis=1).max(axis=1)
@@ -273,41 +291,16 @@ def _map_space() -> Space:
     return Space("surface", "fsaverage", vertices, positions, np.zeros_like(positions), np.eye(4))
 
 
-def group_maps(
-    subjects: Iterable[Mapping[str, FloatArray | None]],
-) -> dict[str, mne.SourceEstimate]:
+def group_maps(subjects: Iterable[Mapping[str, FloatArray]]) -> dict[str, mne.SourceEstimate]:
     """Average each condition's nearby moments over the subjects that have them."""
     totals: dict[str, Any] = {}
     n_subjects: Counter[str] = Counter()
     for own in subjects:
-        for condition, moments in own.items():
-            if moments is not None:
-                totals[condition] = totals.get(condition, 0) + moments
-                n_subjects[condition] += 1
+        totals |= {name: totals.get(name, 0) + moments for name, moments in own.items()}
+        n_subjects.update(list(own))
     return {
         condition: mne.SourceEstimate(
             total[:, None] / n_subjects[condition], _map_space().vertices, 0, 1, "fsaverage"
         )
         for condition, total in totals.items()
     }
-
-
-def _gather(summaries: Mapping[Any, Mapping[str, Summary]], failures: dict[Any, str]) -> Cohort:
-    """Join the summaries of each subject's conditions."""
-    import pandas as pd
-
-    fits = {(s, c): summary for s, own in summaries.items() for c, summary in own.items()}
-
-    def join(tables: list["pd.DataFrame"], columns: Sequence[str]) -> "pd.DataFrame":
-        joined = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=columns)
-        keys = [key for key, table in zip(fits, tables, strict=True) for _ in range(len(table))]
-        return pd.concat([pd.DataFrame(keys, columns=["subject", "condition"]), joined], axis=1)
-
-    moments = ({c: s.nearby_moment for c, s in own.items()} for own in summaries.values())
-    return Cohort(
-        table=join([summary.zones for summary in fits.values()], _ZONE_COLUMNS),
-        sources=join([summary.sources for summary in fits.values()], COLUMNS),
-        group_map=group_maps(moments),
-        failures=failures,
-        assumptions={subject: summary.assumptions for (subject, _), summary in fits.items()},
-    )

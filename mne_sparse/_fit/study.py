@@ -14,7 +14,7 @@ import numpy as np
 
 from .._head.head import Head
 from .._head.template import make_template_forward
-from .._io.names import matches
+from .._io.names import one_condition
 from .._methods.default import make_config
 from .._methods.run import Options
 from .._prepare.sensors import Channels
@@ -24,7 +24,7 @@ from .._stats.pooling import Stack
 from .._utils.notes import Notes, listed
 from .seeds import locate_seeds
 from .subjects import name_subjects
-from .workers import Outcome, Resume, map_subjects
+from .workers import Outcome, describe_failures, map_subjects
 
 
 @dataclass(frozen=True)
@@ -75,9 +75,8 @@ class Study:
         seeds = locate_seeds(options.seeds, head, notes, is_group=True)
         work = partial(make_member, effect=effect, common=head.space, common_mni=head.mni[0])
 
-        resume = Resume(run.folders, _save, lambda folder: folder) if run.folders else None
         stack, order, members, failures, early = Stack(), list(subjects)[::-1], {}, {}, {}
-        with closing(map_subjects(work, subjects, run.n_jobs, resume)) as outcomes:
+        with closing(map_subjects(work, subjects, run.n_jobs, run.folders, _save)) as outcomes:
             for outcome in outcomes:
                 run.tell(outcome)
                 early[outcome.name] = outcome
@@ -86,7 +85,7 @@ class Study:
                     if failure:
                         failures[name] = failure
                     else:
-                        members[name], gain = _load(result, kind) if resume else result
+                        members[name], gain = _load(result, kind) if run.folders else result
                         stack.add(gain)
         shares = dict(zip(members, stack.shares(), strict=True))
         gain = _in_own_axes(stack.gain, head) if members else stack.gain
@@ -116,12 +115,8 @@ class Study:
         """Remove the subjects that failed, and say so."""
         self.members = {n: own for n, own in self.members.items() if n not in self.failures}
         self.shares = {name: self.shares[name] for name in self.members}
-        if failures := self.failures:
-            text = (
-                f"{len(failures)} of {len(self.members) + len(failures)} subjects failed "
-                f"({listed(map(str, failures))}); see the result's failures. The first: "
-                f"{next(iter(failures.values()))}"
-            )
+        if self.failures:
+            text = describe_failures(self.failures, len(self.members) + len(self.failures))
             if len(self.members) < 2:
                 raise ValueError(f"A group takes at least two subjects, and {text}")
             notes.warn(text)
@@ -188,22 +183,11 @@ def check_effect(effect: Any) -> list[str]:
     return list(effect)
 
 
-def find_effect(effect: list[str], conditions: Iterable[str]) -> list[str]:
-    """Return the conditions that an effect names."""
-    conditions, found = list(conditions), []
-    for name in effect:
-        try:
-            like = matches(name, dict.fromkeys(conditions), "condition")
-        except ValueError:
-            raise ValueError(
-                f"effect names {name!r}, but there is no condition of that name. Choose from "
-                f"{listed(map(repr, conditions), 20)}."
-            ) from None
-        if len(like) > 1 or like[0] in found:
-            raise ValueError(
-                f"The effect's {name!r} must name one condition of its own, of {like}."
-            )
-        found += like
+def find_effect(effect: Iterable[str], conditions: Iterable[str]) -> list[str]:
+    """Return the conditions that an effect or a contrast names."""
+    found = [one_condition(name, conditions) for name in effect]
+    if len(set(found)) < len(found):
+        raise ValueError(f"Both names mean the condition {found[0]!r}. Name two different ones.")
     return found
 
 

@@ -7,13 +7,14 @@ from concurrent.futures import BrokenExecutor, Future
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from mne.utils import logger
 
 from .._utils.files import WriteError, is_whole, whole_folder
-from .._utils.notes import WHOSE
+from .._utils.notes import WHOSE, listed
 
 KILLED = "Its process was killed, probably for lack of memory."
 _ENVIRONMENT = ("MNE_SPARSE_CACHE", "SUBJECTS_DIR")
@@ -27,62 +28,46 @@ class Outcome(NamedTuple):
     failure: str
 
 
-@dataclass(frozen=True)
-class Resume:
-    """Where each finished subject is kept, so that a rerun need not repeat it.
-
-    Attributes
-    ----------
-    folders : dict
-        Each subject's folder. Its name must change with anything that the result depends on.
-    save : callable
-        ``save(result, folder)`` writes what the work returned. It runs in the worker.
-    load : callable
-        ``load(folder)`` gives the subject's result, whether it is new or from an earlier run.
-    """
-
-    folders: Mapping[Any, Path]
-    save: Callable[[Any, Path], None]
-    load: Callable[[Path], Any]
-
-    def finished(self) -> list[Any]:
-        """Return the subjects whose folders are there and undamaged."""
-        return [name for name, folder in self.folders.items() if is_whole(folder)]
-
-
 def map_subjects(
     work: Callable[[Any], Any],
     subjects: Mapping[Any, Any],
     n_jobs: int | None = None,
-    resume: Resume | None = None,
-) -> Generator[Outcome, None, None]:
+    folders: Mapping[Any, Path] | None = None,
+    save: Any = None,
+) -> Generator[Outcome]:
     """Yield the outcome of ``work(entry)`` for each subject, in the order in which they finish.
 
-    The subjects run on joblib's active backend. Only a failure to write to ``resume`` is raised,
-    as it is no fault of one subject's.
+    The subjects run on joblib's active backend. With ``folders``, the worker keeps each result by
+    ``save(result, folder)``, the outcome holds that folder, and a rerun does not repeat a subject
+    whose folder is whole. So a folder's name must change with anything that the result depends on.
+    Only a failure to write to one is raised, as it is no fault of one subject's.
     """
-    finished = resume.finished() if resume else []
-    caller = _Caller.here()
-    tasks = {}
+    environment = {key: os.environ[key] for key in _ENVIRONMENT if key in os.environ}
+    caller = _Caller(os.getpid(), os.getcwd(), logger.level, environment)
+    finished, tasks = [], {}
     for name, entry in subjects.items():
         task = partial(work, entry)
-        if resume:
-            task = partial(_keep, task, resume.save, resume.folders[name].absolute())
-        if name not in finished:
+        if folders is None:
             tasks[name] = partial(_attempt, name, task, caller)
-
-    def outcomes() -> Generator[Outcome, None, None]:
-        yield from (Outcome(name, None, "") for name in subjects if name in finished)
-        yield from _run(tasks, n_jobs)
-
-    with closing(outcomes()) as running:
-        for count, (name, result, failure) in enumerate(running, 1):
+        elif is_whole(folder := folders[name].absolute()):
+            finished.append(Outcome(name, folder, ""))
+        else:
+            tasks[name] = partial(_attempt, name, partial(_keep, task, save, folder), caller)
+    with closing(_run(tasks, n_jobs)) as running:
+        for count, outcome in enumerate(chain(finished, running), 1):
+            name, result, failure = outcome
             if isinstance(result, WriteError):
                 raise result
-            if resume and not failure:
-                result = resume.load(resume.folders[name])
             logger.info(f"Subject {count} of {len(subjects)}, {name}: {failure or 'done'}")
-            yield Outcome(name, result, failure)
+            yield outcome
+
+
+def describe_failures(failures: Mapping[Any, str], n_subjects: int) -> str:
+    """Say who failed, and why the first did."""
+    return (
+        f"{len(failures)} of {n_subjects} subjects failed ({listed(map(str, failures))}); see "
+        f"the result's failures. The first: {next(iter(failures.values()))}"
+    )
 
 
 def one_line(error: BaseException) -> str:
@@ -100,11 +85,6 @@ class _Caller:
     folder: str
     log_level: int
     environment: dict[str, str]
-
-    @classmethod
-    def here(cls) -> "_Caller":
-        environment = {key: os.environ[key] for key in _ENVIRONMENT if key in os.environ}
-        return cls(os.getpid(), os.getcwd(), logger.level, environment)
 
     def follow(self) -> None:
         if os.getpid() == self.process:
@@ -133,10 +113,10 @@ def _keep(task: Callable[[], Any], save: Callable[[Any, Path], None], folder: Pa
             save(result, new)
     except WriteError as error:
         return error
-    return None
+    return folder
 
 
-def _run(tasks: Mapping[Any, Callable[[], Outcome]], n_jobs: int | None) -> Iterator[Outcome]:
+def _run(tasks: Mapping[Any, Callable[[], Outcome]], n_jobs: int | None) -> Generator[Outcome]:
     pending = dict(tasks)
     for outcome in _survivors(list(tasks.values()), n_jobs):
         del pending[outcome.name]

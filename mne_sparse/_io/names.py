@@ -4,10 +4,9 @@ import html
 import re
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from .._utils.notes import listed
 
@@ -87,7 +86,7 @@ def distinct(names: Sequence[str]) -> list[str]:
     return result
 
 
-def matches(wanted: str, available: Mapping[str, Any], kind: str) -> list[str]:
+def matches(wanted: str, available: Iterable[str], kind: str) -> list[str]:
     """Find a name as it is, or but for case and spaces, or as one part of names like a/b."""
     key = squeezed(condition_name(wanted))
     found = (
@@ -96,10 +95,16 @@ def matches(wanted: str, available: Mapping[str, Any], kind: str) -> list[str]:
         or [name for name in available if key in squeezed(name).split("/")]
     )
     if not found:
-        raise ValueError(
-            f"There is no {kind} {wanted!r}. The file has {listed(map(repr, available), 20)}."
-        )
+        choices = listed(map(repr, available), 20)
+        raise ValueError(f"There is no {kind} {wanted!r}. Choose from {choices}.")
     return found
+
+
+def one_condition(wanted: str, conditions: Iterable[str]) -> str:
+    """Return the only condition that a name :func:`matches`."""
+    if len(found := matches(wanted, conditions, "condition")) > 1:
+        raise ValueError(f"The condition {wanted!r} could be any of {found}. Give one of these.")
+    return found[0]
 
 
 def squeezed(name: str) -> str:

@@ -1,9 +1,10 @@
 """What each kind of result tells the page builder."""
 
 from dataclasses import replace
-from functools import partial
 from math import isnan
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import pandas as pd
 
 from .._fit.group_rhythms import N_RHYTHM_FLIPS
 from .._methods.table import METHODS
@@ -17,14 +18,11 @@ from .._solvers.types import SURE
 from .._stats.linear_model import CLUSTER_LEVEL, LEVEL, N_PERMUTATIONS
 from .._stats.scan import N_FLIPS
 from .._utils.notes import listed
+from .._viz.fit import FIT_FIGURE_SIZE
 from .._viz.scene import own_share
-from .html import new_figure
+from .._viz.spikes import KIND_SIZE, lag_words
 from .methods_text import CLUSTERS, Sentence
-from .page import RENDERER, Description, Table
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
+from .page import RENDERER, Description, Picture, formatted
 
 _MAX_LINES = 12
 
@@ -47,14 +45,12 @@ def describe_response(
     fit: SparseFit, title: str, zones: Any, is_shared: bool = False
 ) -> Description:
     """Describe the fit of an evoked response, whose sources other conditions may share."""
-    from .._viz.fit import FIT_FIGURE_SIZE
-
     table = fit.to_data_frame()
     # Shared rows are in one order for all conditions, whose first may be silent in this one.
     ranked = table.sort_values("moment_nam", key=abs, ascending=False) if is_shared else table
     return Description(
         fit,
-        {title: partial(_draw, fit, FIT_FIGURE_SIZE, title=title, zones=zones)},
+        {title: _plot(fit, FIT_FIGURE_SIZE, title=title, zones=zones)},
         headline=f"{_count(ranked)}, {fit.explained:z.0f}% of the variance{_timeline(table)}",
         overview={
             "trials": f"{fit.settings['nave']:g}",
@@ -80,7 +76,7 @@ def describe_rhythm(fit: RhythmFit, title: str, against: str) -> Description:
     band = f"{settings['fmin']:g} to {settings['fmax']:g} Hz"
     return Description(
         fit,
-        {title: partial(_draw, fit, _size_of_panels(len(table), 2.0), title=title)},
+        {title: _plot(fit, _size_of_panels(len(table), 2.0), title=title)},
         headline=_count(table) + "".join(rows),
         overview={
             "against": against,
@@ -94,10 +90,8 @@ def describe_rhythm(fit: RhythmFit, title: str, against: str) -> Description:
     )
 
 
-def _draw(fit: Any, size: tuple[float, float], **options: Any) -> "Figure":
-    figure = new_figure(size)
-    fit.plot(fig=figure, renderer=RENDERER, **options)
-    return figure
+def _plot(fit: Any, size: tuple[float, float], **options: Any) -> Picture:
+    return Picture(size, lambda figure: fit.plot(fig=figure, renderer=RENDERER, **options))
 
 
 def _size_of_panels(n_sources: int, spare: float) -> tuple[float, float]:
@@ -105,12 +99,12 @@ def _size_of_panels(n_sources: int, spare: float) -> tuple[float, float]:
     return 11, 7 + 2.2 * -(-min(n_sources, 10) // 4) + spare
 
 
-def _best_name(table: "pd.DataFrame") -> str:
+def _best_name(table: pd.DataFrame) -> str:
     """Return the name of the first row that claims a place."""
     return next(iter(display_names(table[table["kind"] != WIDESPREAD])), "")
 
 
-def _count(table: "pd.DataFrame") -> str:
+def _count(table: pd.DataFrame) -> str:
     """Say how many sources there are, and where the best supported is."""
     best = _best_name(table)
     unsure = f" ({is_unsure(table).sum()} unsure)" * bool(is_unsure(table).any())
@@ -120,7 +114,7 @@ def _count(table: "pd.DataFrame") -> str:
     return count + f", best in {best}" * bool(best)
 
 
-def _timeline(table: "pd.DataFrame") -> str:
+def _timeline(table: pd.DataFrame) -> str:
     """Return a line for each source: the sure ones in the order of their peaks, then the rest."""
     lines = []
     shown = table.assign(unsure=is_unsure(table), confidence=shown_confidence(table))
@@ -145,15 +139,12 @@ def _confidence(confidence: float) -> str:
 
 def describe_spikes(fit: SparseFit, title: str, zones: Any) -> Description:
     """Describe one kind of spike."""
-    from .._viz.spikes import lag_words
-
     table, response = fit.to_data_frame(), describe_response(fit, title, zones)
     names, settings = display_names(table), fit.settings
+    first_rows = table.head(_MAX_SPIKE_LINES).itertuples()
     rows = (
         f"\n    {name}, {abs(row.moment_nam):.3g} nAm{lag_words(row, number)}"
-        for number, (name, row) in enumerate(
-            zip(names[:_MAX_SPIKE_LINES], table.itertuples(), strict=False)
-        )
+        for number, (name, row) in enumerate(zip(names, first_rows, strict=False))
     )
     first = f"first in {names[0]}" if names else "no source"
     sentences = []
@@ -162,10 +153,10 @@ def describe_spikes(fit: SparseFit, title: str, zones: Any) -> Description:
         aligned = Sentence(f"{sorting}, and aligned to the mean of their kind", _WOODY)
         sentences.append(aligned if settings["align"] else Sentence(sorting))
     sentences.append(Sentence("A source's lag was measured where it rose to half of its peak"))
-    drawn = {f"{title}. {scatter_sentence(fit)}".strip(): partial(_draw_kind, fit, title)}
+    kind = Picture(KIND_SIZE, lambda figure: draw_kind(figure, fit, title))
     return replace(
         response,
-        figures=drawn | response.figures,
+        figures={f"{title}. {scatter_sentence(fit)}".strip(): kind} | response.figures,
         headline=f"{settings['nave']:g} spikes, {first}, {fit.explained:z.0f}% of the variance"
         + "".join(rows),
         what="The sources of each kind of spike were localised in its average",
@@ -188,19 +179,12 @@ def describe_seizure(fit: RhythmFit, title: str) -> Description:
     )
 
 
-def _draw_kind(fit: SparseFit, title: str) -> "Figure":
-    from .._viz.spikes import KIND_SIZE
-
-    draw_kind(figure := new_figure(KIND_SIZE), fit, title)
-    return figure
-
-
 def describe_study(
     group: Any,
     pair: list[str],
-    tests: dict[str, "pd.DataFrame"],
+    tests: dict[str, pd.DataFrame],
     formula: str | None,
-    participants: "pd.DataFrame | None",
+    participants: pd.DataFrame | None,
 ) -> Description:
     """Describe a group's response or rhythm, with the tests of any "contrast" and "model"."""
     table, settings, n_subjects = group.to_data_frame(), group.settings, len(group.subjects)
@@ -213,12 +197,12 @@ def describe_study(
     if "contrast" in tests:
         name = f"{pair[0]} against {pair[1]}"
         result += _findings(name, tests["contrast"], names)
-        tables.append(Table(name, tests["contrast"], _CLUSTERS))
+        tables.append((name, formatted(tests["contrast"], _CLUSTERS)))
     if (model := tests.get("model")) is not None:
         for term, rows in model.groupby("term", sort=False):
             result += _findings(f"Term {term}", rows, names)
         legend = _CLUSTERS if is_response else "p_value: corrected over the sources."
-        tables.append(Table(f"Model: {formula}", model, legend + _SIGNS))
+        tables.append((f"Model: {formula}", formatted(model, legend + _SIGNS)))
         options = _groups(model, participants, group.subjects)
     if is_response:
         options["contrast"] = tests.get("model", tests.get("contrast"))
@@ -229,7 +213,7 @@ def describe_study(
     size = _size_of_panels(len(table), 2.0 if is_response else 0.3)
     return Description(
         group,
-        {"The group's sources": partial(_draw, group, size, **options)},
+        {"The group's sources": _plot(group, size, **options)},
         headline="\n".join([headline, *result]),
         overview={
             "subjects": n_subjects,
@@ -243,7 +227,7 @@ def describe_study(
     )
 
 
-def _findings(name: str, rows: "pd.DataFrame", names: Any) -> list[str]:
+def _findings(name: str, rows: pd.DataFrame, names: Any) -> list[str]:
     """Return a line for each of the clearest significant rows, or one that says there is none."""
     significant, lines = rows[rows["p_value"] < LEVEL], []
     for _, row in significant.head(_MOST_LINES).iterrows():
@@ -264,7 +248,7 @@ def _findings(name: str, rows: "pd.DataFrame", names: Any) -> list[str]:
     return lines or [f"{name}: nothing with p < {LEVEL}{least}"]
 
 
-def _groups(model: "pd.DataFrame", participants: Any, subjects: list[Any]) -> dict[str, Any]:
+def _groups(model: pd.DataFrame, participants: Any, subjects: list[Any]) -> dict[str, Any]:
     """Return the figure's option that gives curves to each level of the model's first factor."""
     for part in (part for term in model["term"] for part in term.split(":")):
         name = part.removeprefix("C(").removesuffix(")")

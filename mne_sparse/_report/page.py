@@ -1,45 +1,45 @@
-"""The one page builder: a result's part of a report."""
+"""The report: one self-contained page, from the template ``report.html``."""
 
-from collections.abc import Callable
+import base64
+import io
+import json
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from html import escape
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
+import jinja2
+import mne
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from .._fit.cohort import MAP_RADIUS_MM, group_maps, plot_group_map
 from .._head.anatomy import subject_mri
 from .._head.fsaverage import subject_folder
 from .._result.names import WIDESPREAD, display_names, shown_confidence
-from .._solvers.types import DEEP
-from .html import heading, new_figure, save_figure, table_html
+from .._solvers.types import DEEP, FloatArray
+from .._utils.files import replacing
+from .._viz.scene import make_scene
+from .._viz.sources import Brain, plot_brain
 from .methods_text import Sentence, methods_text
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
 
 # OpenGL would double the time of a short run, and draw differently from machine to machine.
 RENDERER = "matplotlib"
 _MAX_ROWS = 30
 _FORMATS = {
-    **dict.fromkeys(("mni_x", "mni_y", "mni_z", "radius_mm", "extent_mm", "pair"), "{:z.0f}"),
-    **dict.fromkeys(("scanner_x", "scanner_y", "scanner_z", "n_spikes"), "{:z.0f}"),
-    **dict.fromkeys(("lag_ms", "lag_error_ms"), "{:.1f}"),
-    **dict.fromkeys(
-        ("x_m", "y_m", "z_m", "peak_time", "onset", "offset", "tmin", "tmax"), "{:.3f}"
-    ),
-    **dict.fromkeys(
-        ("zone_probability", "stability", "prevalence", "confidence", "lobe_probability"), "{:.2f}"
-    ),
-    **dict.fromkeys(
-        ("moment_nam", "mean_nam", "difference_nam", "change_nam", "change_db", "peak_freq"),
-        "{:.1f}",
-    ),
-    **dict.fromkeys(("estimate_nam", "estimate_db"), "{:.3g}"),
-    **dict.fromkeys(("ori_x", "ori_y", "ori_z"), "{:.2f}"),
-    "confidence_error": "{:.2f}",
-    "explained": "{:z.0f}",
-    "p_value": "{:.2g}",
+    "{:z.0f}": "mni_x mni_y mni_z scanner_x scanner_y scanner_z radius_mm extent_mm pair n_spikes "
+    "explained",
+    "{:.1f}": "moment_nam mean_nam difference_nam change_nam change_db peak_freq lag_ms "
+    "lag_error_ms",
+    "{:.2f}": "confidence confidence_error zone_probability lobe_probability stability prevalence "
+    "ori_x ori_y ori_z",
+    "{:.3f}": "x_m y_m z_m peak_time onset offset tmin tmax",
+    "{:.2g}": "p_value",
+    "{:.3g}": "estimate_nam estimate_db",
 }
 _LEGEND = {
     "name": "name: the narrowest zone, group of zones or lobe that has half the probability.",
@@ -66,25 +66,24 @@ _LEGEND = {
     "prevalence": "prevalence: the share of the subjects who show it.",
 }
 _FIRST = (
-    "name",
-    "confidence",
-    "confidence_error",
-    "zone",
-    "zone_probability",
-    "p_value",
-    "kind",
-    "onset",
-    "peak_time",
-    "offset",
+    "name confidence confidence_error zone zone_probability p_value kind onset peak_time offset"
 )
 
 
-class Table(NamedTuple):
-    """A table besides that of the sources."""
+class Picture(NamedTuple):
+    """A figure that is yet to be drawn."""
 
-    title: str
-    rows: "pd.DataFrame"
-    legend: str
+    size: tuple[float, float]  # inches
+    draw: Callable[[Figure], Any]
+
+    def encoded(self) -> str:
+        """Draw it, unknown to pyplot, so that it needs no screen and is freed."""
+        import PIL.WebPImagePlugin  # noqa: F401  Or Pillow loads every format to find this one.
+
+        figure, file = Figure(self.size, facecolor="white"), io.BytesIO()
+        self.draw(figure)
+        figure.savefig(file, format="webp", dpi=110, pil_kwargs={"quality": 88, "method": 2})
+        return base64.b64encode(file.getvalue()).decode()
 
 
 @dataclass(frozen=True)
@@ -92,50 +91,121 @@ class Description:
     """A result, and what only its kind knows about showing it."""
 
     fit: Any  # It has settings, to_data_frame and save.
-    figures: dict[str, Callable[[], "Figure"]]  # what draws the figure of each title
+    figures: dict[str, Picture]  # by title
     headline: str  # for the terminal
     overview: dict[str, Any]  # its row in the report's summary
     doubt: str = ""
     has_volume: bool = False  # whether its NIfTI file is wanted on the template too
     what: str = ""  # how the methods paragraph begins, if not with the window
     sentences: list[Sentence] = field(default_factory=list)  # what the paragraph adds
-    tables: list[Table] = field(default_factory=list)
+    tables: list[tuple[str, str]] = field(default_factory=list)  # further ones: title and HTML
     result: list[str] = field(default_factory=list)  # what the report leads with
 
 
 @dataclass(frozen=True)
-class Page:
-    """A fit, drawn and described. Its pictures wait on disk."""
+class Findings:
+    """What an analysis found in one file, or in a group."""
 
-    pictures: dict[str, str]  # the file of each title
-    tables: str
-    headline: str
-    doubt: str
-    overview: dict[str, Any]
-    methods: str
-    references: list[str]
-    result: list[str] = field(default_factory=list)
+    descriptions: dict[str, Description]  # of each condition's fit
+    tables: dict[str, pd.DataFrame]  # its rows of each CSV file, by the file's stem
+    maps: dict[str, FloatArray] = field(default_factory=dict)  # its share of the group maps
+    failures: dict[str, str] = field(default_factory=dict)  # of the subjects within a group
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
 
-def make_page(description: Description, stem: Path) -> Page:
-    """Draw and describe a result. Its pictures' files begin with ``stem``."""
-    fit, figures = description.fit, dict(description.figures)
-    if has_mri(fit) and hasattr(fit, "stc") and fit._result.sources:
-        figures["The sources on the MRI"] = partial(draw_on_mri, fit)
-    pictures = {
-        title: save_figure(draw(), Path(f"{stem}-{number}.webp"))
-        for number, (title, draw) in enumerate(figures.items())
-    }
-    tables = _source_table(fit.to_data_frame()) + "".join(
-        heading(3, title) + _formatted(rows, legend, index=False)
-        for title, rows, legend in description.tables
+@dataclass(frozen=True)
+class Section:
+    """Findings, drawn and described. What is large waits in their folder."""
+
+    folder: Path
+    pages: dict[str, dict[str, Any]]  # what the summary and the methods say of each condition
+    tables: dict[str, dict[str, list[Any]]]  # by column
+    failures: dict[str, str]
+    notes: list[str]
+    warnings: list[str]
+
+    @classmethod
+    def read(cls, folder: Path) -> "Section":
+        """Read what :func:`write_section` wrote."""
+        return cls(folder, **json.loads((folder / "section.json").read_text("utf-8")))
+
+    def html(self) -> str:
+        """Return its part of the report."""
+        return (self.folder / "section.html").read_text("utf-8")
+
+    def maps(self) -> dict[str, FloatArray]:
+        """Return each condition's share of the group map."""
+        files = {name: self.folder / f"{number}.npy" for number, name in enumerate(self.pages)}
+        return {name: np.load(file) for name, file in files.items() if file.exists()}
+
+
+def write_section(findings: Findings, folder: Path) -> None:
+    """Draw some findings, and keep what the report and the tables need of them."""
+    pages, shown = {}, []
+    for number, (name, own) in enumerate(findings.descriptions.items()):
+        figures = own.figures | _on_mri(own.fit)
+        pictures = {title: picture.encoded() for title, picture in figures.items()}
+        shown.append((pictures, [("", _source_table(own.fit.to_data_frame())), *own.tables]))
+        pages[name] = {
+            key: getattr(own, key) for key in ("headline", "doubt", "overview", "result")
+        }
+        methods, references = methods_text(own.fit, own.what, own.sentences)
+        pages[name] |= {"methods": methods, "references": references}
+        if name in findings.maps:
+            np.save(folder / f"{number}.npy", findings.maps[name])
+    if (trials := findings.tables.get("trials")) is not None:
+        trials = _html(trials.rename(columns={"left_out": "left out"}))
+    html = _template().module.section(shown, trials, findings.notes, findings.warnings)
+    (folder / "section.html").write_text(html, "utf-8", "backslashreplace")
+    fields = {key: getattr(findings, key) for key in ("failures", "notes", "warnings")}
+    tables = {name: table.to_dict("list") for name, table in findings.tables.items()}
+    (folder / "section.json").write_text(json.dumps(dict(fields, pages=pages, tables=tables)))
+
+
+def write_report(
+    path: Path, sections: Mapping[str, Section], failures: Mapping[str, str], unused: list[str]
+) -> None:
+    """Write the report of each file's conditions. ``unused`` names inputs that were left out."""
+    pages = [(f, name, page) for f, own in sections.items() for name, page in own.pages.items()]
+    overview = pd.DataFrame(
+        {"file": file, "condition": name, **page["overview"]}
+        | {"doubtful": "YES" * bool(page["doubt"]), "warnings": len(sections[file].warnings) or ""}
+        for file, name, page in pages
     )
-    methods = methods_text(fit, description.what, description.sentences)
-    shown = description.headline, description.doubt, description.overview
-    return Page(pictures, tables, *shown, *methods, description.result)
+    methods = defaultdict(list)  # Files that were treated alike share a paragraph.
+    for file, _, page in pages:
+        methods[page["methods"]].append(file)
+    maps = group_maps(own.maps() for own in sections.values())
+    counts = Counter(name for _, name, _ in pages)
+    stream = _template().stream(
+        results=[line for *_, page in pages for line in page["result"]],
+        failures=[f"{file}: {reason}" for file, reason in failures.items()],
+        unused=unused,
+        doubts=[f"{file}, {name}: {page['doubt']}" for file, name, page in pages if page["doubt"]],
+        overview=_html(overview.loc[:, (overview != "").any()]),
+        sections=sections,
+        maps={name: _group_map(maps, name) for name in maps if counts[name] > 1},
+        radius=MAP_RADIUS_MM,
+        methods=methods,
+        references=sorted({work for *_, page in pages for work in page["references"]}),
+    )
+    with replacing(path) as new:
+        stream.dump(str(new), "utf-8", "backslashreplace")
 
 
-def _source_table(table: "pd.DataFrame") -> str:
+@cache
+def _template() -> Any:
+    text = Path(__file__).with_name("report.html").read_text("utf-8")
+    return jinja2.Template(text, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+
+
+def _group_map(maps: Mapping[str, mne.SourceEstimate], condition: str) -> str:
+    draw = partial(plot_group_map, maps, condition, RENDERER, show=False)
+    return Picture((11, 5.2), draw).encoded()
+
+
+def _source_table(table: pd.DataFrame) -> str:
     """Return a fit's table without its empty columns, and what the others mean."""
     if table.empty:
         return "<p>No source stands out from the noise.</p>"
@@ -147,36 +217,34 @@ def _source_table(table: "pd.DataFrame") -> str:
     if "atlas" in table and table["atlas"].nunique() == 1:
         unwanted.append("atlas")
         atlas = f" Atlas: {table['atlas'].dropna().iloc[0]}."
-    columns = [*(c for c in _FIRST if c in table), *(c for c in table if c not in _FIRST)]
-    table = table[[column for column in columns if column not in unwanted]]
-    return _formatted(table, " ".join(_LEGEND[c] for c in _LEGEND if c in table) + atlas)
+    columns = dict.fromkeys([*_FIRST.split(), *table])
+    table = table[[column for column in columns if column in table and column not in unwanted]]
+    legend = " ".join(_LEGEND[column] for column in _LEGEND if column in table)
+    return formatted(table, legend + atlas, index=True)
 
 
-def _formatted(table: "pd.DataFrame", legend: str, **options: Any) -> str:
+def formatted(table: pd.DataFrame, legend: str, index: bool = False) -> str:
     """Return a table's first rows, with each number to its meaningful digits."""
     if len(table) > _MAX_ROWS:
         legend += f" The first {_MAX_ROWS} of {len(table)} rows are shown."
-    formatters = {column: form.format for column, form in _FORMATS.items()}
-    html = table_html(table.head(_MAX_ROWS), formatters=formatters, **options)
+    formatters = {name: form.format for form, names in _FORMATS.items() for name in names.split()}
+    html = _html(table.head(_MAX_ROWS), index, formatters)
     return f'{html}<p class="muted">{escape(legend)}</p>'
 
 
-def has_mri(fit: Any) -> bool:
-    """Tell whether a fit is in a subject's own head, whose MRI is at hand."""
+def _html(table: pd.DataFrame, index: bool = False, formatters: Any = None) -> str:
+    html = table.to_html(index=index, formatters=formatters, border=0, justify="left", na_rep="")
+    return f'<div class="scroll">{html}</div>'
+
+
+def _on_mri(fit: Any) -> dict[str, Picture]:
+    """Return slices through a fit's first sources, if they lie in a subject's own MRI."""
     anatomy = fit._result.anatomy
-    return anatomy.mri_scanner is not None and bool(
-        subject_mri(subject_folder(anatomy.space.subject, anatomy.subjects_dir))
-    )
-
-
-def draw_on_mri(fit: Any) -> "Figure":
-    """Draw three slices through each of a fit's first sources."""
-    from .._viz.scene import make_scene
-    from .._viz.sources import Brain, plot_brain
-
-    anatomy = fit._result.anatomy
+    if anatomy.mri_scanner is None or not (hasattr(fit, "stc") and fit._result.sources):
+        return {}
+    if not subject_mri(subject_folder(anatomy.space.subject, anatomy.subjects_dir)):
+        return {}
     scene = make_scene(fit.stc, anatomy.space, fit.probability, None, fit.to_data_frame())
-    brain = Brain.choose(scene, anatomy.subjects_dir, "mri")
-    title = "The sources on the MRI (coordinates in surface RAS)"
-    plot_brain(brain, title, figure := new_figure((11, brain.height + 1.2)), show=False)
-    return figure
+    brain, title = Brain.choose(scene, anatomy.subjects_dir, "mri"), "The sources on the MRI"
+    draw = partial(plot_brain, brain, f"{title} (coordinates in surface RAS)", show=False)
+    return {title: Picture((11, brain.height + 1.2), draw)}
