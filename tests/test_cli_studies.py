@@ -11,7 +11,7 @@ from labs import SFREQ, average, continuous, dipole, eeg_info, error_mm, noise
 from mne_sparse import fit_group, read_fit
 from mne_sparse._cli import _parser, main
 from mne_sparse._cli.request import read_request
-from mne_sparse._io.ongoing import load_ongoing
+from mne_sparse._io.conditions import load_ongoing
 from mne_sparse._io.trials import Files, Plan
 from mne_sparse._utils.notes import Notes
 

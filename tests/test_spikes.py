@@ -10,7 +10,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
-from mne_sparse import fit_seizure, fit_sources, fit_spikes, make_template_forward, read_fit
+from mne_sparse import (
+    fit_cohort,
+    fit_seizure,
+    fit_sources,
+    fit_spikes,
+    make_template_forward,
+    read_fit,
+)
 from mne_sparse._cli import main
 from mne_sparse._solvers.kernels.spikes import best_dipoles, chance_of_marks, half_rise, sort_spikes
 
@@ -264,6 +271,14 @@ def test_command_on_spikes(two_foci, tmp_path, capsys):
     image = nib.load(tmp_path / "fits/a_raw/spike_2-probability.nii.gz")
     voxel = np.unravel_index(np.asarray(image.dataobj).argmax(), image.shape)
     assert error(first.loc["spike 2"], nib.affines.apply_affine(image.affine, voxel)) < 1
+
+
+def test_sessions_of_spikes_keep_the_window_of_spikes(two_foci, tmp_path):
+    two_foci.save(file := tmp_path / "a_raw.fif")
+    with pytest.warns(RuntimeWarning):  # They are two kinds.
+        cohort = fit_cohort({"plain": file, "sessions": {"pre": file}}, method="dspm")
+    plain, sessions = (own["mean_nam"].to_numpy() for _, own in cohort.table.groupby("subject"))
+    assert_allclose(sessions, plain)
 
 
 def test_command_on_seizures(info, field, tmp_path, capsys):

@@ -23,9 +23,9 @@ from .._fit.spikes import fit_marks
 from .._fit.study import Run, find_effect
 from .._fit.subjects import RESPONSES, Subject, read_subject
 from .._fit.workers import Outcome, map_subjects
-from .._io.conditions import load_conditions, open_runs
+from .._io.conditions import load_conditions, load_ongoing
 from .._io.names import one_condition
-from .._io.ongoing import load_ongoing
+from .._io.recordings import open_runs
 from .._io.trials import Files, Tally
 from .._report.describe import (
     describe_response,

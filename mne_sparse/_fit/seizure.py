@@ -9,8 +9,8 @@ import mne
 import numpy as np
 
 from .._io.conditions import joint_info
-from .._io.continuous import Continuous
 from .._io.events import named_events
+from .._io.trials import Continuous
 from .._methods.default import ROBUST_L0, make_config
 from .._methods.options import check_options, in_range, one_of
 from .._methods.run import INPUTS, Options

@@ -12,10 +12,9 @@ from scipy.special import xlogy
 from .._head.anatomy import Anatomy
 from .._head.channel_names import as_electrodes
 from .._io.conditions import Loaded, conditions_of
-from .._io.continuous import Continuous
 from .._io.events import choose_events
 from .._io.spikes import Kind, sort_marks
-from .._io.trials import GROSS, Plan, Tally
+from .._io.trials import GROSS, Continuous, Plan, Tally
 from .._methods.options import BOOLEAN, check_options, in_range, one_of
 from .._methods.run import Options
 from .._methods.table import choose

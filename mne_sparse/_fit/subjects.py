@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 
 import mne
 
-from .._io.conditions import load_conditions, split_conditions
+from .._io.conditions import load_conditions, load_ongoing, split_conditions
 from .._io.names import condition_name, distinct, file_labels
-from .._io.ongoing import load_ongoing
 from .._io.recordings import header_of
 from .._io.trials import Files, Plan
 from .._prepare.conditions import Recording
@@ -79,9 +78,10 @@ def _read_sessions(
     sessions: Mapping[Any, Any], options: dict[str, Any], reader: Reader, notes: Notes
 ) -> Subject:
     """Name the conditions of several sessions: "pre", or if it has several, "pre/target"."""
-    subject = Subject({}, options)
+    subject = Subject({}, dict(options))
     for session, data in sessions.items():
         own = reader.load(data, options, notes)
+        subject.arguments.update(own.arguments)  # Spikes bring their own window.
         for name, recording in own.conditions.items():
             label = f"{session}/{name}" if len(own.conditions) > 1 else str(session)
             subject.conditions[label] = recording

@@ -1,115 +1,59 @@
-"""From a subject's files to the conditions to fit, which are cut if the data are continuous."""
+"""From a subject's files to the conditions to fit: averages, trials, or a rhythm's stretches."""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import mne
 import numpy as np
 
-from .._head.channel_names import spellings
-from .._prepare.channels import head_movement
+from .._prepare.channels import USABLE, head_movement
 from .._prepare.conditions import Recording
+from .._prepare.screen import dead_channels, good_types
+from .._prepare.segments import MIN_PIECES
 from .._solvers.kernels.spikes import REACH
-from .._solvers.types import FloatArray
+from .._solvers.types import FloatArray, IntArray
+from .._utils.memory import check_memory
 from .._utils.notes import Notes, listed
 from .._utils.progress import working
-from . import bids, sidecars
-from .continuous import Continuous, parts_of
-from .events import choose_events, names_spike
-from .montage import apply_montage
-from .names import condition_name, distinct, matches
-from .recordings import Contents, read_recording
+from .events import choose_events, is_event, names_spike
+from .names import condition_name, distinct, file_labels, matches, one_condition
+from .recordings import Contents, open_runs
 from .spikes import aligned_as_one, spike_samples
 from .trials import (
     REJECTED,
+    SPOILT,
+    Continuous,
+    Files,
     Plan,
     Span,
     Tally,
+    by_run,
     cut,
-    dead_channels,
-    not_scalp,
     reject_gross,
     usable_band,
+    with_offsets,
 )
 
 _DIFFERENCE = re.compile(r"\s-\s|\)\s*-|minus|diff|\bvs\b|mmn|contrast", re.IGNORECASE)
 _SAME = 0.01  # of an average's size; what rounding in a text export leaves
+
+_SHORTEST_STATE = 1.0  # seconds; a briefer annotation marks an event
+_TRIAL, _BASELINE = 2.0, -1.0  # seconds after and before an event, unless the user says
 
 
 @dataclass(frozen=True)
 class Loaded:
     """A subject's conditions, and the plan with the defaults that suit them."""
 
-    conditions: dict[str, Recording]
+    conditions: dict[str, Any]  # Evoked or Epochs; for a rhythm, Epochs or Raw
     plan: Plan
-    tallies: dict[str, Tally]
-    derived: list[str]  # averages that were computed from the others
-
-
-def open_runs(paths: Sequence[Path], plan: Plan, notes: Notes) -> list[Contents]:
-    """Open the runs of one subject. A copy of an earlier one is left out."""
-    opened: dict[Path, Contents] = {}
-    for path in paths:
-        contents = _open(path, plan, notes)
-        if twin := next((p for p, other in opened.items() if _is_copy(contents, other)), None):
-            notes.warn(f"{path.name} was not used, as it holds the same data as {twin.name}.")
-        else:
-            opened[path] = contents
-    return list(opened.values())
-
-
-def _is_copy(one: Any, other: Any) -> bool:
-    """Tell whether two runs are the same signal, but for rounding and a format's padding."""
-    if type(one) is not type(other) or isinstance(one, list):
-        return False
-    infos = [parts_of(run)[0].info for run in (one, other)]
-    rows = mne.pick_types(infos[0], meg=True, eeg=True, ref_meg=False)
-    names = [infos[0].ch_names[row] for row in rows if infos[0].ch_names[row] in infos[1].ch_names]
-    second = round(infos[0]["sfreq"])
-    if not names:
-        return False
-    if isinstance(one, Continuous):
-        middle = one.raw.n_times // 2
-        if abs(one.raw.n_times - other.raw.n_times) > min(second, middle - second):
-            return False
-        a, b = (np.diff(run.get(names, middle, middle + second)) for run in (one, other))
-    else:
-        a, b = (np.diff(run.get_data(names, item=[0, len(run) - 1])) for run in (one, other))
-    return a.shape == b.shape and bool(np.linalg.norm(a - b) < 0.1 * np.linalg.norm(a))
-
-
-def _open(path: Path, plan: Plan, notes: Notes) -> Contents:
-    """Open a file, with its sidecars and its montage."""
-    channels, events = (bids.sidecar(path, suffix) for suffix in ("channels", "events"))
-    contents = read_recording(path, notes, plan.unit or sidecars.stated_unit(channels))
-    if not (parts := parts_of(contents)):
-        raise ValueError("The file holds only standard errors. Give one with averages.")
-    if channels:
-        sidecars.apply_channels(contents, channels, notes)
-    if events and isinstance(contents, Continuous):
-        sidecars.apply_events(contents, events, plan.event_column, notes)
-    elif plan.event_column:
-        raise ValueError(f"--event-column is for raw data with an events.tsv, unlike {path.name}.")
-    elif events:
-        notes.add(f"{events.name} was not used, as the file is already cut.")
-    if not (types := set(parts[0].get_channel_types())) & {"eeg", "mag", "grad", "csd"}:
-        if not types & {"seeg", "ecog", "dbs"}:
-            raise ValueError(f"The file has no EEG or MEG channels, only {', '.join(types)}.")
-    # With MEG, the electrodes are in the recording's own head frame already.
-    has_own = bool(types & {"mag", "grad"}) or "eeg" not in types
-    if montage := plan.montage or (None if has_own else sidecars.sidecar_montage(path, plan.axes)):
-        for part in parts:
-            apply_montage(part, montage, notes)
-    for part in parts if plan.sensors else ():
-        if renamed := spellings(part.ch_names, plan.sensors):
-            part.rename_channels(renamed)
-            pairs = ", ".join(f"{old} as {new}" for old, new in renamed.items())
-            notes.add(f"Channel names were matched to the forward's: {pairs}.")
-    return contents
+    tallies: dict[str, Tally] = field(default_factory=dict)
+    derived: list[str] = field(default_factory=list)  # averages that were computed from the others
+    control: Any = None  # of a rhythm
 
 
 def load_conditions(paths: Sequence[Path], plan: Plan, notes: Notes) -> Loaded:
@@ -122,8 +66,7 @@ def conditions_of(opened: list[Contents], plan: Plan, notes: Notes) -> Loaded:
     """Return the conditions of opened files."""
     runs = [contents for contents in opened if isinstance(contents, Continuous)]
     if len(runs) == len(opened):
-        epochs, plan, tallies = cut_conditions(runs, plan, notes)
-        return Loaded(dict(epochs), plan, tallies, [])
+        return _cut_conditions(runs, plan, notes)
     contents: Any = opened[0]
     if len(opened) > 1:
         if not all(isinstance(contents, mne.BaseEpochs) for contents in opened):
@@ -160,14 +103,17 @@ def conditions_of(opened: list[Contents], plan: Plan, notes: Notes) -> Loaded:
             tallies[name].lost_times = dict.fromkeys(times.tolist(), REJECTED)
             epochs.drop(flags, REJECTED, verbose="error")
             tallies[name].lost[REJECTED] += int(flags.sum())
-    if plan.spikes:  # sort_marks rejects and counts them, kind by kind.
-        return Loaded(conditions, replace(plan, epoch=None), tallies, [])
-    if plan.reject:
-        reject_gross(conditions, tallies, plan.reject, notes)
-    for name, tally in tallies.items():
-        if tally.kept < tally.found:
-            notes.add(tally.sentence(name, plan.evoked))
-    return Loaded(conditions, replace(plan, epoch=None), tallies, [])
+    if not plan.spikes:  # sort_marks rejects and counts those, kind by kind.
+        _reject(conditions, tallies, plan, notes)
+        for name, tally in tallies.items():
+            if tally.kept < tally.found:
+                tally.tell(name, plan.evoked, notes)
+    return Loaded(conditions, replace(plan, epoch=None), tallies)
+
+
+def _reject(conditions: Any, tallies: dict[str, Tally], plan: Plan, notes: Notes) -> None:
+    for name, count in reject_gross(conditions, plan.reject, notes).items() if plan.reject else ():
+        tallies[name].lost[SPOILT] += count
 
 
 def _joined(runs: list[Any]) -> mne.BaseEpochs:
@@ -219,9 +165,7 @@ def _derived(averages: dict[str, mne.Evoked], notes: Notes) -> list[str]:
     return derived
 
 
-def cut_conditions(
-    runs: Sequence[Continuous], plan: Plan, notes: Notes
-) -> tuple[dict[str, mne.BaseEpochs], Plan, dict[str, Tally]]:
+def _cut_conditions(runs: Sequence[Continuous], plan: Plan, notes: Notes) -> Loaded:
     """Filter continuous data, and cut the trials of each kind of event."""
     info = joint_info(runs, notes)
     events, spikes = choose_events(runs, plan.names, notes)
@@ -236,8 +180,7 @@ def cut_conditions(
         notes.add(describe_band(band))
         edges = dict(highpass=max(info["highpass"], low or 0))
         info = mne.Info({**info, **edges, "lowpass": min(info["lowpass"], high or np.inf)})
-    is_sensor = np.isin(info.get_channel_types(), ("eeg", "mag", "grad", "seeg", "ecog", "dbs"))
-    good = is_sensor & ~np.isin(names, info["bads"] + not_scalp(info))
+    good = np.isin(good_types(info), USABLE)
     for name, own in events.items() if spikes else ():
         channels = np.compress(good, names).tolist()
         events[name] = spike_samples(runs, channels, own, plan.align, name, notes)
@@ -246,12 +189,7 @@ def cut_conditions(
     lags = range(first - slack, last + slack + 1)
 
     samples = np.unique(np.concatenate([*events.values()]))
-    starts = np.cumsum([0, *(run.raw.n_times for run in runs)])
-    owner = np.clip(np.searchsorted(starts, samples, "right") - 1, 0, len(runs) - 1)
-    pieces = [
-        cut(run, names, good, samples[owner == k] - starts[k], lags, band)
-        for k, run in enumerate(runs)
-    ]
+    pieces = [cut(run, names, good, own, lags, band) for run, _, own in by_run(runs, samples)]
     trials = np.concatenate([data for data, _ in pieces]) if len(runs) > 1 else pieces[0][0]
     reasons = np.array([reason for _, own in pieces for reason in own], object)
     del pieces
@@ -286,18 +224,14 @@ def cut_conditions(
             proj=False,
             verbose=False,
         )
-    if is_unsorted:
-        return conditions, plan, tallies
-    if plan.reject:
-        reject_gross(conditions, tallies, plan.reject, notes)
-    for name, tally in tallies.items():
-        (notes.warn if 2 * tally.kept < tally.found else notes.add)(
-            tally.sentence(name, plan.evoked)
-        )
-    times = conditions[name].times
-    removed = f", less their mean {describe_span(baseline, times)}" if baseline else ""
-    notes.add(f"Trials run from {plan.epoch[0]:g} to {plan.epoch[1]:g} s{removed}.")
-    return conditions, plan, tallies
+    if not is_unsorted:
+        _reject(conditions, tallies, plan, notes)
+        for name, tally in tallies.items():
+            tally.tell(name, plan.evoked, notes)
+        times = conditions[name].times
+        removed = f", less their mean {describe_span(baseline, times)}" if baseline else ""
+        notes.add(f"Trials run from {plan.epoch[0]:g} to {plan.epoch[1]:g} s{removed}.")
+    return Loaded(conditions, plan, tallies)
 
 
 def joint_info(runs: Sequence[Continuous], notes: Notes) -> mne.Info:
@@ -313,7 +247,8 @@ def joint_info(runs: Sequence[Continuous], notes: Notes) -> mne.Info:
     ]
     info = mne.pick_info(infos[0], rows, verbose="error")
     bads = {name for own in infos for name in own["bads"]}
-    if dead := sorted({n for run in runs for n in dead_channels(run, info.ch_names)} - bads):
+    is_dead = np.any([dead_channels(run.glimpses(info.ch_names)) for run in runs], axis=0)
+    if dead := sorted(set(np.compress(is_dead, info.ch_names).tolist()) - bads):
         notes.add(f"Marked as bad, as they hold no numbers: {listed(dead)}.")
     info["bads"] = [name for name in info.ch_names if name in bads or name in dead]
     if len(runs) > 1:
@@ -357,3 +292,120 @@ def describe_span(span: Span, times: FloatArray) -> str:
     """Give an interval in words, with the data's ends for its open ones."""
     start, end = (times[i] if span[i] is None else span[i] for i in (0, -1))
     return f"from {start:.3g} to {end:.3g} s"
+
+
+def load_ongoing(files: Files, notes: Notes) -> Loaded:
+    """Return the whole recording, or the conditions named, and their control."""
+    if not isinstance(files.control, list):
+        return _ongoing(files.paths, files.plan, files.control, notes)
+    if not files.control:
+        raise ValueError("The subject has no recording of the task or session given as --control.")
+    file_labels([*files.control, *files.paths])  # It refuses a file that is its own control.
+    own, other = (
+        _ongoing(paths, files.plan, None, notes) for paths in (files.paths, files.control)
+    )
+    names = listed(path.name for path in files.control)
+    if len(other.conditions) > 1:
+        raise ValueError(
+            f"--control {names} holds several conditions ({', '.join(other.conditions)}). Choose "
+            "one for both files with --condition or --event."
+        )
+    notes.add(f"The control is {names}.")
+    return replace(own, control=other.conditions.popitem()[1])
+
+
+def _ongoing(paths: Sequence[Path], plan: Plan, control: str | None, notes: Notes) -> Loaded:
+    opened = open_runs(paths, plan, notes)
+    if any(isinstance(contents, list) for contents in opened):
+        raise ValueError(
+            "The file holds averages, in which rhythms cancel. Give raw data or epochs for --band."
+        )
+    runs = [contents for contents in opened if isinstance(contents, Continuous)]
+    plan = replace(plan, remove_baseline=False, evoked=False)
+    names = plan.names
+    if runs:
+        if not (names or control or plan.baseline or plan.epoch):
+            return Loaded({"recording": _as_raw(runs, None, notes)}, plan)
+        names = names or _other_kinds(runs, control, notes)
+        events = choose_events(runs, [*names, *filter(None, [control])], Notes(quiet=True))[0]
+        states = {name: _spans(runs, name, samples) for name, samples in events.items()}
+        is_timed = plan.epoch or plan.baseline or plan.tmin is not None or plan.tmax is not None
+        if not is_timed and all(map(len, states.values())):
+            for name, spans in states.items():
+                seconds = np.diff(spans).sum() / runs[0].raw.info["sfreq"]
+                notes.add(f"{name!r} is {len(spans)} annotated span(s), {seconds:.0f} s in all.")
+            raws = {name: _as_raw(runs, spans, notes) for name, spans in states.items()}
+            return _split(Loaded(raws, plan), control)
+        few = [name for name, samples in events.items() if len(samples) < MIN_PIECES]
+        if few and not is_timed:
+            raise ValueError(
+                f"Too little data: {few[0]!r} has {len(events[few[0]])} mark(s) with no duration. "
+                "If they are the starts of blocks, say how long those last, as with --epoch 0 30."
+            )
+        start = plan.tmin or 0.0
+        if plan.baseline:
+            start = min(start, _BASELINE if plan.baseline[0] is None else plan.baseline[0])
+        end = _TRIAL if plan.tmax is None else plan.tmax
+        plan = replace(plan, epoch=plan.epoch or (start, end), band=(None, None))
+    names = [*names, control] if names and control else names
+    return _split(conditions_of(opened, replace(plan, names=names), notes), control)
+
+
+def _other_kinds(runs: Sequence[Continuous], control: str | None, notes: Notes) -> list[str]:
+    """Return the states that the recording annotates, however rare, or else its events."""
+    states = {text for run in runs for text, _, _ in _states(run)}
+    return sorted(states) if control and len(states) > 1 else [*choose_events(runs, [], notes)[0]]
+
+
+def _states(run: Continuous) -> list[tuple[str, int, int]]:
+    least = _SHORTEST_STATE * run.raw.info["sfreq"]
+    return [(text.strip(), a, b) for text, a, b in run.marks() if b - a >= least and is_event(text)]
+
+
+def _split(loaded: Loaded, control: str | None) -> Loaded:
+    """Set the control apart from the other conditions."""
+    if control is None:
+        return loaded
+    name = one_condition(control.partition("=")[0], loaded.conditions)
+    if len(loaded.conditions) == 1:
+        raise ValueError(f"There is nothing to compare with {name!r}. Name it with --event.")
+    return replace(loaded, control=loaded.conditions.pop(name))
+
+
+def _spans(runs: Sequence[Continuous], name: str, onsets: IntArray) -> IntArray:
+    """Return the start and stop of the lasting annotations that begin at these samples."""
+    spans = set()
+    for run, offset in with_offsets(runs):
+        own = [
+            (text, offset + a, offset + b) for text, a, b in _states(run) if offset + a in onsets
+        ]
+        # Another annotation may begin at the same sample.
+        spans |= {(a, b) for text, a, b in own if text == name} or {(a, b) for _, a, b in own}
+    return np.array(sorted(spans) if 2 * len(spans) > len(onsets) else [], int).reshape(-1, 2)
+
+
+def _as_raw(runs: Sequence[Continuous], spans: IntArray | None, notes: Notes) -> mne.io.BaseRaw:
+    """Join runs, with pauses and all but the spans annotated as bad. Load them only if need be."""
+    info, parts, usable = joint_info(runs, notes), [], []
+    for run, offset in with_offsets(runs):
+        if run.block > 1 or (run.scale is not None and np.any(run.scale != 1)) or len(runs) > 1:
+            check_memory(
+                16.0 * run.raw.n_times * info["nchan"], "The recording", "Give a shorter one."
+            )
+            parts.append(run.get(info.ch_names, 0, run.raw.n_times))
+        usable += (offset + run.stretches()).tolist()
+    if parts:
+        raw = mne.io.RawArray(np.hstack(parts), info, verbose="error")
+    else:
+        raw = runs[0].raw.copy()
+        raw.info["bads"] = info["bads"]
+    if spans is not None:
+        usable = [[max(a, c), min(b, d)] for a, b in usable for c, d in spans.tolist()]
+    gaps, end = [], 0
+    for start, stop in sorted(pair for pair in usable if pair[0] < pair[1]):
+        if start >= end and start:
+            gaps.append((end, max(start - end, 1)))  # A pause has no length, and takes a sample.
+        end = max(end, stop)
+    gaps += [(end, raw.n_times - end)] * int(end < raw.n_times)
+    onsets, lengths = np.reshape(gaps, (-1, 2)).T / info["sfreq"]
+    return raw.set_annotations(mne.Annotations(onsets, lengths, "BAD_unused"), emit_warning=False)

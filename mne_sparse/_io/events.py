@@ -11,8 +11,8 @@ import numpy as np
 from .._prepare.segments import is_bad, is_splice
 from .._solvers.types import IntArray
 from .._utils.notes import Notes, listed
-from .continuous import Continuous
 from .names import letters, matches, squeezed
+from .trials import Continuous, with_offsets
 
 Events = dict[str, IntArray]
 
@@ -141,8 +141,8 @@ def _tell_pooling(runs: Sequence[Continuous], chosen: Events, events: Events, no
 def _all_events(runs: Sequence[Continuous]) -> list[Events]:
     """Return the annotations, the trigger codes, and the other names of either."""
     kinds: list[dict[str, list[int]]] = [defaultdict(list) for _ in range(3)]
-    offset, plain = 0, _spike_names([text.strip() for run in runs for text, _, _ in run.marks()])
-    for run in runs:
+    plain = _spike_names([text.strip() for run in runs for text, _, _ in run.marks()])
+    for run, offset in with_offsets(runs):
         for text, start, _ in run.marks():
             kinds[0][plain.get(text := text.strip(), text)].append(offset + start)
             if text in plain:
@@ -151,7 +151,6 @@ def _all_events(runs: Sequence[Continuous]) -> list[Events]:
         for kind, found in ((1, triggers.events), (2, triggers.details), (2, run.details)):
             for name, samples in found.items():
                 kinds[kind][name] += (offset + samples).tolist()
-        offset += int(run.raw.n_times)
     return [{name: np.unique(kind[name]) for name in sorted(kind, key=_order)} for kind in kinds]
 
 

@@ -1,21 +1,26 @@
-"""Opening a recording of any format that MNE reads."""
+"""Opening a recording of any format that MNE reads, with its sidecars and its montage."""
 
 import glob
 import gzip
 import re
 import struct
+from collections.abc import Sequence
 from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import mne
 import numpy as np
 from mne.io.constants import FIFF
 
+from .._head.channel_names import spellings
+from .._prepare.channels import USABLE
 from .._utils.notes import Notes
-from .continuous import Continuous
+from . import bids, sidecars
+from .montage import apply_montage
 from .names import beside, lower_case_extension
+from .trials import Continuous, Plan, parts_of
 from .vendors import (
     brainvision_header,
     read_brainvision,
@@ -75,6 +80,67 @@ def companions(path: Path) -> list[Path]:
     return files
 
 
+def open_runs(paths: Sequence[Path], plan: Plan, notes: Notes) -> list[Contents]:
+    """Open the runs of one subject. A copy of an earlier one is left out."""
+    opened: dict[Path, Contents] = {}
+    for path in paths:
+        contents = _open(path, plan, notes)
+        if twin := next((p for p, other in opened.items() if _is_copy(contents, other)), None):
+            notes.warn(f"{path.name} was not used, as it holds the same data as {twin.name}.")
+        else:
+            opened[path] = contents
+    return list(opened.values())
+
+
+def _is_copy(one: Any, other: Any) -> bool:
+    """Tell whether two runs are the same signal, but for rounding and a format's padding."""
+    if type(one) is not type(other) or isinstance(one, list):
+        return False
+    infos = [parts_of(run)[0].info for run in (one, other)]
+    rows = mne.pick_types(infos[0], meg=True, eeg=True, ref_meg=False)
+    names = [infos[0].ch_names[row] for row in rows if infos[0].ch_names[row] in infos[1].ch_names]
+    second = round(infos[0]["sfreq"])
+    if not names:
+        return False
+    if isinstance(one, Continuous):
+        middle = one.raw.n_times // 2
+        if abs(one.raw.n_times - other.raw.n_times) > min(second, middle - second):
+            return False
+        a, b = (np.diff(run.get(names, middle, middle + second)) for run in (one, other))
+    else:
+        a, b = (np.diff(run.get_data(names, item=[0, len(run) - 1])) for run in (one, other))
+    return a.shape == b.shape and bool(np.linalg.norm(a - b) < 0.1 * np.linalg.norm(a))
+
+
+def _open(path: Path, plan: Plan, notes: Notes) -> Contents:
+    """Open a file, with its sidecars and its montage."""
+    channels, events = (bids.sidecar(path, suffix) for suffix in ("channels", "events"))
+    contents = read_recording(path, notes, plan.unit or sidecars.stated_unit(channels))
+    if not (parts := parts_of(contents)):
+        raise ValueError("The file holds only standard errors. Give one with averages.")
+    if channels:
+        sidecars.apply_channels(contents, channels, notes)
+    if events and isinstance(contents, Continuous):
+        sidecars.apply_events(contents, events, plan.event_column, notes)
+    elif plan.event_column:
+        raise ValueError(f"--event-column is for raw data with an events.tsv, unlike {path.name}.")
+    elif events:
+        notes.add(f"{events.name} was not used, as the file is already cut.")
+    if not (types := set(parts[0].get_channel_types())) & {*USABLE, "csd"}:
+        raise ValueError(f"The file has no EEG or MEG channels, only {', '.join(types)}.")
+    # With MEG, the electrodes are in the recording's own head frame already.
+    has_own = bool(types & {"mag", "grad"}) or "eeg" not in types
+    if montage := plan.montage or (None if has_own else sidecars.sidecar_montage(path, plan.axes)):
+        for part in parts:
+            apply_montage(part, montage, notes)
+    for part in parts if plan.sensors else ():
+        if renamed := spellings(part.ch_names, plan.sensors):
+            part.rename_channels(renamed)
+            pairs = ", ".join(f"{old} as {new}" for old, new in renamed.items())
+            notes.add(f"Channel names were matched to the forward's: {pairs}.")
+    return contents
+
+
 def read_recording(path: Path, notes: Notes, unit: str | None = None) -> Contents:
     """Return a file's averages or epochs, loaded, or its continuous data, not loaded."""
     if path.is_symlink() and not path.exists():
@@ -86,8 +152,8 @@ def read_recording(path: Path, notes: Notes, unit: str | None = None) -> Content
     if path.is_file() and not path.stat().st_size:
         raise ValueError(f"{path.name} is empty. Copy it again from its origin.")
     try:
-        contents = _read_in_any_case(header_of(path), unit, notes)
-    except (_MissingReader, MemoryError) as error:
+        return _read_in_any_case(header_of(path), unit, notes)
+    except (ImportError, MemoryError) as error:
         raise ValueError(f"Cannot read {path.name}: {error}") from error
     except Exception as error:  # MNE's readers raise every kind on a damaged file.
         reason = " ".join(str(error).split()) or type(error).__name__
@@ -95,16 +161,11 @@ def read_recording(path: Path, notes: Notes, unit: str | None = None) -> Content
             f"Cannot read {path.name}: {reason.rstrip('.')}. Give a whole evoked, epochs or raw "
             "file of a format that MNE reads."
         ) from error
-    return contents
-
-
-class _MissingReader(Exception):
-    pass
 
 
 def _need(package: str) -> None:
     if find_spec(package) is None:
-        raise _MissingReader(
+        raise ImportError(
             f"its format needs the package {package}. Install it: python -m pip install {package}"
         )
 

@@ -9,14 +9,16 @@ import mne
 import numpy as np
 
 from .._head.channel_names import read_names, spellings
+from .._prepare.channels import USABLE
 from .._prepare.segments import is_bad, is_splice
 from .._solvers.types import FloatArray
 from .._utils.notes import Notes, listed
 from .._utils.tables import column_name, parse_column, read_columns
 from . import bids
-from .continuous import VOLTS, Continuous, is_density, looks_like_eeg, parts_of, read_unit
 from .montage import Montage, read_montage, read_table
 from .names import letters, squeezed
+from .trials import Continuous, parts_of
+from .vendors import VOLTS, read_unit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -82,15 +84,14 @@ def _apply_channels(recording: Any, table: "pd.DataFrame", path: Path, notes: No
         if kind not in _ABSENT and own_type[name] in ("eeg", "misc"):
             types[name] = _TYPES.get(kind.upper(), "misc")
         is_eeg = types.get(name, own_type[name]) == "eeg" and status != "bad"
-        if is_eeg and is_density(row.get("units", "")):
+        if is_eeg and _is_density(row.get("units", "")):
             raise ValueError(
                 f"{path.name} gives {name} in {row['units']!r:.20}, so the data are current source "
                 "density (CSD), which no head model predicts. Use the EEG as it was before."
             )
     if strangers:
         notes.warn(f"{path.name} names channels that the recording lacks: {listed(strangers)}.")
-    usable = {"eeg", "mag", "grad", "seeg", "ecog", "dbs"}
-    if usable & {*own_type.values()} and not usable & {*(own_type | types).values()}:
+    if {*USABLE} & {*own_type.values()} and not {*USABLE} & {*(own_type | types).values()}:
         raise ValueError(
             f"{path.name} gives no channel the type EEG, only {listed(table['type'].unique())}. "
             "Write EEG in its type column for the scalp electrodes."
@@ -125,7 +126,7 @@ def _apply_unit(contents: Any, unit: str, path: Path, notes: Notes) -> None:
         return
     is_raw = isinstance(contents, Continuous)
     data = contents.middle_second(eeg) if is_raw else parts[0].get_data(eeg)
-    if looks_like_eeg(data) or not looks_like_eeg(factor * data):
+    if _looks_like_eeg(data) or not _looks_like_eeg(factor * data):
         return
     notes.warn(f"The EEG is not of the size of µV, so it was taken as {unit}, as {path.name} says.")
     if is_raw:
@@ -133,6 +134,16 @@ def _apply_unit(contents: Any, unit: str, path: Path, notes: Notes) -> None:
         contents.scale = scale if contents.scale is None else scale * contents.scale
     for part in () if is_raw else parts:
         part.apply_function(lambda row: factor * row, picks=eeg)
+
+
+def _is_density(text: str) -> bool:
+    """Tell whether a unit is a voltage per area, as that of current source density is."""
+    return re.search(r"v\w*\s*(/\s*[cm]?m\W*2|[ *.·][cm]?m\W*-2)", text, re.IGNORECASE) is not None
+
+
+def _looks_like_eeg(volts: FloatArray) -> bool:
+    """Tell whether a short signal is of the size of EEG."""
+    return bool(2e-7 < np.median(np.std(np.nan_to_num(volts), axis=-1)) < 2e-4)
 
 
 def names_event(path: Path, name: str) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._prepare.channels import check_finite
 from .._prepare.conditions import Recording
+from .._prepare.screen import good_types
 from .._solvers.kernels.spikes import (
     BACKGROUND,
     REACH,
@@ -22,14 +23,13 @@ from .._solvers.kernels.spikes import (
 )
 from .._solvers.types import FloatArray, IntArray
 from .._utils.notes import Notes, listed
-from .continuous import Continuous
-from .trials import Plan, Tally, not_scalp, reject_gross
+from .trials import SPOILT, Continuous, Plan, Tally, by_run, reject_gross
 
 #: The default window, in seconds from the peak: the rising phase, and its end.
 RISE = (-0.08, 0.02)
 _BASELINE_END = -0.2  # seconds from the peak
 _MANY = 10  # marks, from which a failure to sort them is warned of
-_NO_KIND, _GROSS = "unlike any kind", "with gross artefacts"
+_NO_KIND = "unlike any kind"
 
 
 @dataclass(frozen=True)
@@ -57,9 +57,7 @@ class Sorted:
 
 def sensor_trials(data: FloatArray, info: mne.Info) -> FloatArray:
     """Return the good EEG and MEG channels of some trials, on a common scale."""
-    types = np.array(info.get_channel_types())
-    types[np.isin(info.ch_names, info["bads"] + not_scalp(info))] = "other"
-    parts = []
+    types, parts = good_types(info), []
     for kind in sorted({"eeg", "mag", "grad"} & set(types)):
         own = data[:, types == kind]
         check_finite(own.sum(axis=0), np.compress(types == kind, info.ch_names).tolist(), "inst")
@@ -106,19 +104,16 @@ def sort_marks(
             _add_kinds(found, name, given, plan, notes, taken=set(conditions))
             lost = tallies[name].lost_times if name in tallies else {}
             found.marks.extend(dict(time=t, mark=name, left_out=why) for t, why in lost.items())
-    if plan.reject and found.tallies:
+    if plan.reject:
         _reject(found, plan.reject, notes)
     for name in conditions:
         own = [mark for mark in found.marks if mark["mark"] == name]
-        tally = Tally(len(own), Counter(mark["left_out"] for mark in own if mark["left_out"]))
         if own:
-            found.tallies[name] = tally
-            tell = notes.warn if 2 * tally.kept < tally.found else notes.add
-            tell(tally.sentence(name, True))
+            reasons = Counter(mark["left_out"] for mark in own if mark["left_out"])
+            found.tallies[name] = Tally(len(own), reasons)
+            found.tallies[name].tell(name, True, notes)
         if times := [f"{mark['time']:.2f}" for mark in own if mark["left_out"] == _NO_KIND]:
             notes.add(f"The {name!r} marks at {listed(times)} s fit no kind of spike.")
-    for name in set(found.tallies) - set(conditions):
-        del found.tallies[name]
     return found
 
 
@@ -165,7 +160,6 @@ def _add_kinds(
             kind = replace(kind, chance=chance)
         (found.strays if number < 0 else found.kinds).append(kind)
         if number >= 0:
-            found.tallies[own] = Tally(len(rows))
             shifts = (lags + (peak - at) * to_peak) / sfreq
             for row, shift in zip(kind.rows, shifts, strict=True):
                 found.marks[row] |= dict(condition=own, left_out="", shift_ms=1e3 * shift)
@@ -179,12 +173,13 @@ def _add_kinds(
 def _reject(found: Sorted, factor: float, notes: Notes) -> None:
     """Leave out gross artefacts. A rare kind's spikes would be such among another kind's."""
     trials = {k.name: k.spikes for k in found.kinds if isinstance(k.spikes, mne.BaseEpochs)}
-    reject_gross(trials, found.tallies, factor, notes)
+    if trials:
+        reject_gross(trials, factor, notes)
     for number, kind in enumerate(found.kinds):
         if kind.name in trials:
             kept = kind.rows[kind.spikes.selection]
             for row in np.setdiff1d(kind.rows, kept):
-                found.marks[row] |= dict(condition=None, left_out=_GROSS)
+                found.marks[row] |= dict(condition=None, left_out=SPOILT)
             found.kinds[number] = replace(kind, rows=kept)
 
 
@@ -232,18 +227,11 @@ def spike_samples(
     notes: Notes,
 ) -> IntArray:
     """Return one sample for each spike, near its peak. Samples count through the runs."""
-    sfreq, starts = runs[0].raw.info["sfreq"], np.cumsum([0, *(r.raw.n_times for r in runs)])
-    owners = np.clip(np.searchsorted(starts, samples, "right") - 1, 0, len(runs) - 1)
-    found = np.unique(
-        np.concatenate(
-            [
-                starts[k] + _peaks(runs[k], channels, samples[owners == k] - starts[k], name, notes)
-                for k in np.unique(owners)
-            ]
-            if may_move
-            else [samples]
-        )
-    )
+    sfreq, found = runs[0].raw.info["sfreq"], samples
+    if may_move:
+        marked = [part for part in by_run(runs, samples) if len(part[2])]
+        found = np.hstack([a + _peaks(run, channels, own, name, notes) for run, a, own in marked])
+    found = np.unique(found)
     # Two marks of one spike may lie on either side of its peak.
     kept = [found[0]]
     for sample in found:

@@ -1,20 +1,20 @@
-"""What to take from a subject's files; cutting trials, and leaving out the spoilt ones."""
+"""What to take from a subject's files, and how: reading raw data in parts, and cutting trials."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
 import mne
 import numpy as np
 
-from .._head.channel_names import read_names
-from .._prepare.segments import bad_spans
+from .._prepare.screen import good_types, gross_artefacts
+from .._prepare.segments import bad_spans, good_spans, marks
 from .._solvers.types import BoolArray, FloatArray, IntArray
 from .._utils.memory import check_memory
 from .._utils.notes import Notes, listed
-from .continuous import Continuous
 from .montage import Montage
 
 Span = tuple[float | None, float | None]
@@ -23,7 +23,7 @@ GROSS = 5.0  # times a channel's usual peak-to-peak range; a blink is 2 to 4
 _PIECE = 2**21  # values read at once, besides the filter's margins
 #: The column of an Epochs' metadata that tells which trials the file flags as rejected.
 REJECTED = "rejected in the file"
-_SENSORS = ("eeg", "mag", "grad")
+SPOILT = "with gross artefacts"
 
 
 @dataclass(frozen=True)
@@ -83,23 +83,80 @@ class Tally:
     def reasons(self) -> str:
         return ", ".join(f"{count} {reason}" for reason, count in self.lost.items() if count)
 
-    def sentence(self, name: str, evoked: bool) -> str:
+    def tell(self, name: str, evoked: bool, notes: Notes) -> None:
+        """Say how many were kept, with a warning if most were lost."""
         lost = f" Left out: {self.reasons()}." if self.kept < self.found else ""
         done = "averaged" if evoked else "used"
-        return f"{self.kept} of {self.found} {name!r} events were {done}.{lost}"
+        (notes.warn if 2 * self.kept < self.found else notes.add)(
+            f"{self.kept} of {self.found} {name!r} events were {done}.{lost}"
+        )
+
+
+@dataclass
+class Continuous:
+    """Raw data, with what MNE's reader leaves out."""
+
+    raw: mne.io.BaseRaw
+    scale: FloatArray | None = None  # what takes each channel to SI units
+    block: int = 1  # The file must be read in whole multiples of so many samples.
+    splices: list[int] = field(default_factory=list)  # first samples after one, besides marks
+    details: dict[str, IntArray] = field(default_factory=dict)  # events to use only if named
+    # For each kind of event, the other columns of events.tsv that vary within it.
+    pooled: dict[str, dict[str, list[str]]] = field(default_factory=dict)
+
+    def get(self, names: list[str], start: int, stop: int) -> FloatArray:
+        """Read some channels and samples, in SI units."""
+        rows = [self.raw.ch_names.index(name) for name in names]
+        # A block more on either side takes the edge effects of resampling.
+        spare = self.block > 1
+        first = max(0, start // self.block - spare) * self.block
+        last = min(self.raw.n_times, (-(-stop // self.block) + spare) * self.block)
+        data = self.raw.get_data(rows, int(first), int(last), verbose="error")
+        data = data[:, start - first : stop - first]
+        if self.scale is not None:
+            data *= self.scale[rows, None]
+        return data
+
+    def middle_second(self, names: list[str]) -> FloatArray:
+        """Read a second from the middle, by which to judge the signal."""
+        middle = self.raw.n_times // 2
+        return self.get(names, middle, middle + round(self.raw.info["sfreq"]))
+
+    def glimpses(self, names: list[str]) -> FloatArray:
+        """Read nine single samples, from the first to the last."""
+        starts = np.linspace(0, self.raw.n_times - 1, 9).astype(int)
+        return np.hstack([self.get(names, start, start + 1) for start in starts])
+
+    def marks(self) -> list[tuple[str, int, int]]:
+        """Return each annotation's text, and its first and last sample."""
+        return marks(self.raw)
+
+    def stretches(self) -> IntArray:
+        """Return the start and stop of each stretch between splices and bad spans."""
+        return good_spans(self.raw, self.splices)
+
+
+def with_offsets(runs: Sequence[Continuous]) -> Iterator[tuple[Continuous, int]]:
+    """Return each run with its first sample, if samples count through the runs."""
+    return zip(runs, accumulate((int(run.raw.n_times) for run in runs), initial=0), strict=False)
+
+
+def by_run(runs: Sequence[Continuous], samples: IntArray) -> list[tuple[Continuous, int, IntArray]]:
+    """Share out some sorted samples: return each run, its offset, and its own from its start."""
+    offsets = [offset for _, offset in with_offsets(runs)]
+    parts = np.split(samples, np.searchsorted(samples, offsets[1:]))
+    return [(run, a, own - a) for run, a, own in zip(runs, offsets, parts, strict=True)]
+
+
+def parts_of(contents: Any) -> list[Any]:
+    """Return the MNE objects in what a file holds."""
+    inner = contents.raw if isinstance(contents, Continuous) else contents
+    return inner if isinstance(inner, list) else [inner]
 
 
 def usable_band(band: Span, sfreq: float) -> Span:
     """Return a pass band without the edges that the sampling rate makes void."""
     return band[0] or None, band[1] if band[1] is not None and band[1] < sfreq / 2 else None
-
-
-def dead_channels(run: Continuous, names: list[str]) -> list[str]:
-    """Return the channels that hold no number at most of the times at which others do."""
-    starts = np.linspace(0, run.raw.n_times - 1, 9).astype(int)
-    finite = np.isfinite(np.hstack([run.get(names, start, start + 1) for start in starts]))
-    counts = finite.sum(axis=1)
-    return [name for name, count in zip(names, counts, strict=True) if count < counts.max() / 2]
 
 
 def cut(
@@ -176,43 +233,19 @@ def _filtered(data: FloatArray, taps: FloatArray, high_pass: bool) -> FloatArray
 
 
 def reject_gross(
-    conditions: dict[str, mne.BaseEpochs], tallies: dict[str, Tally], factor: float, notes: Notes
-) -> None:
-    """Drop the trials in which a channel swings ``factor`` times as far as it usually does.
-
-    A channel that alone would cost a quarter of the trials is marked as bad instead.
-    """
+    conditions: dict[str, mne.BaseEpochs], factor: float, notes: Notes
+) -> dict[str, int]:
+    """Drop the trials with :func:`gross_artefacts`, and return how many each condition lost."""
     info = next(iter(conditions.values())).info
-    types = np.array(info.get_channel_types())
-    types[np.isin(info.ch_names, info["bads"] + not_scalp(info))] = "other"
-    gross = []
-    for epochs in conditions.values():
-        swing = np.ptp(epochs.get_data(copy=False), axis=2)
-        usual = np.full(len(types), np.inf)
-        for kind in set(types) & set(_SENSORS):
-            own = np.median(swing[:, types == kind], axis=0)
-            usual[types == kind] = np.maximum(own, np.median(own)) if own.any() else np.inf
-        gross.append(swing > factor * usual)
-    pooled = np.vstack(gross)
-    alone = pooled[pooled.sum(axis=1) <= 2].sum(axis=0)
-    is_bad = alone > max(2, len(pooled) / 4)
+    trials = [epochs.get_data(copy=False) for epochs in conditions.values()]
+    is_bad, spoilt = gross_artefacts(trials, good_types(info), factor)
     if names := np.compress(is_bad, info.ch_names).tolist():
         notes.add(f"Marked as bad, for gross artefacts in many trials: {listed(names)}.")
-    for (name, epochs), flags in zip(conditions.items(), gross, strict=True):
-        spoilt = flags[:, ~is_bad].any(axis=1)
-        if spoilt.all():
+    for (name, epochs), flags in zip(conditions.items(), spoilt, strict=True):
+        if flags.all():
             raise ValueError(
                 f"Every {name!r} trial has a gross artefact. Clean the data, or give --reject none."
             )
         epochs.info["bads"] = [*epochs.info["bads"], *names]
-        epochs.drop(spoilt, "gross artefact", verbose="error")
-        tallies[name].lost["with gross artefacts"] += int(spoilt.sum())
-
-
-def not_scalp(info: mne.Info) -> list[str]:
-    """Return the inputs typed as EEG that will not be fitted, and so must reject nothing."""
-    eeg = [info["chs"][i] for i in mne.pick_types(info, eeg=True, exclude=[])]
-    names = read_names([ch["ch_name"] for ch in eeg])
-    placed = [ch["ch_name"] for ch in eeg if np.nan_to_num(ch["loc"][:3]).any()]
-    known = {*names.sites, *names.pairs, *placed} - set(names.not_eeg)
-    return [ch["ch_name"] for ch in eeg if ch["ch_name"] not in known] if known else names.not_eeg
+        epochs.drop(flags, "gross artefact", verbose="error")
+    return {name: int(flags.sum()) for name, flags in zip(conditions, spoilt, strict=True)}

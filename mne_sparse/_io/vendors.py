@@ -14,13 +14,15 @@ import numpy as np
 
 from .._head.channel_names import read_names
 from .._prepare.segments import is_bad, is_splice, marks
+from .._solvers.types import FloatArray
 from .._utils.notes import Notes
 from .._utils.tables import read_text
-from .continuous import Continuous, missing_unit, read_unit
 from .events import read_runs
 from .names import beside, lower_case_extension
-from .trials import REJECTED
+from .trials import REJECTED, Continuous
 
+VOLTS = {"V": 1.0, "mV": 1e-3, "uV": 1e-6, "nV": 1e-9}
+_PREFIXES = {"V": "", "mV": "m|milli", "nV": "n|nano", "uV": r"u|micro|mu|mc|[^\x00-\x7f]{1,3}|\?"}
 _MNE_KNOWS = {"µV": 1e-6, "\x83\xcaV": 1e-6, "uV": 1e-6, "mV": 1e-3}  # It takes others as volts.
 _NEW_EPOCH = 1 << 16  # on BioSemi's status line, once the recording is resumed
 
@@ -30,6 +32,26 @@ _DAY = 86_400  # seconds; Persyst's clock starts again at midnight
 _CLOCK_STEP = 1.0  # seconds; it may be written without fractions
 # MNE's reader needs these, of which an anonymised file has none. No fit uses them.
 _NOBODY = ["Sex=", "Hand=", "BirthDate=01/01/00", "TestDate=01/01/2000", "TestTime=00:00:00"]
+
+
+def read_unit(text: str) -> float | None:
+    """Return the volts in a unit, whatever its case and however its µ was encoded."""
+    for unit, prefix in _PREFIXES.items():
+        if re.fullmatch(rf"({prefix}) ?v(olts?)?", text.strip(" \0").lower()):
+            return VOLTS[unit]
+    return None
+
+
+def missing_unit(data: FloatArray, unit: str | None, notes: Notes) -> float:
+    """Return the volts in the unit that the user gave, or else in which the data look like EEG."""
+    if unit is None:
+        size = np.nanmedian(np.nanstd(data, axis=-1))
+        unit = "uV" if size > 0.2 else "mV" if size > 3e-4 else "V"
+        notes.warn(
+            f"The file does not state its unit. By the signal's size it was taken as {unit}; if "
+            "that is wrong, so are the moments. Give --unit."
+        )
+    return VOLTS[unit]
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from .._utils.notes import Notes, listed
 
 # A dipole has six unknowns.
 MIN_RANK = 6
-_USABLE = ("eeg", "mag", "grad", "seeg", "ecog", "dbs")
+USABLE = ("eeg", "mag", "grad", "seeg", "ecog", "dbs")
 # About a thousand times the largest brain signal, and a hundredth of the smallest in wrong units.
 _TOO_LARGE = {"eeg": (0.02, "V", "µV"), "mag": (1e-7, "T", "fT"), "grad": (1e-5, "T/m", "fT/cm")}
 
@@ -95,7 +95,7 @@ def common_channels(
         bads |= set(noise_cov["bads"])
         holders["noise_cov"] = set(noise_cov.ch_names)
     typed = [
-        {n: t for n, t in zip(i.ch_names, i.get_channel_types(), strict=True) if t in _USABLE}
+        {n: t for n, t in zip(i.ch_names, i.get_channel_types(), strict=True) if t in USABLE}
         for i in infos
     ]
     holders["some conditions"] = set.intersection(*map(set, typed))

@@ -15,13 +15,13 @@ from scipy import linalg, stats
 from .._solvers.types import BoolArray, FloatArray
 from .._utils.notes import Notes, listed
 from .channels import MIN_RANK
+from .screen import flat_segments
 from .segments import Band, Segments
 from .sensors import Channels
 from .whitening import channel_scale
 
-# Flatness is judged in blocks of so many seconds, against a channel's usual amplitude: a hundredth
-# of it in most channels (filtering leaves that much), or next to nothing in one.
-_FLAT_BLOCK, _FLAT_IN_MOST, _FLAT_IN_ONE = 0.25, 1e-2, 1e-4
+# Flatness is judged in blocks of so many seconds.
+_FLAT_BLOCK = 0.25
 # A recording lacks a spatial pattern that has less than this share of the other's variance.
 _LACKING = 0.01
 # No brain's spectrum falls by 10 dB within a factor of 1.5 in frequency, or has a dip of 2 dB that
@@ -60,20 +60,12 @@ class Survey:
         n_samples = 2 * int(outside.sum()) * len(amplitudes)
         return cls(covs[0], covs[1], n_samples, np.array(amplitudes))
 
-    def flat(self) -> tuple[BoolArray, BoolArray]:
-        """Return the segments (n_segments,) that are flat, and each channel's (n_segments, n)."""
-        blocks = self.amplitudes.reshape(-1, self.amplitudes.shape[2])
-        live = blocks > _FLAT_IN_ONE * np.quantile(blocks, 0.9, axis=0)
-        usual = np.ma.median(np.ma.array(blocks, mask=~live), axis=0).filled(0)
-        whole = (np.mean(self.amplitudes < _FLAT_IN_MOST * usual, axis=2) > 0.5).any(1)
-        return whole, (self.amplitudes <= _FLAT_IN_ONE * usual).any(1) & ~whole[:, None]
-
 
 def without_flat(
     cuts: list[Segments], surveys: list[Survey], channels: Channels, paired: bool, notes: Notes
 ) -> tuple[list[Segments], list[str]]:
     """Return the segments that are nowhere flat, and the channels that would cost too many."""
-    flats = [survey.flat() for survey in surveys]
+    flats = [flat_segments(survey.amplitudes) for survey in surveys]
     shares = np.array([single.sum(0) / max(np.sum(~whole), 1) for whole, single in flats])
     is_reference = (shares == 1).all(0)  # or dead in both, which makes no difference either
     is_bad = (shares > 0.25).any(0) & ~is_reference

@@ -1,6 +1,6 @@
 """Letting the data check the sensors: the screen for bad channels, and for a wrong cap.
 
-Before a method runs, a whitener is made blind to electrodes with noise of their own. Afterwards
+Before a method runs, channels are judged as dead, grossly spoilt, flat or noisy. Afterwards
 a channel is cleared if it records a part of the brain that the source space leaves out. The cap is
 checked by whether neighbouring electrodes record similar signals.
 """
@@ -15,14 +15,18 @@ from mne.io.constants import FIFF
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from .._head.channel_names import read_names
 from .._head.geometry import fit_sphere
 from .._solvers.kernels.spikes import best_dipoles
-from .._solvers.types import FloatArray, Sensors, Solution
+from .._solvers.types import BoolArray, FloatArray, Sensors, Solution
 from .._utils.notes import Notes
 from .sensors import Channels
 
 # A channel is bad if the others leave so many times the typical variance of it unexplained.
 _NOISY = 25.0
+# Flatness is judged against a channel's usual amplitude: a hundredth of it in most channels
+# (filtering leaves that much), or next to nothing in one.
+_FLAT_IN_MOST, _FLAT_IN_ONE = 1e-2, 1e-4
 
 # The look beyond the source space.
 _STEP, _FAR = 0.012, 0.025  # metres: between test dipoles, and from them to any location
@@ -37,6 +41,55 @@ _SMOOTHNESS, _NUGGET = 0.06, 0.02  # a scalp map's length scale in metres, and i
 _STRUCTURED = 2.0  # how many times its chance level a correlation must be, to have a say
 # Measured by benchmarks/caps.py. Under 24 electrodes a right cap is rough too.
 _TOO_ROUGH, _TOO_ROUGH_IF_SPARSE = 0.4, 0.7
+
+
+def good_types(info: mne.Info) -> np.ndarray:
+    """Return each channel's type, or "other" if it is not fitted and so must reject nothing."""
+    eeg = {info.ch_names[i]: info["chs"][i] for i in mne.pick_types(info, eeg=True, exclude=[])}
+    names = read_names(list(eeg))
+    placed = [name for name, ch in eeg.items() if np.nan_to_num(ch["loc"][:3]).any()]
+    known = {*names.sites, *names.pairs, *placed} - set(names.not_eeg)
+    not_scalp = [name for name in eeg if name not in known] if known else names.not_eeg
+    is_unused = np.isin(info.ch_names, info["bads"] + not_scalp)
+    return np.where(is_unused, "other", info.get_channel_types())
+
+
+def dead_channels(samples: FloatArray) -> BoolArray:
+    """Return the channels that hold no number at most of the times at which others do."""
+    counts = np.isfinite(samples).sum(axis=1)
+    return counts < counts.max() / 2
+
+
+def gross_artefacts(
+    conditions: list[FloatArray], types: np.ndarray, factor: float
+) -> tuple[BoolArray, list[BoolArray]]:
+    """Find the trials in which a channel swings ``factor`` times as far as it usually does.
+
+    A channel that alone would cost a quarter of the trials is bad instead. Return those channels,
+    and each condition's spoilt trials.
+    """
+    gross = []
+    for trials in conditions:
+        swing, usual = np.ptp(trials, axis=2), np.full(len(types), np.inf)
+        for kind in set(types) & {"eeg", "mag", "grad"}:
+            own = np.median(swing[:, types == kind], axis=0)
+            usual[types == kind] = np.maximum(own, np.median(own)) if own.any() else np.inf
+        gross.append(swing > factor * usual)
+    pooled = np.vstack(gross)
+    is_bad = pooled[pooled.sum(axis=1) <= 2].sum(axis=0) > max(2, len(pooled) / 4)
+    return is_bad, [flags[:, ~is_bad].any(axis=1) for flags in gross]
+
+
+def flat_segments(amplitudes: FloatArray) -> tuple[BoolArray, BoolArray]:
+    """Return the segments (n_segments,) that are flat, and each channel's (n_segments, n).
+
+    ``amplitudes`` has the shape (n_segments, n_blocks, n_channels).
+    """
+    blocks = amplitudes.reshape(-1, amplitudes.shape[2])
+    live = blocks > _FLAT_IN_ONE * np.quantile(blocks, 0.9, axis=0)
+    usual = np.ma.median(np.ma.array(blocks, mask=~live), axis=0).filled(0)
+    whole = (np.mean(amplitudes < _FLAT_IN_MOST * usual, axis=2) > 0.5).any(1)
+    return whole, (amplitudes <= _FLAT_IN_ONE * usual).any(1) & ~whole[:, None]
 
 
 def noisy_electrodes(sensors: Sensors) -> list[int]:
