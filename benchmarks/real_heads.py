@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 import mne_sparse
-from mne_sparse._head import caps, correction, registration
+from mne_sparse._head import caps, fsaverage, registration
 from mne_sparse._result.names import label_ranks
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -38,13 +38,13 @@ def leave_out(folder):
             for path in paths[half::2]:
                 (own / path.name).symlink_to(path)
         kept = own / "correction.npz"
-        if not kept.exists() or np.load(kept).files != np.load(correction.FILE).files:
+        if not kept.exists() or np.load(kept).files != np.load(fsaverage.CORRECTION_FILE).files:
             derive_correction.save(derive_correction.derive(paths[1 - half :: 2]), kept)
 
     def cases(name, n):
         for half in range(2):
             heads.FOLDER, heads.FIRST_SEED = folder / str(half), 1000 * half
-            correction.FILE = heads.FOLDER / "correction.npz"
+            fsaverage.CORRECTION_FILE = heads.FOLDER / "correction.npz"
             caps.template_sites.cache_clear()
             registration.register_standard_cap.cache_clear()
             yield from all_cases(name, max(n // 2, 1) if name == "group" else n)

@@ -8,9 +8,9 @@ from ._fit.seizure import fit_seizure
 from ._fit.sources import fit_sources
 from ._fit.spikes import fit_spikes
 from ._fit.zone_signals import zone_signals
+from ._head.atlases import read_zones
 from ._head.template import get_template_subjects_dir, make_template_forward
-from ._head.time_courses import extract_zone_time_courses
-from ._head.zones import read_zones
+from ._head.zones import extract_zone_time_courses
 from ._methods.baselines import focuss, lasso, loreta
 from ._methods.default import robust_l0
 from ._methods.l0_norm import smoothed_l0, three_sco

@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ._head.cortex import make_cortex
 from ._head.estimates import Estimate, locate, make_estimate
-from ._head.space import Space
+from ._head.space import Space, make_cortex
 from ._solvers.kernels.background import brain_covariance
 from ._solvers.types import FloatArray, IntArray
 

@@ -13,9 +13,13 @@ from pandas.testing import assert_frame_equal
 
 import mne_sparse
 from mne_sparse._fit.cohort import summarise
-from mne_sparse._head.correction import load_correction
 from mne_sparse._head.elsewhere import fields_elsewhere
-from mne_sparse._head.fsaverage import scalp_gain, scalp_mesh, template_subjects_dir
+from mne_sparse._head.fsaverage import (
+    load_correction,
+    scalp_gain,
+    scalp_mesh,
+    template_subjects_dir,
+)
 from mne_sparse._head.geometry import project_on_mesh
 from mne_sparse._report.describe import describe_response
 from mne_sparse._report.methods_text import methods_text

@@ -7,7 +7,7 @@ from labs import TIMES, WAVE, average, cap_names, dipole, eeg_info, noise
 from numpy.testing import assert_allclose
 
 from mne_sparse import fit_components, fit_sources, make_template_forward, read_fit
-from mne_sparse._prepare.sensors import ocular_fields
+from mne_sparse._head.elsewhere import ocular_fields
 
 NAMES, MNI = cap_names("biosemi32"), ["mni_x", "mni_y", "mni_z"]
 LEFT, RIGHT, BACK = (-50, -22, 8), (50, -22, 8), (15, -90, 10)

@@ -18,8 +18,8 @@ from scipy.spatial.transform import Rotation
 from mne_sparse import fit_sources, get_template_subjects_dir, make_template_forward
 from mne_sparse._head import fsaverage
 from mne_sparse._head.caps import on_scalp, stack, template_sites
-from mne_sparse._head.correction import load_correction
 from mne_sparse._head.electrodes import place_electrodes
+from mne_sparse._head.fsaverage import load_correction
 from mne_sparse._head.geometry import project_on_mesh
 from mne_sparse._head.head import Head
 from mne_sparse._head.template import (

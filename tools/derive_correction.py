@@ -20,7 +20,7 @@ from scipy.spatial.transform import Rotation
 
 from mne_sparse._head import fsaverage
 from mne_sparse._head.caps import on_scalp, stack, standard_cap
-from mne_sparse._head.correction import FILE, Correction
+from mne_sparse._head.fsaverage import CORRECTION_FILE, Correction
 from mne_sparse._head.geometry import project_on_mesh
 
 CENTRE, RADIUS = np.array([0, -0.018, 0.008]), 0.095
@@ -261,4 +261,4 @@ if __name__ == "__main__":
     paths = sorted(parser.parse_args().folder.glob("*.npz"))
     if len(paths) < 5:
         parser.error("the folder must hold the .npz files of at least five heads")
-    save(derive(paths), FILE)
+    save(derive(paths), CORRECTION_FILE)

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from .._head import fsaverage
 from .._head.space import Space
-from .._head.time_courses import sum_by_zone
+from .._head.zones import sum_by_zone
 from .._prepare.response import unequal_trials
 from .._result.fit import SparseFit
 from .._result.result import COLUMNS, Result

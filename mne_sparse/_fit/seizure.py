@@ -18,9 +18,8 @@ from .._prepare import seizure
 from .._prepare.band_power import LEVEL, band_config
 from .._prepare.channels import check_finite
 from .._prepare.screen import check_cap, cleared, look_beyond
-from .._prepare.sensors import Channels, prepare
+from .._prepare.sensors import Channels, prepare, within_data
 from .._prepare.spectra import Band, check_band
-from .._prepare.whitening import within_data
 from .._result.rhythm import RhythmFit
 from .._solvers.default.sources import Sources
 from .._solvers.types import SURE, FloatArray

@@ -12,8 +12,7 @@ from .._methods.options import at_least, check_options
 from .._methods.run import Options, comment_on_response
 from .._methods.table import choose
 from .._prepare.channels import check_recording
-from .._prepare.conditions import Recording
-from .._prepare.response import Response, unequal_trials
+from .._prepare.response import Recording, Response, unequal_trials
 from .._result.fit import SparseFit
 from .._result.time_courses import measure_time_courses
 from .._solvers.types import DEEP, FloatArray, Solution, Source

@@ -18,8 +18,7 @@ from .._io.trials import GROSS, Continuous, Plan, Tally
 from .._methods.options import BOOLEAN, check_options, in_range, one_of
 from .._methods.run import Options
 from .._methods.table import choose
-from .._prepare.conditions import fit_window, noise_window
-from .._prepare.response import Response
+from .._prepare.response import Response, fit_window, noise_window
 from .._result.fit import SparseFit
 from .._result.spikes import SpikeCourses, SpikeFit
 from .._result.time_courses import TimeCourses, measure_time_courses

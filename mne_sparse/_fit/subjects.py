@@ -12,7 +12,7 @@ from .._io.conditions import load_conditions, load_ongoing, split_conditions
 from .._io.names import condition_name, distinct, file_labels
 from .._io.recordings import header_of
 from .._io.trials import Files, Plan
-from .._prepare.conditions import Recording
+from .._prepare.response import Recording
 from .._utils.notes import Notes
 
 

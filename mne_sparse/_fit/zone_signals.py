@@ -9,8 +9,7 @@ from mne.io.constants import FIFF
 
 from .._head.head import Head
 from .._methods.baselines import DEPTHS, LAMBDA2, linear_inverse
-from .._prepare.sensors import Channels, prepare
-from .._prepare.whitening import covariance_matrix
+from .._prepare.sensors import Channels, covariance_matrix, prepare
 from .._result.apply import Filtered, as_recording
 from .._solvers.types import FloatArray
 from .._utils.notes import Notes, listed

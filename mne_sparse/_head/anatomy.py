@@ -6,10 +6,10 @@ from functools import lru_cache
 from pathlib import Path
 
 import mne
-import nibabel
 import nibabel as nib
 import numpy as np
 from mne.transforms import apply_trans
+from nibabel.spatialimages import SpatialImage
 
 from .._solvers.types import FloatArray, IntArray
 from .fsaverage import is_fsaverage, is_its_trans, stamp, subject_folder
@@ -87,7 +87,7 @@ class Anatomy:
         """Each location in scanner RAS, in mm; NaN without the subject's MRI."""
         if self.mri_scanner is None:
             return np.full(self.mni.shape, np.nan)
-        return nibabel.affines.apply_affine(self.mri_scanner, 1e3 * self.space.mri_positions)
+        return apply_trans(self.mri_scanner, 1e3 * self.space.mri_positions)
 
 
 def lobe_index(zone_names: list[str], zone_index: IntArray) -> IntArray:
@@ -101,7 +101,7 @@ def scanner_transform(subject: str | None, subjects_dir: str | Path | None) -> F
     """Return the transform from a subject's surface RAS to scanner RAS, if there is an MRI."""
     if (path := subject_mri(subject_folder(subject, subjects_dir))) is None:
         return None
-    header = nibabel.load(path).header
+    header = nib.load(path).header
     return header.get_vox2ras() @ np.linalg.inv(header.get_vox2ras_tkr().astype(float))
 
 
@@ -167,15 +167,31 @@ def _looked_up(space: Space, subjects_dir: str | Path | None) -> np.ndarray:
     paths = [folder / "mri" / name for name in ("aseg.mgz", "aparc+aseg.mgz")] if folder else []
     if (path := next(filter(Path.is_file, paths), None)) is None:
         return names
-    try:
-        image = nib.load(path)
-        values = np.asarray(image.dataobj)
-    except (nib.filebasedimages.ImageFileError, OSError, EOFError, TypeError) as error:
-        raise ValueError(f"{path} cannot be read ({error}). Restore it, or remove it.") from error
-    to_voxels = np.linalg.inv(image.header.get_vox2ras_tkr())
-    voxels = np.round(nib.affines.apply_affine(to_voxels, 1e3 * space.mri_positions))
-    inside = np.all((voxels >= 0) & (voxels < values.shape[:3]), axis=1)
-    numbers = np.zeros(len(names), int)
-    numbers[inside] = values[tuple(voxels[inside].astype(int).T)].ravel()
+    image = read_volume(path)
+    to_mri = image.header.get_vox2ras_tkr()
+    numbers = voxel_values(np.asarray(image.dataobj), to_mri, 1e3 * space.mri_positions)
     table = {number: name for name, number in mne.read_freesurfer_lut()[0].items() if name in _DEEP}
     return np.array([table.get(number, "") for number in numbers.tolist()], object)
+
+
+def read_volume(path: Path) -> SpatialImage:
+    """Read a volume of label numbers."""
+    if not path.is_file():
+        raise FileNotFoundError(f"The label volume {path} does not exist. Check the path.")
+    try:
+        image = nib.load(path)
+        image.dataobj[..., -1]  # A file that was cut short fails only here.
+    except (nib.filebasedimages.ImageFileError, OSError, EOFError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"{path} is not a readable NIfTI or MGZ file ({error}). Restore it, or remove it."
+        ) from error
+    return image
+
+
+def voxel_values(values: np.ndarray, affine: FloatArray, points: FloatArray) -> IntArray:
+    """Return the number in the voxel nearest to each point, or 0 outside the volume."""
+    voxels = np.round(apply_trans(np.linalg.inv(affine), points))
+    inside = np.all((voxels >= 0) & (voxels < values.shape[:3]), axis=1)
+    numbers = np.zeros(len(points), int)
+    numbers[inside] = values[tuple(voxels[inside].astype(int).T)].ravel()
+    return numbers

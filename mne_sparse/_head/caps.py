@@ -13,7 +13,7 @@ from .._solvers.types import FloatArray
 from .._utils.files import cached_folder
 from . import fsaverage
 from .channel_names import EAR_SITES, read_names
-from .correction import load_correction
+from .fsaverage import load_correction
 from .geometry import fit_similarity, fit_sphere, guess_unit, project_on_mesh
 
 Positions = dict[str, FloatArray]

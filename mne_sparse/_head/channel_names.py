@@ -54,38 +54,17 @@ MAX_STRAYS = 3  # So many channels with another reference are extras, such as ey
 
 @dataclass(frozen=True)
 class Names:
-    """What the names of some channels say.
+    """What the names of some channels say."""
 
-    Attributes
-    ----------
-    sites : dict
-        The 10-05 site of each channel that names one.
-    not_eeg, bipolar : list of str
-        Channels that record something else, or the difference of two electrodes.
-    pairs : dict
-        The two sites of each bipolar channel that names them, the positive one first.
-    numbered : bool
-        Whether the cap numbers its electrodes, as BioSemi's A1 to D32 do. A name such as C3 is
-        then not a site.
-    shafts : list of str
-        Channels that count contacts from 1, as along a depth electrode. They are not sites.
-    references : list of str
-        The references that the names state, the most common first.
-    other_reference : list of str
-        Channels that state another than the first.
-    laplacian : bool
-        Whether that reference is each electrode's own neighbours.
-    """
-
-    sites: dict[str, str]
-    not_eeg: list[str]
-    bipolar: list[str]
-    pairs: dict[str, tuple[str, str]]
-    numbered: bool
-    shafts: list[str]
-    references: list[str]
-    other_reference: list[str]
-    laplacian: bool
+    sites: dict[str, str]  # The 10-05 site of each channel that names one.
+    not_eeg: list[str]  # Channels that record something else.
+    bipolar: list[str]  # Channels that record the difference of two electrodes.
+    pairs: dict[str, tuple[str, str]]  # The sites of those that name them, the positive one first.
+    numbered: bool  # The cap numbers its electrodes, as BioSemi's A1 to D32, so C3 is no site.
+    shafts: list[str]  # Channels that count contacts from 1, as along a depth electrode: no sites.
+    references: list[str]  # Those that the names state, the most common first.
+    other_reference: list[str]  # Channels that state another than the first.
+    laplacian: bool  # Whether that reference is each electrode's own neighbours.
 
 
 def read_names(ch_names: list[str]) -> Names:
@@ -131,6 +110,16 @@ def read_names(ch_names: list[str]) -> Names:
     other = [n for n, (_, end) in named.items() if end in references[1:] and n not in bipolar]
     laplacian = any(map(_LAPLACIAN.fullmatch, references))
     return Names(sites, not_eeg, bipolar, pairs, numbered, shafts, references, other, laplacian)
+
+
+def refuse_csd(info: mne.Info) -> None:
+    """Refuse a surface Laplacian."""
+    good = [ch for ch in info["chs"] if ch["ch_name"] not in info["bads"]]
+    if any(ch["coil_type"] == FIFF.FIFFV_COIL_EEG_CSD for ch in good):
+        raise ValueError(
+            "The data are current source density (CSD), but a forward models potentials. Pass "
+            "the data from before compute_current_source_density."
+        )
 
 
 def spellings(names: list[str], others: list[str]) -> dict[str, str]:
@@ -234,10 +223,7 @@ def _constant(names: list[str], number: int) -> mne.Projection:
 
 def as_electrodes(inst: Any, forward: Any, notes: Notes) -> Any:
     """Return bipolar Evoked, Epochs or Raw as its electrodes, and anything else as it is."""
-    if not isinstance(inst, mne.Evoked | mne.BaseEpochs | mne.io.BaseRaw):
-        return inst
-    chains = find_chains(inst.info, forward.ch_names if hasattr(forward, "ch_names") else None)
-    if chains is None:
+    if (chains := find_chains(inst.info, forward.ch_names)) is None:
         return inst
     notes.tell(*chains.notes)
     with mne.use_log_level("error"):
@@ -262,10 +248,7 @@ def as_electrodes(inst: Any, forward: Any, notes: Notes) -> Any:
 
 def covariance_of_electrodes(noise_cov: Any, info: mne.Info, forward: Any) -> Any:
     """Return the covariance that goes with ``as_electrodes`` of a recording with this info."""
-    if not isinstance(noise_cov, mne.Covariance):
-        return noise_cov
-    chains = find_chains(info, forward.ch_names if hasattr(forward, "ch_names") else None)
-    if chains is None:
+    if noise_cov is None or (chains := find_chains(info, forward.ch_names)) is None:
         return noise_cov
     usable = [name for name in noise_cov.ch_names if name not in noise_cov["bads"]]
     if missing := [name for name in chains.channels if name not in usable]:

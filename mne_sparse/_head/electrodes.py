@@ -21,7 +21,7 @@ from .caps import (
     standard_cap,
     template_sites,
 )
-from .channel_names import MAX_STRAYS, Names, read_names
+from .channel_names import MAX_STRAYS, Names, read_names, refuse_csd
 from .geometry import fit_similarity, fit_sphere, guess_unit
 from .registration import MIN_POSITIONS, is_spherical, register, register_standard_cap
 
@@ -76,14 +76,9 @@ def place_electrodes(info: mne.Info) -> Placement:
 def _scalp_channels(info: mne.Info, placement: Placement) -> tuple[dict[str, dict], Names]:
     """Return the channels that are scalp electrodes against a common reference."""
     types = info.get_channel_types()
-    has_meg = bool({"mag", "grad"} & set(types))
     eeg = {ch["ch_name"]: ch for ch, kind in zip(info["chs"], types, strict=True) if kind == "eeg"}
-    if "csd" in types:
-        raise ValueError(
-            "The data are current source density (CSD), which no head model predicts. Use the EEG "
-            "as it was before compute_current_source_density."
-        )
-    if has_meg:
+    refuse_csd(info)
+    if {"mag", "grad"} & set(types):
         placement.warn(
             "The MEG channels were left out: the template takes EEG or MEG, not both. To use them, "
             "pick the MEG alone, or give a forward of your own."

@@ -7,6 +7,7 @@ fit. So its boundaries and the scalp's rows of its solution come with the packag
 
 import re
 import shutil
+from dataclasses import dataclass
 from functools import cache, partial
 from importlib.resources import files
 from pathlib import Path
@@ -19,6 +20,7 @@ from scipy.spatial.distance import cdist
 
 from .._solvers.types import FloatArray, IntArray
 from .._utils.files import cached_folder
+from .geometry import project_on_mesh
 
 HEMIS = ("lh", "rh")
 SCHAEFER = {
@@ -51,6 +53,8 @@ Linear_Transform =
 0 1 0 0
 0 0 1 0;
 """
+
+CORRECTION_FILE = DATA / "correction.npz"
 
 
 def is_fsaverage(subject: str | None) -> bool:
@@ -245,3 +249,48 @@ def _template_mri() -> nib.MGHImage:
     values = brain.get_fdata(dtype=np.float32)
     values = affine_transform(values * (255 / values.max()), to_voxels, 0, (256,) * 3, order=1)
     return nib.MGHImage(values.round().astype(np.uint8), affine)
+
+
+@dataclass(frozen=True)
+class Correction:
+    """How real heads differ from the boundary element model, and what error remains.
+
+    ``tools/derive_correction.py`` measures both on segmented heads. They are functions over the
+    template's scalp, given at the vertices of its mesh, so they serve any cap. Lengths are metres.
+    """
+
+    # The mean real head's potentials are scale * (v + patterns @ filters @ v), for the model's v.
+    scale: FloatArray
+    patterns: FloatArray  # (n_vertices, n_patterns)
+    filters: FloatArray  # (n_patterns, n_vertices)
+    site_shift: FloatArray  # (n_vertices, 3): from MNE's 10-05 sites to where caps put them
+    # The template is taller than a real head of its size: the logarithms of the usual stretches.
+    proportions: FloatArray  # (3,), with a sum of zero
+    # What one person's field has besides, relative to its root mean square over a cap.
+    misfit: FloatArray  # (n_vertices, n_modes): a root of the covariance of its smooth part
+    white_misfit: FloatArray  # The standard deviation of each electrode's own part.
+    # A fitted dipole's error along one axis: that which a person's sources share, and its own.
+    displacement: FloatArray  # (2,)
+    uncorrected_displacement: FloatArray  # (2,): the same in a model without the correction
+
+    def correct(self, weights: FloatArray) -> FloatArray:
+        """Turn the weights that interpolate the model's scalp into those of the mean real head."""
+        return self.scale * (weights + weights @ self.patterns @ self.filters)
+
+    def misfit_covariance(self, electrodes: FloatArray) -> FloatArray:
+        """Return the covariance of the error of an average-referenced field of unit norm."""
+        smooth = project_on_mesh(electrodes, *scalp_mesh()) @ self.misfit
+        root = np.hstack([smooth, self.white_misfit * np.eye(len(electrodes))])
+        root -= root.mean(axis=0)
+        return root @ root.T / len(electrodes)
+
+
+def load_correction() -> Correction:
+    """Return the correction that comes with the package."""
+    return _read_correction(CORRECTION_FILE)
+
+
+@cache
+def _read_correction(path: Path) -> Correction:
+    with np.load(path) as file:
+        return Correction(**{name: array.astype(float) for name, array in file.items()})

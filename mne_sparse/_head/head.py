@@ -2,7 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from os import fspath
 from pathlib import Path
 from typing import Any
@@ -14,12 +14,10 @@ from mne.transforms import apply_trans
 from .._solvers.types import Cortex, FloatArray, Geometry, IntArray
 from .._utils.notes import Notes
 from .anatomy import Anatomy, deep_structures, lobe_index, mni_positions, scanner_transform
-from .correction import load_correction
-from .cortex import make_cortex
+from .atlases import is_label_volume
 from .elsewhere import DEEP, fields_elsewhere
-from .fsaverage import head_to_mri
-from .label_volumes import is_label_volume
-from .space import Orientation, Space
+from .fsaverage import head_to_mri, load_correction
+from .space import Orientation, Space, make_cortex
 from .template import (
     MEG_DISPLACEMENT,
     is_corrected,
@@ -29,10 +27,6 @@ from .template import (
     template_notes,
 )
 from .zones import ZoneMap, map_zones, with_nearest
-
-# What was computed from a source space is kept for so many, by their contents.
-_MOST_KEPT = 4
-_KEPT: dict[bytes, dict[Any, Any]] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -221,13 +215,15 @@ def _kept_for(*contents: Any) -> dict[Any, Any]:
         digest.update(repr((item.shape, item.dtype) if is_array else item).encode())
         if is_array:
             digest.update(np.ascontiguousarray(item).data)
-    key = digest.digest()
-    cache = _KEPT[key] = _KEPT.pop(key, {})
-    for old in list(_KEPT)[:-_MOST_KEPT]:
-        _KEPT.pop(old, None)
-    return cache
+    return _kept(digest.digest())
+
+
+@lru_cache(maxsize=4)
+def _kept(digest: bytes) -> dict[Any, Any]:
+    """Keep what was computed from the last few source spaces, by their contents."""
+    return {}
 
 
 def forget() -> None:
     """Drop all that was kept of earlier heads."""
-    _KEPT.clear()
+    _kept.cache_clear()

@@ -21,7 +21,7 @@ from .caps import (
     template_sites,
 )
 from .channel_names import read_names
-from .correction import load_correction
+from .fsaverage import load_correction
 from .geometry import (
     fit_similarity,
     fit_sphere,

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import logging
 import tempfile
 from copy import deepcopy
 from dataclasses import astuple
@@ -22,9 +21,14 @@ from .._utils.notes import Note, Notes
 from . import fsaverage
 from .caps import ENOUGH_FOR_A_SHAPE, on_scalp, stack
 from .channel_names import find_chains
-from .correction import load_correction
 from .electrodes import measured_fiducials, place_electrodes
-from .fsaverage import stamp, subject_folder, template_cortex_dir, template_subjects_dir
+from .fsaverage import (
+    load_correction,
+    stamp,
+    subject_folder,
+    template_cortex_dir,
+    template_subjects_dir,
+)
 from .geometry import project_on_mesh
 
 _SURFACE_SPACINGS = ("ico3", "ico4", "ico5")
@@ -115,17 +119,17 @@ def make_template_forward(
     with mne.use_log_level(verbose):
         own_bem = _own_bem(subjects_dir)
         if is_meg_only(info):
-            return _meg_forward(info, _read_sources(_sources_folder(spacing, own_bem)))
+            return _meg_forward(info, _sources(spacing, own_bem))
         chains = find_chains(info)
         placement = place_electrodes(chains.info if chains else info)
-        notes = Notes(quiet=verbose is not None and logger.level > logging.WARNING)
+        notes = Notes(quiet=Notes.for_call(verbose).quiet)
         notes.tell(*placement.notes)
         if own_bem is None:
             placement.add(CORRECTED)
 
         names = list(placement.positions)
         points = stack(placement.positions, names)
-        sources = _read_sources(_sources_folder(spacing, own_bem))
+        sources = _sources(spacing, own_bem)
         vertices, triangles = fsaverage.scalp_mesh()
         if own_bem is None and spacing in _SURFACE_SPACINGS[:2]:
             # A BEM's scalp potential is linear within each triangle, so the lead field of the
@@ -241,8 +245,8 @@ def _cached_gain(
     return np.load(folder / "gain.npy", mmap_mode="r")
 
 
-def _sources_folder(spacing: str | float, own_bem: Path | None) -> Path:
-    """Return the cached folder with a forward of one sensor, which holds the sources."""
+def _sources(spacing: str | float, own_bem: Path | None) -> mne.Forward:
+    """Return a cached forward of one sensor, which holds the sources."""
 
     def build(folder: Path) -> None:
         logger.info("Setting up the template's sources for the cache. This is done once.")
@@ -256,7 +260,7 @@ def _sources_folder(spacing: str | float, own_bem: Path | None) -> Path:
             src = _source_space(spacing, own_bem)
             mne.make_forward_solution(info, "fsaverage", src, head).save(folder / "sources-fwd.fif")
 
-    return cached_folder(f"sources-{spacing}-{_key(own_bem=own_bem)[:16]}", build)
+    return _read_sources(cached_folder(f"sources-{spacing}-{_key(own_bem=own_bem)[:16]}", build))
 
 
 def _source_space(spacing: str | float, own_bem: Path | None) -> mne.SourceSpaces:

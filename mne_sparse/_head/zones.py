@@ -1,10 +1,8 @@
-"""Anatomical zones and atlases, and the zone of each source location."""
+"""The zone of each source location, and one time course for each zone."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -13,168 +11,34 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._solvers.types import FloatArray, IntArray
-from .._utils.notes import listed
+from .._utils.notes import Notes, listed
 from . import fsaverage
 from .anatomy import mni_positions
-from .estimates import coarse_vertices, hemispheres, in_mri
-from .fsaverage import check_subjects_dir, stamp, subject_folder
-from .label_volumes import is_label_volume, look_up_volume
+from .atlases import is_label_volume, look_up_volume, missing_atlas, own_labels
+from .estimates import (
+    Estimate,
+    coarse_vertices,
+    hemispheres,
+    in_mri,
+    locate,
+    main_orientations,
+    space_of,
+)
+from .fsaverage import check_subjects_dir
 from .space import Space
-
-_NOT_A_ZONE = re.compile(r"unknown|\?\?\?|corpus.?callosum|.*medial.?wall", re.IGNORECASE)
-_PALS = "PALS_B12_Brodmann"
-_FSAVERAGES = ("fsaverage", "fsaverage6", "fsaverage5")
 
 # How far a location may lie from a zone's cortex and take its name, in metres.
 _ATLAS_REACH, _LABEL_REACH = 0.010, 0.005
 
 
-def own_labels(
-    atlas: str, subject: str | None, subjects_dir: str | Path | None
-) -> tuple[mne.Label, ...] | None:
-    """Return an atlas on a subject's own cortex, or None if there is none. Do not modify it."""
-    bundled = atlas in fsaverage.BUNDLED_ATLASES
-    alike = _FSAVERAGES if fsaverage.is_fsaverage(subject) and not bundled else ()
-    for folder in filter(None, (subject_folder(s, subjects_dir) for s in (subject, *alike))):
-        annots = [folder / "label" / f"{hemi}.{atlas}.annot" for hemi in fsaverage.HEMIS]
-        if all(path.is_file() for path in annots):
-            return _read_annot(folder, atlas, tuple(map(stamp, annots)))
-    if atlas == "brodmann":
-        raise ValueError(
-            "Brodmann maps disagree on half the cortex, so name one: 'brodmann_mricron', which "
-            f"comes with this package, or {_PALS!r}, which comes with FreeSurfer's fsaverage and "
-            "needs subjects_dir."
-        )
-    if fsaverage.is_fsaverage(subject) and bundled:
-        return _bundled_labels(atlas)
-    return None
-
-
-def missing_atlas(atlas: str, subject: str | None, subjects_dir: str | Path | None) -> str:
-    """Say which files an atlas needs and which atlases there are."""
-    folder = subject_folder(subject, subjects_dir)
-    found = {path.name[3:-6] for path in folder.glob("label/lh.*.annot")} if folder else set()
-    choices = f" That folder has {sorted(found)}." if found else ""
-    return (
-        f"Atlas {atlas!r} needs {subject or '<subject>'}/label/lh.{atlas}.annot and "
-        f"rh.{atlas}.annot in subjects_dir.{choices} {list(fsaverage.BUNDLED_ATLASES)} come with "
-        "this package, on fsaverage."
-    )
-
-
-@lru_cache(maxsize=8)
-def _read_annot(folder: Path, atlas: str, version: tuple) -> tuple[mne.Label, ...]:
-    labels = mne.read_labels_from_annot(
-        folder.name, atlas, subjects_dir=folder.parent, verbose=False
-    )
-    if atlas == _PALS:
-        return _brodmann_areas(labels)
-    return tuple(label for label in labels if not _NOT_A_ZONE.match(label.name))
-
-
-def _brodmann_areas(labels: list[mne.Label]) -> tuple[mne.Label, ...]:
-    """Keep the real areas of the PALS annot; its other labels repeat their vertices."""
-    areas = {label.name: label for label in labels if re.match(r"Brodmann\.\d", label.name)}
-    for hemi in fsaverage.HEMIS:
-        # The file may give areas 3 and 33 one colour, so that each is read as both. They lie far
-        # apart: 3 in the central sulcus, 33 in front of it in the cingulate gyrus.
-        back, front = (areas.get(f"Brodmann.{number}-{hemi}") for number in (3, 33))
-        if back and front and np.array_equal(back.vertices, front.vertices):
-            y = np.sort(back.pos[:, 1])
-            ahead = back.pos[:, 1] > y[np.diff(y).argmax()]
-            for label, own in ((back, ~ahead), (front, ahead)):
-                label.vertices, label.pos = label.vertices[own], label.pos[own]
-                label.values = label.values[own]
-    return tuple(areas.values())
-
-
-@cache
-def _bundled_labels(atlas: str) -> tuple[mne.Label, ...]:
-    names, colors, zones = fsaverage.bundled_atlas(atlas)
-    labels = []
-    for side, hemi in enumerate(fsaverage.HEMIS):
-        white = fsaverage.cortex(hemi, "white")[0].astype(float) / 1e3
-        for zone in np.setdiff1d(zones[side], [-1]):
-            vertices = np.flatnonzero(zones[side] == zone)
-            label = mne.Label(
-                vertices,
-                white[vertices],
-                hemi=hemi,
-                name=f"{names[zone]}-{hemi}",
-                subject="fsaverage",
-                verbose=False,
-            )
-            label.color = (*(colors[zone] / 255).tolist(), 1.0)  # An argument loads matplotlib.
-            labels.append(label)
-    return tuple(sorted(labels, key=lambda label: label.name))
-
-
 @dataclass(frozen=True)
 class ZoneMap:
-    """The zone of every location of a source space.
+    """The zone of every location of a source space."""
 
-    Attributes
-    ----------
-    names : list of str
-        Every zone, including those that hold no location.
-    index : ndarray of int, shape (n_locations,)
-        Index into ``names``, or -1 for none.
-    atlas : str
-        The atlas's name, which ends in ``" (approximate)"`` if it was looked up by position.
-    notes : list of str
-        What the user should know about the assignment.
-    """
-
-    names: list[str]
-    index: IntArray
-    atlas: str
-    notes: list[str]
-
-
-def read_zones(
-    atlas: str = "aparc", *, subject: str | None = None, subjects_dir: str | Path | None = None
-) -> list[mne.Label]:
-    """Read the zones of a cortical atlas, without its medial wall and unnamed parts.
-
-    Parameters
-    ----------
-    atlas : str
-        ``"aparc"`` (Desikan-Killiany), ``"destrieux"``, ``"brodmann_mricron"`` and
-        ``"Schaefer2018_100Parcels_7Networks_order"`` (also with 200 or 400 parcels, and 17
-        networks) come with the package, on fsaverage. Any other name, such as
-        ``"PALS_B12_Brodmann"``, is read from ``<subjects_dir>/<subject>/label/?h.<atlas>.annot``;
-        so are those if that file exists.
-    subject : str | None
-        The FreeSurfer subject. None is ``"fsaverage"``.
-    subjects_dir : path-like | None
-        The FreeSurfer subjects folder. None is MNE's configured one.
-
-    Returns
-    -------
-    zones : list of mne.Label
-        Sorted by name, with positions in metres in the MRI frame.
-
-    See Also
-    --------
-    extract_zone_time_courses
-
-    Examples
-    --------
-    >>> import mne_sparse
-    >>> zones = mne_sparse.read_zones("aparc")
-    >>> len(zones), zones[0].name
-    (68, 'bankssts-lh')
-    """
-    if not isinstance(atlas, str):
-        raise TypeError(f"atlas must be a name such as 'aparc', got {type(atlas).__name__}.")
-    subject = subject or "fsaverage"
-    labels = own_labels(atlas, subject, subjects_dir)
-    if labels is None:
-        raise FileNotFoundError(missing_atlas(atlas, subject, subjects_dir))
-    copies = [label.copy() for label in labels]
-    for label in copies:
-        label.subject = subject
-    return copies
+    names: list[str]  # Every zone, including those that hold no location.
+    index: IntArray  # (n_locations,), into ``names``; -1 for none
+    atlas: str  # It ends in " (approximate)" if it was looked up by position.
+    notes: list[str]  # What the user should know about the assignment.
 
 
 def map_zones(zones: Any, space: Space, subjects_dir: str | Path | None) -> ZoneMap:
@@ -352,3 +216,71 @@ def _nearest_zone(
     zones = np.concatenate([*(np.full(len(part.pos), zone) for zone, part in parts), [-1]])
     cortex = KDTree(np.vstack([part.pos for _, part in parts]), balanced_tree=False)
     return zones[cortex.query(positions, distance_upper_bound=reach)[1]]
+
+
+def extract_zone_time_courses(
+    stc: Estimate,
+    zones: Any,
+    src: mne.SourceSpaces | mne.Forward,
+    *,
+    subjects_dir: str | Path | None = None,
+) -> FloatArray:
+    """Return the total moment of every zone, from any sparse estimate.
+
+    The sources of a zone are added, so a large zone does not dilute them, and an estimate of the
+    active vertices gives the same result as a full one. Before the sum, a source that runs against
+    the zone's main time course is flipped, so that the two walls of a sulcus do not cancel. A
+    vector source is first projected on its main orientation.
+
+    Parameters
+    ----------
+    stc : mne.SourceEstimate
+        Surface, volume or mixed; scalar or vector. From this package or from MNE's solvers.
+    zones : str | path-like | list of mne.Label
+        An atlas name for :func:`read_zones`, labels that do not overlap, or a NIfTI or MGZ label
+        volume.
+    src : mne.SourceSpaces | mne.Forward
+        The source space of the estimate, or its forward.
+    subjects_dir : path-like | None
+        The FreeSurfer subjects folder, for a subject's own atlas.
+
+    Returns
+    -------
+    time_courses : ndarray, shape (n_zones, n_times)
+        Signed, in the unit of ``stc`` (A·m), and zero for a silent zone. The rows follow the
+        labels, or :func:`read_zones` for a name, or the ascending numbers of a label volume.
+
+    Examples
+    --------
+    >>> zones = mne_sparse.read_zones("aparc")
+    >>> mne_sparse.extract_zone_time_courses(fit.stc, zones, forward["src"]).shape
+    (68, 11)
+    """
+    if zones is None:
+        raise TypeError(
+            "zones is None. Give an atlas name such as 'aparc', or a list of mne.Label."
+        )
+    space = space_of(src, subjects_dir)
+    locations = locate(stc, space)
+    zone_map = map_zones(zones, space, subjects_dir)
+    Notes().add(*zone_map.notes)
+    active = np.any(stc.data, axis=tuple(range(1, stc.data.ndim)))
+    data = stc.data[active].astype(float)
+    if data.ndim == 3:
+        data = np.einsum("ni,nit->nt", main_orientations(data), data)
+    return sum_by_zone(data, zone_map.index[locations[active]], len(zone_map.names))
+
+
+def sum_by_zone(courses: FloatArray, zones: IntArray, n_zones: int) -> FloatArray:
+    """Add up time courses, flipped to agree, by their zone; -1 is none."""
+    totals = np.zeros((n_zones, courses.shape[1]))
+    for zone in np.unique(zones[zones >= 0]):
+        members = courses[zones == zone]
+        totals[zone] = agreeing_signs(members) @ members
+    return totals
+
+
+def agreeing_signs(courses: FloatArray) -> FloatArray:
+    """Flip the fewest time courses so that opposite walls of a sulcus do not cancel."""
+    loading = np.linalg.svd(courses, full_matrices=False)[0][:, 0]
+    return np.where(loading * (np.sign(loading.sum()) or 1) >= 0, 1.0, -1.0)

@@ -11,7 +11,7 @@ import mne
 import numpy as np
 
 from .._prepare.channels import USABLE, head_movement
-from .._prepare.conditions import Recording
+from .._prepare.response import Recording
 from .._prepare.screen import dead_channels, good_types
 from .._prepare.segments import MIN_PIECES
 from .._solvers.kernels.spikes import REACH

@@ -9,7 +9,7 @@ import mne
 import numpy as np
 
 from .._prepare.channels import check_finite
-from .._prepare.conditions import Recording
+from .._prepare.response import Recording
 from .._prepare.screen import good_types
 from .._solvers.kernels.spikes import (
     BACKGROUND,

@@ -8,8 +8,7 @@ import mne
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._prepare.conditions import Recording
-from .._prepare.response import Response
+from .._prepare.response import Recording, Response
 from .._prepare.sensors import Channels
 from .._solvers.baselines import solve_focuss, solve_lasso, solve_loreta
 from .._solvers.kernels.background import unwhitener

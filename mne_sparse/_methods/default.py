@@ -6,8 +6,7 @@ import mne
 import numpy as np
 
 from .._head.head import Head
-from .._prepare.conditions import Recording
-from .._prepare.response import Response
+from .._prepare.response import Recording, Response
 from .._solvers.default import config as constants
 from .._solvers.default.response import solve
 from .._utils.docs import fill_doc

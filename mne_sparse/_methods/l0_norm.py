@@ -4,7 +4,7 @@ from typing import Any
 
 import mne
 
-from .._prepare.conditions import Recording
+from .._prepare.response import Recording
 from .._solvers.smoothed_l0 import solve_published as solve_smoothed_l0
 from .._solvers.three_sco import solve_published as solve_three_sco
 from .._utils.docs import fill_doc

@@ -4,7 +4,7 @@ from typing import Any
 
 import mne
 
-from .._prepare.conditions import Recording
+from .._prepare.response import Recording
 from .._solvers.kernels.solution import refine_with_channels
 from .._solvers.lapps import solve_published as solve_lapps
 from .._solvers.lpiss import solve_published as solve_lpiss

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._prepare.conditions import is_time
+from .._prepare.response import is_time
 
 
 class Check(NamedTuple):

@@ -12,8 +12,7 @@ import numpy as np
 
 from .._head.estimates import Estimate, check_output, make_estimate, project
 from .._head.head import Head
-from .._prepare.conditions import Recording
-from .._prepare.response import Response, power_ratio, read_response
+from .._prepare.response import Recording, Response, power_ratio, read_response
 from .._prepare.screen import cleared
 from .._result.time_courses import all_moments, explained_variance, sensor_evokeds
 from .._solvers.kernels.least_squares import join_samples, solve_samples

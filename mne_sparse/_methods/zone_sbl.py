@@ -6,8 +6,7 @@ from typing import Any
 import mne
 
 from .._head.zones import map_zones
-from .._prepare.conditions import Recording
-from .._prepare.response import Response
+from .._prepare.response import Recording, Response
 from .._solvers.zone_sbl import refine_zones, solve_published
 from .._utils.docs import fill_doc
 from .._utils.notes import Notes

@@ -8,7 +8,7 @@ import numpy as np
 from mne.io.constants import FIFF
 from scipy.spatial import ConvexHull
 
-from .._head.channel_names import find_chains
+from .._head.channel_names import find_chains, refuse_csd
 from .._solvers.types import FloatArray
 from .._utils.notes import Notes, listed
 
@@ -26,7 +26,7 @@ _FARTHEST = 0.035
 _HULL_POINTS = 2000
 
 
-def check_recording(inst: Any, name: str = "evoked") -> None:
+def check_recording(inst: Any) -> None:
     """Refuse what is not an average or a set of trials of modellable signals."""
     if not isinstance(inst, mne.Evoked | mne.BaseEpochs):
         hint = "The order of arguments is evoked, forward, noise_cov."
@@ -35,25 +35,16 @@ def check_recording(inst: Any, name: str = "evoked") -> None:
         elif isinstance(inst, list | tuple):
             hint = "Give a list of conditions to mne_sparse.fit_sources."
         raise TypeError(
-            f"{name} must be mne.Evoked or mne.Epochs, got {type(inst).__name__}. {hint}"
+            f"evoked must be mne.Evoked or mne.Epochs, got {type(inst).__name__}. {hint}"
         )
     if getattr(inst, "kind", None) == "standard_error":
-        raise ValueError(f"{name} holds a standard error, which has no sources. Pass the average.")
-    _refuse_csd(inst.info)
-
-
-def _refuse_csd(info: mne.Info) -> None:
-    good = [ch for ch in info["chs"] if ch["ch_name"] not in info["bads"]]
-    if any(ch["coil_type"] == FIFF.FIFFV_COIL_EEG_CSD for ch in good):
-        raise ValueError(
-            "The data are current source density (CSD), but a forward models potentials. Pass "
-            "the data from before compute_current_source_density."
-        )
+        raise ValueError("evoked holds a standard error, which has no sources. Pass the average.")
+    refuse_csd(inst.info)
 
 
 def check_derivations(info: mne.Info) -> None:
     """Refuse bipolar and current-source-density channels, which a forward does not model."""
-    _refuse_csd(info)
+    refuse_csd(info)
     good = [ch for ch in info["chs"] if ch["ch_name"] not in info["bads"]]
     if find_chains(info):
         raise ValueError(

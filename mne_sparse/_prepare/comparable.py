@@ -17,8 +17,7 @@ from .._utils.notes import Notes, listed
 from .channels import MIN_RANK
 from .screen import flat_segments
 from .segments import Band, Segments
-from .sensors import Channels
-from .whitening import channel_scale
+from .sensors import Channels, channel_scale
 
 # Flatness is judged in blocks of so many seconds.
 _FLAT_BLOCK = 0.25

@@ -13,7 +13,7 @@ from scipy import fft
 
 from .._solvers.types import BoolArray, FloatArray, IntArray
 from .channels import check_finite
-from .conditions import fit_window
+from .response import fit_window
 
 # ERPLAB's code for a splice is -99. A BrainVision file puts "Comment/" before others' marks.
 _SPLICE = re.compile(

@@ -11,11 +11,9 @@ from .._solvers.kernels.resampling import p_value, resample
 from .._solvers.noise.covariance import by_reach, shrunk_whitener
 from .._solvers.types import FloatArray, IntArray, Sensors
 from .band_power import BandPower
-from .conditions import sensor_variances
 from .segments import Band
-from .sensors import Channels
+from .sensors import Channels, make_whitener, sensor_variances
 from .spectra import Spectra
-from .whitening import make_whitener
 
 _LOWEST, _HIGHEST = 1.5, 40.0  # Hz, between which the rhythm is looked for
 _MUSCLE = 15.0  # Hz, above which muscle can outweigh the brain

@@ -1,4 +1,10 @@
-"""The channels of a fit: which they are, how they are projected, and how they are whitened."""
+"""The channels of a fit: which they are, how they are projected, and how they are whitened.
+
+``mne.cov.compute_whitener`` ignores the covariance between MEG and EEG, misses projectors held by
+the covariance alone and trusts a rank that rounding has inflated. Each is a silent error here.
+
+Where the data hold nothing because it was removed, a lead field must not be asked to match zero.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,19 +15,22 @@ import mne
 import numpy as np
 
 from .._head.channel_names import as_electrodes, covariance_of_electrodes
+from .._head.elsewhere import ocular_fields
 from .._head.head import Head
 from .._solvers.kernels.background import brain_covariance
 from .._solvers.types import BoolArray, FloatArray, Sensors
 from .._utils.notes import Notes
-from .channels import check_covariance, common_channels
-from .whitening import blind_to_removed, comment_on_rank, make_projector, make_whitener, rank_limits
+from .channels import MIN_RANK, check_covariance, check_finite, common_channels
 
-# The right eye from the centre of the head, in units of the head's radius.
-_EYE = np.array([0.33, 0.72, -0.36])
-# The change of each eye's dipole. A vertical eye movement looks much like a blink.
-_MOMENTS = {"blink": (0.0, 0.6, 0.8), "eye movement": (1.0, 0.0, 0.0)}
-# How far a dipole is moved to find the ways in which its field may be off, in head radii.
-_DOUBT = 0.15
+# Relative eigenvalues below this come from rounding (float32, 16-bit files), not from noise.
+_RANK_TOL = 1e-5
+# MEG and EEG never share more than 90% of any pattern's noise; more is an estimation error.
+_SHARED_FLOOR = 0.1
+
+# From one pattern's variance to the next, a fall to this share is a removal, not a spectrum.
+_GAP = 1e-5
+# The share of the data's variance that may lie where a covariance says there is nothing.
+_STRAY = 0.01
 
 
 @dataclass(frozen=True)
@@ -51,8 +60,19 @@ class Channels:
 
     @cached_property
     def projector(self) -> FloatArray:
-        """The projectors and the EEG average reference, shape (n_channels, n_channels)."""
-        return make_projector(self.projs, self.names, self.is_eeg)
+        """The projectors, active or not, and the average reference: (n_channels, n_channels)."""
+        names = self.names
+        vectors = [self.is_eeg.astype(float)]
+        for proj in self.projs:
+            column = {name: i for i, name in enumerate(proj["data"]["col_names"])}
+            padded = np.pad(np.atleast_2d(proj["data"]["data"]), ((0, 0), (0, 1)))
+            vectors += list(padded[:, [column.get(name, -1) for name in names]].astype(float))
+        vectors = [v / np.linalg.norm(v) for v in vectors if v.any()]
+        if not vectors:
+            return np.eye(len(names))
+        basis, values, _ = np.linalg.svd(np.transpose(vectors), full_matrices=False)
+        basis = basis[:, values > 1e-2 * values[0]]
+        return np.eye(len(names)) - basis @ basis.T
 
     @cached_property
     def gain(self) -> FloatArray:
@@ -86,7 +106,16 @@ class Channels:
 
     def rank_limits(self, rank: Any) -> dict[str, int]:
         """Turn MNE's ``rank`` option into an upper limit for each group of these channels."""
-        return rank_limits(rank, self.source, self.names, self.types)
+        if isinstance(rank, dict):
+            ignored = ("mag", "grad") if "meg" in rank else ()
+            return {kind: int(value) for kind, value in rank.items() if kind not in ignored}
+        history = self.source["proc_history"]
+        is_filtered = any(step.get("max_info", {}).get("sss_info") for step in history)
+        if rank == "full" or not is_filtered or not {"mag", "grad"} & set(self.types):
+            return {}
+        dummy = mne.make_ad_hoc_cov(info := self.info(), verbose="error")
+        ranks = mne.compute_rank(dummy, rank="info", info=info, verbose="error")
+        return {"meg": sum(ranks.get(kind, 0) for kind in ("meg", "mag", "grad"))}
 
     def whitened_in_band(self, pooled: FloatArray, rank: Any, notes: Notes) -> Sensors:
         """Return the channels as arrays, whitened by the data's own covariance in a band."""
@@ -105,8 +134,17 @@ class Channels:
         """Return the channels as arrays, whitened by a covariance that ``data`` must agree with."""
         projector, types = self.projector, self.types
         whitener = make_whitener(cov, projector, types, limits)
-        whitener = blind_to_removed(whitener, cov, projector, types)
-        comment_on_rank(whitener, cov, projector, types, data, limits, notes)
+        if len(whitener) < (possible := round(np.trace(projector))):
+            projected = projector @ cov @ projector.T
+            scale = channel_scale(projected, types)
+            whitener = _blind_to_removed(whitener, projected, self.by_type(scale)) @ projector
+            notes.add(
+                f"The rank is {len(whitener)}, of the {possible} that the channels and projectors "
+                "allow, as after ICA, interpolation or Maxwell filtering. Only those dimensions "
+                "were fitted."
+            )
+            if data is not None and not limits:
+                _check_stray(whitener, projected, scale[:, None], data, notes)
         if self.is_eeg.any():
             notes.add("The EEG was set to the average reference.")
         std = np.sqrt(np.maximum(np.sum((projector @ cov) * projector, axis=1), 0))
@@ -137,31 +175,156 @@ def prepare(
     return channels, recordings, noise_cov
 
 
-def ocular_fields(sensors: FloatArray, is_eeg: BoolArray) -> dict[str, FloatArray]:
-    """Return each artefact's field, followed by its likely errors: shape (n, n_channels).
+def sensor_groups(types: Sequence[str], limits: dict[str, int]) -> dict[str, BoolArray]:
+    """Split the channels into groups with a rank of their own.
 
-    ``sensors`` holds every channel's position in the head frame. The eyes lie outside the skull,
-    so dipoles in an unbounded conductor describe them well. MEG channels get zeros.
+    SSS ties all MEG together, so its types stay one group unless ``limits`` names one of them.
     """
-    points = sensors[is_eeg]
-    if len(points) < 8 or not is_eeg.all():
-        return {}
-    solution = np.linalg.lstsq(np.c_[2 * points, np.ones(len(points))], np.sum(points**2, axis=1))[
-        0
-    ]
-    radius = np.sqrt(solution[3] + solution[:3] @ solution[:3])
-    if not 0.04 < radius < 0.13:
-        return {}
-    points = (points - solution[:3]) / radius
+    meg = () if {"mag", "grad"} & set(limits) else ("mag", "grad")
+    groups = np.array(["meg" if kind in meg else kind for kind in types])
+    return {str(group): groups == group for group in np.unique(groups)}
 
-    def lead(shift: FloatArray) -> FloatArray:
-        offsets = points - ((_EYE + shift) * [[-1, 1, 1], [1, 1, 1]])[:, None]
-        fields = offsets / np.maximum(np.linalg.norm(offsets, axis=2, keepdims=True), 0.3) ** 3
-        return (fields - fields.mean(1, keepdims=True)).transpose(0, 2, 1)
 
-    eyes, fields = lead(np.zeros(3)), {}
-    for name, moment in _MOMENTS.items():
-        own = moment @ eyes
-        moved = np.vstack([moment @ lead(_DOUBT * axis) - own for axis in np.eye(3)])
-        fields[name] = np.vstack([own.sum(0), 2 * eyes.reshape(6, -1), 4 * moved])
-    return fields
+def covariance_matrix(
+    noise_cov: mne.Covariance, names: Sequence[str], types: Sequence[str]
+) -> FloatArray:
+    """Return the full covariance of some channels, after checking that it is one."""
+    row = {name: i for i, name in enumerate(noise_cov.ch_names)}
+    picks = [row[name] for name in names]
+    data = np.asarray(noise_cov.data, float)
+    cov = np.diag(data[picks]) if data.ndim == 1 else data[np.ix_(picks, picks)]
+    check_finite(cov.diagonal(), names, "noise_cov")
+    check_finite(cov, names, "noise_cov")
+    remedy = "Recompute it with mne.compute_covariance, or pass noise_cov=None."
+    for kind in set(types):
+        if not cov.diagonal()[np.array(types) == kind].any():
+            raise ValueError(f"noise_cov is zero for the {kind} channels. {remedy}")
+    scale = channel_scale(cov, types)
+    scaled = cov / np.outer(scale, scale)
+    values = np.linalg.eigvalsh(scaled)
+    if values[0] < -_RANK_TOL * values[-1] or not np.allclose(scaled, scaled.T, atol=1e-4):
+        raise ValueError(f"noise_cov is not symmetric and positive semi-definite. {remedy}")
+    return cov
+
+
+def sensor_variances(samples: FloatArray, types: list[str]) -> FloatArray:
+    """Return a diagonal covariance with the usual variance of each channel's type."""
+    kinds, variances = np.array(types), np.empty(len(types))
+    for kind in set(types):
+        own = samples[kinds == kind]
+        # The average reference spreads one loud electrode over all of them; the median does not.
+        own = own - np.median(own, axis=0) * (kind == "eeg")
+        variances[kinds == kind] = np.median(np.mean(own**2, axis=1)) or 1.0
+    return np.diag(variances)
+
+
+def channel_scale(cov: FloatArray, types: Sequence[str]) -> FloatArray:
+    """Return each channel's standard deviation, raised for flat channels."""
+    std = np.sqrt(np.abs(cov.diagonal()))
+    for kind in set(types):
+        same = np.array(types) == kind
+        std[same] = np.maximum(std[same], np.median(std[same]) or std[same].max() or 1.0)
+    return std
+
+
+def make_whitener(
+    cov: FloatArray, projector: FloatArray, types: Sequence[str], limits: dict[str, int]
+) -> FloatArray:
+    """Return W, shape (rank, n_channels), with W C Wᵀ = I and W = W P."""
+    cov = projector @ cov @ projector.T
+    scale = channel_scale(cov, types)
+    blocks = []
+    for group, picks in sensor_groups(types, limits).items():
+        scaled = cov[np.ix_(picks, picks)] / np.outer(scale[picks], scale[picks])
+        values, vectors = np.linalg.eigh(scaled)
+        keep = np.flatnonzero(values > max(_RANK_TOL * values[-1], 0))[::-1][: limits.get(group)]
+        block = np.zeros((len(keep), len(cov)))
+        block[:, picks] = (vectors[:, keep] / np.sqrt(values[keep])).T / scale[picks]
+        blocks.append(block)
+    whitener = np.vstack(blocks) @ projector
+    if len(whitener) < MIN_RANK:
+        raise ValueError(
+            f"Too few channels: after the reference, projectors and noise covariance, the rank is "
+            f"{len(whitener)}, and locating a dipole takes at least {MIN_RANK}. Use more channels, "
+            "or a covariance from more samples."
+        )
+    if len(blocks) > 1:
+        values, vectors = np.linalg.eigh(whitener @ cov @ whitener.T)
+        whitener = (vectors / np.sqrt(np.maximum(values, _SHARED_FLOOR))).T @ whitener
+    return whitener
+
+
+def within_data(
+    cov: FloatArray,
+    samples: FloatArray,
+    projector: FloatArray,
+    types: Sequence[str],
+    limits: dict[str, int],
+    gain: FloatArray,
+) -> FloatArray:
+    """Take from a covariance the patterns that some samples of the data do not have.
+
+    Where a group's rank is known to be at most ``limits`` and the samples are too few to show
+    which patterns remain, those are kept that the brain reaches best, as Maxwell filtering does.
+    """
+    scale = channel_scale(projector @ cov @ projector.T, types)
+    keep = np.eye(len(cov))
+    for group, picks in sensor_groups(types, limits).items():
+        limit, rows = limits.get(group, 0), np.flatnonzero(picks)
+        span = _span(samples[rows] / scale[rows, None], limit)
+        if span is None and 0 < limit < len(rows) and group != "eeg":
+            brain = brain_covariance(gain[rows]) / np.outer(scale[rows], scale[rows])
+            span = np.linalg.eigh(brain)[1][:, -limit:]
+        if span is None:
+            continue
+        span = scale[rows, None] * span
+        own = projector[np.ix_(rows, rows)]
+        basis, values, _ = np.linalg.svd(own @ span / scale[rows, None], full_matrices=False)
+        basis = basis[:, values > 1e-4]
+        if basis.shape[1] < round(np.trace(own)):
+            keep[np.ix_(rows, rows)] = scale[rows, None] * basis @ (basis.T / scale[rows]) @ own
+    return keep @ cov @ keep.T
+
+
+def _span(samples: FloatArray, limit: int) -> FloatArray | None:
+    """Return an orthonormal basis of the samples if patterns were removed from them."""
+    power = samples @ samples.T
+    # Flat channels and copies of a channel are faults, which the solver should name.
+    size = power.diagonal()
+    same = size[:, None] + size - 2 * power <= 1e-12 * np.median(size)
+    live = (same.sum(1) == 1) & (size > 1e-12 * np.median(size))
+    if live.sum() < 2:
+        return None
+    values, vectors = np.linalg.eigh(power[np.ix_(live, live)])
+    values = np.maximum(values[::-1], 1e-16 * values[-1])
+    ranks = 1 + np.flatnonzero(values[1:] < _GAP * values[:-1])
+    # A short window, or data with no noise, lack patterns too.
+    ranks = ranks[(ranks >= 0.9 * (limit or live.sum() / 2)) & (ranks < samples.shape[1] - 2)]
+    if not len(ranks):
+        return None
+    span = np.zeros((len(live), ranks[0]))
+    span[live] = vectors[:, -ranks[0] :]
+    return np.hstack([span, np.eye(len(live))[:, ~live]])
+
+
+def _blind_to_removed(whitener: FloatArray, cov: FloatArray, scale: FloatArray) -> FloatArray:
+    """Make a whitener of lowered rank ignore what is orthogonal to the data, type by type.
+
+    That is the best guess of what cleaning took from a lead field. The whitener's own choice
+    would depend on how noisy each channel is.
+    """
+    basis = np.linalg.qr(cov @ whitener.T / scale[:, None])[0]
+    return (whitener * scale) @ basis @ (basis.T / scale)
+
+
+def _check_stray(
+    whitener: FloatArray, cov: FloatArray, scale: FloatArray, data: FloatArray, notes: Notes
+) -> None:
+    """Warn if the data have dimensions that the covariance lacks."""
+    stray = data - cov @ whitener.T @ (whitener @ data)
+    if np.sum((stray / scale) ** 2) > _STRAY * np.sum((data / scale) ** 2):
+        notes.warn(
+            f"The covariance has rank {len(whitener)}, but the data hold signal in the dimensions "
+            "that it lacks. Clean both alike (the same ICA and interpolation), and compute the "
+            "covariance from enough samples."
+        )

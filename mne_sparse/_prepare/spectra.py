@@ -22,25 +22,15 @@ Window = tuple[float | None, float | None]
 
 @dataclass(frozen=True)
 class Spectra:
-    """One condition's real cross-spectra, in squared sensor units per Hz.
+    """One condition's real cross-spectra, in squared sensor units per Hz."""
 
-    Attributes
-    ----------
-    freqs : ndarray, shape (n_freqs,)
-        In and around the band.
-    power : callable
-        For spatial filters (n_filters, n_channels), their spectra (n_filters, n_freqs) in all the
-        data. It reads them again, as a cross-spectrum at each frequency can outgrow the data.
-    pieces : ndarray, shape (n_bands, n_pieces, n_channels, n_channels)
-        The mean in each of some bands, for each trial or block of the data.
-    weights : ndarray, shape (n_bands, n_freqs)
-        What each frequency has in each band's mean.
-    """
-
-    freqs: FloatArray
+    freqs: FloatArray  # in and around the band
+    # For spatial filters (n_filters, n_channels), their spectra (n_filters, n_freqs) in all the
+    # data. It reads them again, as a cross-spectrum at each frequency can outgrow the data.
     power: Callable[[FloatArray], FloatArray]
+    # (n_bands, n_pieces, n_channels, n_channels): each band's mean, for each trial or block
     pieces: FloatArray
-    weights: FloatArray
+    weights: FloatArray  # (n_bands, n_freqs): what each frequency has in each band's mean
 
 
 def check_band(fmin: float, fmax: float, info: mne.Info) -> None:

@@ -8,9 +8,8 @@ import numpy as np
 
 from .._head.estimates import Estimate, main_orientations, make_estimate, project
 from .._head.head import Head
-from .._head.time_courses import agreeing_signs
-from .._prepare.conditions import Condition
-from .._prepare.response import Response, doubt_of, explained
+from .._head.zones import agreeing_signs
+from .._prepare.response import Condition, Response, doubt_of, explained
 from .._solvers.kernels.background import unwhitener
 from .._solvers.kernels.least_squares import source_fields, whitener_without
 from .._solvers.types import DEEP, FloatArray, IntArray, Solution, Source

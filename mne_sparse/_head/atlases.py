@@ -1,7 +1,8 @@
-"""Zones from a NIfTI or MGZ volume of label numbers."""
+"""Reading atlases: the labels of a cortex, or a NIfTI or MGZ volume of label numbers."""
 
 import re
 from dataclasses import replace
+from functools import cache, lru_cache
 from pathlib import Path
 
 import mne
@@ -12,10 +13,15 @@ from nibabel.spatialimages import SpatialImage
 
 from .._solvers.types import FloatArray, IntArray
 from .._utils.tables import read_rows
-from .anatomy import mni_positions, subject_mri
+from . import fsaverage
+from .anatomy import mni_positions, read_volume, subject_mri, voxel_values
 from .estimates import in_mri
-from .fsaverage import MNI305_TO_MNI152, is_fsaverage, subject_folder
+from .fsaverage import MNI305_TO_MNI152, is_fsaverage, stamp, subject_folder
 from .space import Space
+
+_NOT_A_ZONE = re.compile(r"unknown|\?\?\?|corpus.?callosum|.*medial.?wall", re.IGNORECASE)
+_PALS = "PALS_B12_Brodmann"
+_FSAVERAGES = ("fsaverage", "fsaverage6", "fsaverage5")
 
 _SUFFIX = re.compile(r"\.(nii|nii\.gz|mgz|mgh)$", re.IGNORECASE)
 _INTO_GREY_MATTER = 0.0015  # metres; cortical sources lie on its inner boundary
@@ -24,6 +30,132 @@ _SCANNER, _TALAIRACH, _MNI_CODES = 1, 3, (4, 5)  # of a NIfTI header's transform
 # Matthew Brett's maps from MNI to Talairach space, above and below the anterior commissure.
 _TO_TALAIRACH_ABOVE = np.array([[0.99, 0, 0], [0, 0.9688, 0.046], [0, -0.0485, 0.9189]])
 _TO_TALAIRACH_BELOW = np.array([[0.99, 0, 0], [0, 0.9688, 0.042], [0, -0.0485, 0.839]])
+
+
+def read_zones(
+    atlas: str = "aparc", *, subject: str | None = None, subjects_dir: str | Path | None = None
+) -> list[mne.Label]:
+    """Read the zones of a cortical atlas, without its medial wall and unnamed parts.
+
+    Parameters
+    ----------
+    atlas : str
+        ``"aparc"`` (Desikan-Killiany), ``"destrieux"``, ``"brodmann_mricron"`` and
+        ``"Schaefer2018_100Parcels_7Networks_order"`` (also with 200 or 400 parcels, and 17
+        networks) come with the package, on fsaverage. Any other name, such as
+        ``"PALS_B12_Brodmann"``, is read from ``<subjects_dir>/<subject>/label/?h.<atlas>.annot``;
+        so are those if that file exists.
+    subject : str | None
+        The FreeSurfer subject. None is ``"fsaverage"``.
+    subjects_dir : path-like | None
+        The FreeSurfer subjects folder. None is MNE's configured one.
+
+    Returns
+    -------
+    zones : list of mne.Label
+        Sorted by name, with positions in metres in the MRI frame.
+
+    See Also
+    --------
+    extract_zone_time_courses
+
+    Examples
+    --------
+    >>> import mne_sparse
+    >>> zones = mne_sparse.read_zones("aparc")
+    >>> len(zones), zones[0].name
+    (68, 'bankssts-lh')
+    """
+    if not isinstance(atlas, str):
+        raise TypeError(f"atlas must be a name such as 'aparc', got {type(atlas).__name__}.")
+    subject = subject or "fsaverage"
+    labels = own_labels(atlas, subject, subjects_dir)
+    if labels is None:
+        raise FileNotFoundError(missing_atlas(atlas, subject, subjects_dir))
+    copies = [label.copy() for label in labels]
+    for label in copies:
+        label.subject = subject
+    return copies
+
+
+def own_labels(
+    atlas: str, subject: str | None, subjects_dir: str | Path | None
+) -> tuple[mne.Label, ...] | None:
+    """Return an atlas on a subject's own cortex, or None if there is none. Do not modify it."""
+    bundled = atlas in fsaverage.BUNDLED_ATLASES
+    alike = _FSAVERAGES if fsaverage.is_fsaverage(subject) and not bundled else ()
+    for folder in filter(None, (subject_folder(s, subjects_dir) for s in (subject, *alike))):
+        annots = [folder / "label" / f"{hemi}.{atlas}.annot" for hemi in fsaverage.HEMIS]
+        if all(path.is_file() for path in annots):
+            return _read_annot(folder, atlas, tuple(map(stamp, annots)))
+    if atlas == "brodmann":
+        raise ValueError(
+            "Brodmann maps disagree on half the cortex, so name one: 'brodmann_mricron', which "
+            f"comes with this package, or {_PALS!r}, which comes with FreeSurfer's fsaverage and "
+            "needs subjects_dir."
+        )
+    if fsaverage.is_fsaverage(subject) and bundled:
+        return _bundled_labels(atlas)
+    return None
+
+
+def missing_atlas(atlas: str, subject: str | None, subjects_dir: str | Path | None) -> str:
+    """Say which files an atlas needs and which atlases there are."""
+    folder = subject_folder(subject, subjects_dir)
+    found = {path.name[3:-6] for path in folder.glob("label/lh.*.annot")} if folder else set()
+    choices = f" That folder has {sorted(found)}." if found else ""
+    return (
+        f"Atlas {atlas!r} needs {subject or '<subject>'}/label/lh.{atlas}.annot and "
+        f"rh.{atlas}.annot in subjects_dir.{choices} {list(fsaverage.BUNDLED_ATLASES)} come with "
+        "this package, on fsaverage."
+    )
+
+
+@lru_cache(maxsize=8)
+def _read_annot(folder: Path, atlas: str, version: tuple) -> tuple[mne.Label, ...]:
+    labels = mne.read_labels_from_annot(
+        folder.name, atlas, subjects_dir=folder.parent, verbose=False
+    )
+    if atlas == _PALS:
+        return _brodmann_areas(labels)
+    return tuple(label for label in labels if not _NOT_A_ZONE.match(label.name))
+
+
+def _brodmann_areas(labels: list[mne.Label]) -> tuple[mne.Label, ...]:
+    """Keep the real areas of the PALS annot; its other labels repeat their vertices."""
+    areas = {label.name: label for label in labels if re.match(r"Brodmann\.\d", label.name)}
+    for hemi in fsaverage.HEMIS:
+        # The file may give areas 3 and 33 one colour, so that each is read as both. They lie far
+        # apart: 3 in the central sulcus, 33 in front of it in the cingulate gyrus.
+        back, front = (areas.get(f"Brodmann.{number}-{hemi}") for number in (3, 33))
+        if back and front and np.array_equal(back.vertices, front.vertices):
+            y = np.sort(back.pos[:, 1])
+            ahead = back.pos[:, 1] > y[np.diff(y).argmax()]
+            for label, own in ((back, ~ahead), (front, ahead)):
+                label.vertices, label.pos = label.vertices[own], label.pos[own]
+                label.values = label.values[own]
+    return tuple(areas.values())
+
+
+@cache
+def _bundled_labels(atlas: str) -> tuple[mne.Label, ...]:
+    names, colors, zones = fsaverage.bundled_atlas(atlas)
+    labels = []
+    for side, hemi in enumerate(fsaverage.HEMIS):
+        white = fsaverage.cortex(hemi, "white")[0].astype(float) / 1e3
+        for zone in np.setdiff1d(zones[side], [-1]):
+            vertices = np.flatnonzero(zones[side] == zone)
+            label = mne.Label(
+                vertices,
+                white[vertices],
+                hemi=hemi,
+                name=f"{names[zone]}-{hemi}",
+                subject="fsaverage",
+                verbose=False,
+            )
+            label.color = (*(colors[zone] / 255).tolist(), 1.0)  # An argument loads matplotlib.
+            labels.append(label)
+    return tuple(sorted(labels, key=lambda label: label.name))
 
 
 def is_label_volume(zones: object) -> bool:
@@ -39,7 +171,7 @@ def look_up_volume(
     subjects_dir: str | Path | None,
 ) -> tuple[list[str], IntArray, str, bool]:
     """Return zone names, each location's zone, the volume's name, and whether MNI was used."""
-    image = _load(Path(volume).expanduser()) if isinstance(volume, str | Path) else volume
+    image = read_volume(Path(volume).expanduser()) if isinstance(volume, str | Path) else volume
     path = Path(image.get_filename() or "zones")
     atlas = _SUFFIX.sub("", path.name)
     values = np.squeeze(np.asarray(image.dataobj))
@@ -51,25 +183,13 @@ def look_up_volume(
     values = np.nan_to_num(values)
 
     world, through_mni = _world_positions(image, path.name, space, subjects_dir)
-    voxels = np.round(apply_trans(np.linalg.inv(image.affine), world)).astype(int)
-    inside = np.all((voxels >= 0) & (voxels < values.shape), axis=1)
-    found = np.zeros(len(voxels), int)
-    found[inside] = values[tuple(voxels[inside].T)]
+    found = voxel_values(values, image.affine, world)
     numbers = np.unique(values[values != 0]).astype(int)
     index = np.where(found != 0, np.searchsorted(numbers, found), -1)
 
     table = _label_names(path, atlas)
     names = [table.get(number, f"{atlas}.{number}") for number in numbers.tolist()]
     return names, index, atlas, through_mni
-
-
-def _load(path: Path) -> SpatialImage:
-    if not path.is_file():
-        raise FileNotFoundError(f"The label volume {path} does not exist. Check the path.")
-    try:
-        return nib.load(path)
-    except (nib.filebasedimages.ImageFileError, OSError, EOFError, TypeError) as error:
-        raise ValueError(f"{path} is not a readable NIfTI or MGZ file: {error}") from error
 
 
 def _world_positions(
