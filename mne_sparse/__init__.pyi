@@ -7,9 +7,9 @@ from ._fit.rhythms import fit_rhythms
 from ._fit.seizure import fit_seizure
 from ._fit.sources import fit_sources
 from ._fit.spikes import fit_spikes
+from ._head.atlases import read_zones
 from ._head.template import get_template_subjects_dir, make_template_forward
-from ._head.time_courses import extract_zone_time_courses
-from ._head.zones import read_zones
+from ._head.zones import extract_zone_time_courses
 from ._methods.default import robust_l0
 from ._methods.linear import zone_signals
 from ._methods.papers import focuss, lapps, lasso, loreta, lpiss, smoothed_l0, three_sco, zone_sbl

@@ -13,9 +13,13 @@ from pandas.testing import assert_frame_equal
 
 import mne_sparse
 from mne_sparse._fit.cohort import summarise
-from mne_sparse._head.correction import load_correction
 from mne_sparse._head.elsewhere import fields_elsewhere
-from mne_sparse._head.fsaverage import scalp_gain, scalp_mesh, template_subjects_dir
+from mne_sparse._head.fsaverage import (
+    load_correction,
+    scalp_gain,
+    scalp_mesh,
+    template_subjects_dir,
+)
 from mne_sparse._head.geometry import project_on_mesh
 from mne_sparse._report.describe import describe_response
 from mne_sparse._report.methods_text import methods_text
@@ -143,8 +147,8 @@ def test_a_deep_row_is_saved_whole_and_gives_its_signal(head, fit, tmp_path):
     assert_allclose(1e9 * np.abs(dipole.amplitude).max(), table["moment_nam"][0])
     read.to_nifti(tmp_path / "a.nii")
     assert_allclose(peak_of(tmp_path / "a.nii"), table[MNI].iloc[0], atol=1)
-    summary = summarise(read)
-    assert not summary.zones["moment_nam"].any() and not summary.nearby_moment.any()
+    summary = summarise({"a": read})
+    assert not summary.zones["moment_nam"].any() and not summary.maps["a"].any()
 
 
 def peak_of(path):

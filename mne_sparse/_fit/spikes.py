@@ -12,15 +12,13 @@ from scipy.special import xlogy
 from .._head.anatomy import Anatomy
 from .._head.channel_names import as_electrodes
 from .._io.conditions import Loaded, conditions_of
-from .._io.continuous import Continuous
 from .._io.events import choose_events
 from .._io.spikes import Kind, sort_marks
-from .._io.trials import GROSS, Plan, Tally
+from .._io.trials import GROSS, Continuous, Plan, Tally
 from .._methods.options import BOOLEAN, check_options, in_range, one_of
 from .._methods.run import Options
 from .._methods.table import choose
-from .._prepare.conditions import fit_window, noise_window
-from .._prepare.response import Response
+from .._prepare.response import Response, fit_window, noise_window
 from .._result.fit import SparseFit
 from .._result.spikes import SpikeCourses, SpikeFit
 from .._result.time_courses import TimeCourses, measure_time_courses

@@ -12,8 +12,7 @@ from scipy.spatial import KDTree
 
 from .._head.head import Head
 from .._prepare.response import Response
-from .._prepare.sensors import Channels, prepare
-from .._prepare.whitening import covariance_matrix
+from .._prepare.sensors import Channels, covariance_matrix, prepare
 from .._result.apply import Filtered, as_recording
 from .._solvers.kernels.background import unwhitener
 from .._solvers.types import FloatArray, IntArray, Problem, Solution, Source

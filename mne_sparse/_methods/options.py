@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypedDict, TypeVar, get_type_hints
 
 import numpy as np
 
-from .._prepare.conditions import is_time
+from .._prepare.response import is_time
 from .._utils.docs import fill_doc
 
 _T = TypeVar("_T")

@@ -13,8 +13,7 @@ from typing import Annotated, Any, NamedTuple, Unpack
 import mne
 
 from .._head.zones import map_zones
-from .._prepare.conditions import Recording
-from .._prepare.response import Response
+from .._prepare.response import Recording, Response
 from .._solvers.baselines import solve_focuss, solve_lasso, solve_loreta
 from .._solvers.kernels.solution import refine, refine_with_channels
 from .._solvers.lapps import solve_published as solve_lapps
