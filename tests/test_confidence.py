@@ -115,7 +115,7 @@ def test_a_figure_marks_unsure_rows(simulate, sphere_info, cortex):
     sure, other = fit._result.sources
     fit = type(fit)(replace(fit._result, sources=(sure, replace(other, confidence=0.4))))
     for layout in ("window", "epoch"):
-        figure = fit.plot(layout=layout, renderer="matplotlib", show=False)
+        figure = fit.plot(layout=layout, show=False)
         texts = [text.get_text() for text in figure.findobj(Text)]
         assert sum("unsure" in text for text in texts) == 1
 

@@ -24,7 +24,6 @@ from mne_sparse._head.geometry import project_on_mesh
 from mne_sparse._report.describe import describe_response
 from mne_sparse._report.methods_text import methods_text
 from mne_sparse._report.page import _source_table
-from mne_sparse._solvers.default import localise
 
 MNI, XYZ, ORI = ([form.format(x) for x in "xyz"] for form in ("mni_{}", "{}_m", "ori_{}"))
 # Neither is a site of the solver's grid.
@@ -66,14 +65,8 @@ def head(sphere_info):
     return Head()
 
 
-@pytest.fixture
-def only_deep(monkeypatch):
-    """Leave out the unsure cortical rows that some chains put in a deep source's place."""
-    monkeypatch.setattr(localise, "with_remainder", lambda *_: ([], np.ones(0)))
-
-
-@pytest.fixture
-def fit(head, only_deep):
+@pytest.fixture(scope="module")
+def fit(head):
     return mne_sparse.fit_sources(head.response(BRAINSTEM).average(), tmin=0)
 
 
@@ -98,7 +91,7 @@ def test_a_deep_source_has_a_row_and_no_place_on_the_cortex(head, mni, name, hem
     fit = mne_sparse.fit_sources(head.response(mni).average(), tmin=0)
     row = deep_row(fit)
     assert row["name"] == name and (row.hemi == hemi if hemi else np.isnan(row.hemi))
-    assert row.confidence > 0.4 and row.confidence_error < 0.07
+    assert row.confidence > 0.9 and row.confidence_error < 0.05
     assert np.linalg.norm(row[MNI].to_numpy(float) - mni) < 15
     in_head = mne.transforms.apply_trans(head.mri_head, row[MNI].to_numpy(float) / 1e3)
     assert_allclose(row[XYZ].to_numpy(float), in_head, atol=1e-5)
@@ -124,6 +117,15 @@ def test_cortex_stays_cortex_and_a_deep_source_at_another_time_has_its_own_row(h
     assert abs(deep.peak_time - 0.1) < 0.015 and deep.stability > 0 and cortex.stability == 1
     assert np.linalg.norm(cortex[XYZ].to_numpy(float) - head.forward["source_rr"][1500]) < 0.02
     assert fit.apply(epochs.average()).shape[0] == fit.stc.shape[0]
+
+
+def test_cortex_above_the_cerebellum_is_not_taken_for_it(simulate, sphere_info, head):
+    """A chain that reaches the cerebellum while hot must find its way back to the fusiform."""
+    evoked, cov, _ = simulate(sphere_info, head.forward, [2000], seed=9)
+    for rng in range(3):
+        fit = mne_sparse.fit_sources(evoked, head.forward, cov, head_error=0, rng=rng)
+        first = fit.to_data_frame().iloc[0]
+        assert first["name"] == "fusiform-lh" and first.confidence > 0.7
 
 
 def test_the_heart_is_an_artefact(head):
@@ -168,12 +170,11 @@ def test_a_deep_row_is_shown(fit):
     for options in ({"layout": "epoch"}, {"layout": "window"}, {"surface": "mri"}):
         shown = texts(fit.plot(show=False, **options))
         assert "0: brainstem" in shown and "\n0\n" in shown and "No source" not in shown
-    shown = texts(fit.plot(layout="window", surface="white", renderer="matplotlib", show=False))
+    shown = texts(fit.plot(layout="window", surface="white", show=False))
     assert "Deep, not on the cortex: 0: brainstem" in shown
 
 
-@pytest.mark.filterwarnings("ignore:The sources explain only")
-def test_an_estimate_with_no_table_warns_of_a_deep_source(head, only_deep):
+def test_an_estimate_with_no_table_warns_of_a_deep_source(head):
     evoked = head.response(BRAINSTEM).average()
     with pytest.warns(RuntimeWarning, match="A deep source is not on the cortex"):
         mne_sparse.robust_l0(evoked, head.forward, None, tmin=0)
@@ -188,7 +189,7 @@ def test_a_deep_row_follows_the_seeds(head):
     assert abs(table["moment_nam"][0]) < 5 and table["moment_nam"][1] > 20
 
 
-def test_a_deep_rhythm_and_seizure(head, sphere_info, only_deep):
+def test_a_deep_rhythm_and_seizure(head, sphere_info):
     data = head.noise(20000)
     rhythm = 30e-9 * np.sin(2 * np.pi * 10 * np.arange(10000) / 250)
     data[:, 10000:] += np.outer(head.field(CEREBELLUM), rhythm)
@@ -205,8 +206,7 @@ def test_a_deep_rhythm_and_seizure(head, sphere_info, only_deep):
         assert "0: right cerebellum" in texts(fit.plot(show=False))
 
 
-@pytest.mark.filterwarnings("ignore:The sources explain only")
-def test_deep_spikes(head, sphere_info, only_deep):
+def test_deep_spikes(head, sphere_info):
     data, onsets = head.noise(10000), np.arange(2, 38, 2)
     for onset in onsets:
         data[:, 250 * onset - 75 : 250 * onset + 50] += np.outer(
@@ -218,7 +218,7 @@ def test_deep_spikes(head, sphere_info, only_deep):
     assert "right cerebellum" in texts(spikes.plot(show=False))
 
 
-def test_the_volume_of_a_scaled_template_is_in_mni_space(head, sphere_info, only_deep, tmp_path):
+def test_the_volume_of_a_scaled_template_is_in_mni_space(head, sphere_info, tmp_path):
     shutil.copytree(template_subjects_dir() / "fsaverage", tmp_path / "fsaverage")
     mne.scale_mri("fsaverage", "ann", 0.9, subjects_dir=tmp_path, labels=False)
     forward = head.forward.copy()

@@ -162,7 +162,7 @@ def test_four_people_get_rows_without_a_p_value_and_a_fall_has_its_colour():
     table = group.to_data_frame()
     assert error_mm(table, dipole(near=BACK)[1]) < 20 and table.p_value.isna().all()
     assert table.change_db[0] == pytest.approx(20 * np.log10(1 / 3), abs=3)
-    figure = group.plot(renderer="matplotlib")
+    figure = group.plot()
     assert any("Power falls" in text.get_text() for axes in figure.axes for text in axes.texts)
 
 

@@ -112,7 +112,6 @@ def test_fit_figure(sphere_info, sphere_forward, simulate):
     [
         ({"views": "top"}, "views must"),
         ({"surface": "flat"}, "surface must"),
-        ({"renderer": "vtk"}, "renderer must"),
         ({"time": 80}, "outside"),
     ],
 )
@@ -125,9 +124,7 @@ def test_bad_options_leave_no_figure(forward, option, message):
 def test_a_still_needs_no_3d_library(forward, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyvista", None)
     stc = estimate(vertices_of("supramarginal-lh"))
-    figures = [plot_sources(stc, forward, views="lateral", renderer=r) for r in ("auto", "pyvista")]
-    first, second = (pixels(figure, "Left lateral") for figure in figures)
-    assert np.array_equal(first, second) and first.std() > 8
+    assert pixels(plot_sources(stc, forward, views="lateral"), "Left lateral").std() > 8
 
 
 @pytest.fixture(scope="module")

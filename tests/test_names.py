@@ -31,7 +31,7 @@ def shown(fit):
     """Return the text of the terminal, the report's table and both figures."""
     texts = [describe_response(fit, "", None).headline, _source_table(fit.to_data_frame())]
     for layout in ("window", "epoch"):
-        figure = fit.plot(layout=layout, renderer="matplotlib", show=False)
+        figure = fit.plot(layout=layout, show=False)
         texts.append("\n".join(text.get_text() for text in figure.findobj(Text)))
     return texts
 

@@ -48,7 +48,6 @@ class Cohort:
         self,
         condition: str | None = None,
         *,
-        renderer: str = "auto",
         fig: "FigureBase | None" = None,
         show: bool = True,
     ) -> "FigureBase":
@@ -58,8 +57,6 @@ class Cohort:
         ----------
         condition : str | None
             A key of ``group_map``. None is the first.
-        renderer : "auto" | "pyvista" | "matplotlib"
-            What draws the cortex, as in :func:`plot_sources`.
         fig : matplotlib.figure.Figure | matplotlib.figure.SubFigure | None
             Where to draw. None makes a new figure.
         show : bool
@@ -73,7 +70,7 @@ class Cohort:
         condition = next(iter(self.group_map), "") if condition is None else condition
         if condition not in self.group_map:
             raise ValueError(f"There is no map of {condition!r}. Choose from {[*self.group_map]}.")
-        return plot_group_map(self.group_map, condition, renderer, fig, show)
+        return plot_group_map(self.group_map, condition, fig, show)
 
     def __repr__(self) -> str:
         return f"<Cohort | {len(self.assumptions)} subjects fitted, {len(self.failures)} failed>"
@@ -82,7 +79,6 @@ class Cohort:
 def plot_group_map(
     maps: Mapping[str, mne.SourceEstimate],
     condition: str,
-    renderer: str,
     fig: "FigureBase | None",
     show: bool,
 ) -> "FigureBase":
@@ -94,7 +90,7 @@ def plot_group_map(
     moments = 1e9 * maps[condition].data[:, 0]
     top = 1e9 * max(stc.data.max() for stc in maps.values())
     scene = Scene(_map_space(), moments, None, np.zeros(0, int), label, graded=True, top=top)
-    return plot_brain(Brain.choose(scene, None, renderer=renderer), condition, fig, show)
+    return plot_brain(Brain.choose(scene, None), condition, fig, show)
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from .._viz.fit import FIT_FIGURE_SIZE
 from .._viz.scene import own_share
 from .._viz.spikes import KIND_SIZE, lag_words
 from .methods_text import CLUSTERS, Sentence
-from .page import RENDERER, Description, Picture, formatted
+from .page import Description, Picture, formatted
 
 _MAX_LINES = 12
 
@@ -91,7 +91,7 @@ def describe_rhythm(fit: RhythmFit, title: str, against: str) -> Description:
 
 
 def _plot(fit: Any, size: tuple[float, float], **options: Any) -> Picture:
-    return Picture(size, lambda figure: fit.plot(fig=figure, renderer=RENDERER, **options))
+    return Picture(size, lambda figure: fit.plot(fig=figure, **options))
 
 
 def _size_of_panels(n_sources: int, spare: float) -> tuple[float, float]:

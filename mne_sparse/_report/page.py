@@ -27,8 +27,6 @@ from .._viz.scene import make_scene
 from .._viz.sources import Brain, plot_brain
 from .methods_text import Sentence, methods_text
 
-# OpenGL would double the time of a short run, and draw differently from machine to machine.
-RENDERER = "matplotlib"
 _MAX_ROWS = 30
 _FORMATS = {
     "{:z.0f}": "mni_x mni_y mni_z scanner_x scanner_y scanner_z radius_mm extent_mm pair n_spikes "
@@ -201,7 +199,7 @@ def _template() -> Any:
 
 
 def _group_map(maps: Mapping[str, mne.SourceEstimate], condition: str) -> str:
-    draw = partial(plot_group_map, maps, condition, RENDERER, show=False)
+    draw = partial(plot_group_map, maps, condition, show=False)
     return Picture((11, 5.2), draw).encoded()
 
 

@@ -28,7 +28,6 @@ from .viewer import open_window
 
 DEFAULT_VIEWS = ("lateral", "medial", "dorsal", "ventral")
 _FILE_BACKENDS = ("agg", "cairo", "pdf", "pgf", "ps", "svg")
-_RENDERERS = ("auto", "pyvista", "matplotlib")
 
 # The axis across each plane, the two within it, and the sides on the picture's left and right.
 _PLANES = ((0, [1, 2], "back | front"), (1, [0, 2], "L | R"), (2, [0, 1], "L | R"))
@@ -46,7 +45,6 @@ def plot_sources(
     time: float | None = None,
     probability: Estimate | None = None,
     zones: Any = None,
-    renderer: str = "auto",
     title: str | None = None,
     interactive: bool = False,
     fig: FigureBase | None = None,
@@ -77,8 +75,6 @@ def plot_sources(
         Maps of where each source may be, such as :attr:`SparseFit.probability`.
     zones : str | path-like | list of mne.Label | None
         Zones whose borders to draw on the cortex, such as ``"aparc"``.
-    renderer : "auto" | "pyvista" | "matplotlib"
-        Has no effect: matplotlib draws every figure.
     title : str | None
         The figure's title.
     interactive : bool
@@ -101,7 +97,7 @@ def plot_sources(
     found = Findings(stc, space_of(src, subjects_dir), subjects_dir, probability)
     if interactive:
         return open_window(found, time, show, surface, title=title, zones=zones)
-    brain = Brain.choose(found.scene(time), subjects_dir, surface, views, zones, renderer)
+    brain = Brain.choose(found.scene(time), subjects_dir, surface, views, zones)
     return plot_brain(brain, title, fig, show)
 
 
@@ -130,14 +126,11 @@ class Brain:
         surface: str = "auto",
         views: str | Sequence[str] = DEFAULT_VIEWS,
         zones: Any = None,
-        renderer: str = "auto",
     ) -> "Brain":
         """Check the options of :func:`plot_sources`, and read the cortex if it is wanted."""
         choices = ("auto", *SURFACES, "glass", "mri")
         if surface not in choices:
             raise ValueError(f"surface must be one of {choices}, got {surface!r}.")
-        if renderer not in _RENDERERS:
-            raise ValueError(f"renderer must be one of {_RENDERERS}, got {renderer!r}.")
         views = [views] if isinstance(views, str) else list(views)
         if not views or not set(views) <= set(VIEWS):
             raise ValueError(f"views must be some of {VIEWS}, got {views!r}.")

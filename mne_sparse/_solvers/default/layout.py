@@ -160,9 +160,9 @@ def _discs(
     centres, sizes, owners, ends, members, shares = _spread_discs(
         *mesh, np.array(radii), apart, float(np.median(lengths))
     )
-    prior = np.bincount(owners.ravel(), np.tile(weight[:n], len(radii))) / len(radii)
+    prior = np.bincount(owners.ravel(), np.tile(weight[:n], len(radii))).astype(float)
     inside = sparse.csr_array((shares, members, ends), shape=(len(centres), n))
-    return centres, sizes, prior, inside
+    return centres, sizes, prior / len(radii), inside
 
 
 @cached_njit(nogil=True)
