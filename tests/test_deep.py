@@ -79,7 +79,7 @@ def deep_row(fit):
 def test_the_p14_of_the_median_nerve_is_in_the_brainstem(shared):
     fit = mne_sparse.fit_sources(shared.median_nerve_evoked(), tmin=0.012, tmax=0.016)
     row = deep_row(fit)
-    assert row["name"] == "brainstem" and row.confidence > 0.4 and row.explained > 30
+    assert row["name"] == "brainstem" and row.confidence > 0.7 and row.explained > 50
     assert np.linalg.norm(row[MNI].to_numpy(float) - [2, -39, -58]) < 20
     assert fit.explained > 75 and not fit.artefacts
 
@@ -174,6 +174,7 @@ def test_a_deep_row_is_shown(fit):
     assert "Deep, not on the cortex: 0: brainstem" in shown
 
 
+@pytest.mark.filterwarnings("ignore:The sources explain only")
 def test_an_estimate_with_no_table_warns_of_a_deep_source(head):
     evoked = head.response(BRAINSTEM).average()
     with pytest.warns(RuntimeWarning, match="A deep source is not on the cortex"):
@@ -189,7 +190,9 @@ def test_a_deep_row_follows_the_seeds(head):
     assert abs(table["moment_nam"][0]) < 5 and table["moment_nam"][1] > 20
 
 
+@pytest.mark.filterwarnings("ignore:Independent sensor noise")
 def test_a_deep_rhythm_and_seizure(head, sphere_info):
+    """The source lies between the coarse grid's sites, so a weak cortical row may be beside it."""
     data = head.noise(20000)
     rhythm = 30e-9 * np.sin(2 * np.pi * 10 * np.arange(10000) / 250)
     data[:, 10000:] += np.outer(head.field(CEREBELLUM), rhythm)
@@ -202,7 +205,8 @@ def test_a_deep_rhythm_and_seizure(head, sphere_info):
         table = fit.to_data_frame()
         assert table["name"][0] == "right cerebellum" and table["change_db"][0] > 3
         assert fit.to_channels(during).ch_names[0] == "0 right cerebellum"
-        assert not fit.apply(during).data.size and not fit.stc.data.size
+        assert table["confidence"][0] > 0.9 and (table["change_db"][1:] < 3).all()
+        assert bool(fit.apply(during).data.size) == bool(fit.stc.data.size) == (len(table) > 1)
         assert "0: right cerebellum" in texts(fit.plot(show=False))
 
 

@@ -32,13 +32,13 @@ def test_few_samples_are_not_believed_in_their_weakest_directions():
     rng, reach = np.random.default_rng(0), np.geomspace(20, 1e-4, 60)
     true = np.diag(0.1 + reach)
     samples = np.sqrt(true) @ rng.standard_normal((60, 70))
-    whitener = shrunk_whitener(samples @ samples.T / 70, 70, reach)
+    whitener = shrunk_whitener(samples @ samples.T / 70, 70, reach, 20)
     assert_allclose(np.linalg.eigvalsh(whitener @ true @ whitener.T), 1, atol=0.35)
 
 
 def test_many_samples_are_believed():
     root = np.eye(20) + 0.1 * np.random.default_rng(0).standard_normal((20, 20))
-    whitener = shrunk_whitener(root @ root.T, 1e9, np.geomspace(5, 0.01, 20))
+    whitener = shrunk_whitener(root @ root.T, 1e9, np.geomspace(5, 0.01, 20), 20)
     assert_allclose(whitener @ root @ root.T @ whitener.T, np.eye(20), atol=1e-4)
 
 

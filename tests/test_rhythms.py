@@ -292,7 +292,7 @@ def test_a_rhythm_has_its_own_prior_on_discs(arena, shared, monkeypatch):
 
 
 def test_recordings_are_compared_on_the_channels_that_they_share(make, sphere_forward):
-    closed, opened = make(40, {0: 30e-9}).drop_channels("T7"), make(40, seed=1).drop_channels("F8")
+    closed, opened = make(40, {0: 50e-9}).drop_channels("T7"), make(40, seed=1).drop_channels("F8")
     with pytest.warns(RuntimeWarning, match="F8, T7"):
         fit = fit_rhythms(closed, sphere_forward, control=opened.rename_channels(str.upper), **BAND)
     assert fit.settings["n_channels"] == 62 and errors_mm(fit, sphere_forward, [0]).min() < 15

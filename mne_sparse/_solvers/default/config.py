@@ -61,9 +61,10 @@ class Config:
     #: The same where there are trials, which show a noisy channel and the eyes' bursts. Assumed.
     channel_share_in_trials: float = 1e-5
     eye_share_in_trials: float = 1e-15
-    #: Of each deep structure; and of heart or neck, which seldom follow a stimulus. Assumed.
+    #: Of each deep structure; and of heart or neck, which seldom follow a stimulus and whose fields
+    #: resemble the brainstem's. Measured: real.py.
     deep_share: float = 0.003
-    outside_share: float = 1e-5
+    outside_share: float = 1e-8
     #: Of a channel with under ``silence`` of the usual power. Assumed.
     silent_share: float = 0.1
     silence: float = 0.05
@@ -159,7 +160,7 @@ class Config:
     #: If so many draws have any source, the best row is given whatever its confidence.
     evident_share: float = 0.9
     #: A row is a patch if this share of the draws exceed a radius; it is cut at ``outline``.
-    patch_share: float = 0.45
+    patch_share: float = 0.55
     patch_radius: float = 0.011
     outline: float = 0.15
     #: Discs above this radius must be ruled out for a size of 0; above that, a patch is a region.

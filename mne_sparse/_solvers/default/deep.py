@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..kernels.background import unwhitener
 from ..types import DEEP, FloatArray, Geometry, Source
 from .candidates import Candidates
 from .config import Config
@@ -60,13 +61,14 @@ def deep_rows(
 def _dipole(
     head: Geometry, observations: Observations, shares: FloatArray, whitened: FloatArray
 ) -> Source:
-    """Return the dipole that best gives a whitened field, spread over the sites in some shares."""
+    """Return a source with a whitened field, and the moment that best gives it from the sites."""
     sensors = observations.sensors
     sites = np.vstack([sensors.elsewhere[name] for name in head.deep])
     gain = sensors.projector @ np.tensordot(shares, sites, 1).T
     moment = np.linalg.lstsq(observations.whitener @ gain, whitened)[0]
     mni = shares @ np.vstack([*head.deep.values()])
-    return Source(-1, np.zeros(0, int), kind=DEEP, mni=mni, moment=moment, field=gain @ moment)
+    field = unwhitener(sensors, observations.whitener) @ whitened
+    return Source(-1, np.zeros(0, int), kind=DEEP, mni=mni, moment=moment, field=field)
 
 
 def _name(names: np.ndarray, shares: FloatArray) -> str:

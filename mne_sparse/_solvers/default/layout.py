@@ -78,7 +78,7 @@ def _build(head: Geometry, config: Config) -> Layout:
     weight = weight / weight.sum()
     cortex = head.cortex() if config.extent or config.use_normals else None
     scale = np.ones((n, n_orient)) if head.orient_scale is None else head.orient_scale
-    free = axes.transpose(0, 2, 1) * scale[:, None]
+    free: Any = axes.transpose(0, 2, 1) * scale[:, None]
     # Each kind: its locations, radius, prior, free moments, and moments along the normals.
     kinds: list[tuple[IntArray, Any, Any, Any, Any]] = [
         (np.arange(n), 0.0, weight, free, np.zeros((n, 3)))
@@ -100,11 +100,11 @@ def _build(head: Geometry, config: Config) -> Layout:
         flux = np.einsum("no,noi->ni", cortex.flux, axes[: len(cortex.flux)])
         net = discs @ flux.astype(np.float32)
         size = np.linalg.norm(net, axis=1)[:, None] + 1e-12
-        along = net / size
-        across = np.eye(3) - along[:, :, None] * along[:, None]
+        normal = net / size
+        across = np.eye(3) - normal[:, :, None] * normal[:, None]
         loose = freedom * size[:, None] * across @ free[centres] * (n_orient == 3)
         odds = config.disc_share / (1 - config.disc_share)
-        kinds.append((centres, sizes, odds * share, loose, along))
+        kinds.append((centres, sizes, odds * share, loose, normal))
     location, prior, free, along = (np.concatenate([k[i] for k in kinds]) for i in (0, 2, 3, 4))
     extent = np.concatenate([np.full(len(kind[0]), kind[1]) for kind in kinds])
     across, offset = head.midline[:3], head.midline[3]

@@ -4,10 +4,6 @@ import numpy as np
 
 from ..types import FloatArray
 
-# The samples, for each row, that the model of the covariance is worth. A real response resembles
-# the noise's loudest patterns more than a head model does, so whitening fully would suppress it.
-_PRIOR_SAMPLES = 60.0
-
 
 def by_reach(whitener: FloatArray, brain: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Turn a whitener so that the brain reaches its rows in falling order; and that reach."""
@@ -32,13 +28,14 @@ def mixture(power: FloatArray, reach: FloatArray) -> FloatArray:
 
 
 def shrunk_whitener(
-    covariance: FloatArray, n_samples: float, reach: FloatArray, prior_samples: float | None = None
+    covariance: FloatArray, n_samples: float, reach: FloatArray, prior_samples: float
 ) -> FloatArray:
     """Return the whitener of a sample covariance, whose rows have equal sensor noise.
 
-    It is shrunk towards the :func:`mixture`, the more so the fewer independent samples it has.
+    It is shrunk towards the :func:`mixture`, which is worth ``prior_samples`` for each row against
+    the covariance's own independent ones.
     """
-    shrinkage = 1 / (1 + n_samples / ((prior_samples or _PRIOR_SAMPLES) * len(reach)))
+    shrinkage = 1 / (1 + n_samples / (prior_samples * len(reach)))
     scale = np.sqrt(mixture(covariance.diagonal(), reach))
     values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
     return (vectors / np.sqrt((1 - shrinkage) * np.maximum(values, 0) + shrinkage)).T / scale

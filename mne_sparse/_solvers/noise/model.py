@@ -19,6 +19,10 @@ from .spectrum import frequencies, smoothed, with_drift, within_band
 _BRAIN_SHARE = 0.8
 # Noise more than 60 dB below the data is lost in the rounding of single precision.
 _LEAST_NOISE = 1e-6
+# The samples, for each row, that the model of the covariance is worth. A real response resembles
+# the noise's loudest patterns more than a head model does, so whitening fully would suppress it.
+# Trials are weighed by the response's frequencies, and a given covariance is mostly of others.
+_PRIOR_OF_TRIALS, _PRIOR_OF_GIVEN = 60.0, 200.0
 # Cosines of noise (n, n_channels, n_freqs), their frequencies, and their variance when whitened.
 _Samples = tuple[FloatArray, FloatArray, FloatArray]
 
@@ -53,13 +57,14 @@ def with_noise(
     if origin == "covariance":
         colour = white @ unwhitener(problem, whitener)
         n_independent = max(n_samples * _independent_share(spectrum), 1.0)
-        whitener = shrunk_whitener(colour @ colour.T, n_independent, reach) @ white
+        whitener = shrunk_whitener(colour @ colour.T, n_independent, reach, _PRIOR_OF_GIVEN) @ white
         spectrum = window.spectrum(whitener)
     elif spectrum.samples:
         for _ in range(2):
             covariance, n_independent = window.covariance(whitener, spectrum, white)
             # A baseline's few samples give only the mixture, or they would whiten themselves.
-            shrunk = shrunk_whitener(covariance, n_independent * bool(window.trials), reach)
+            n_independent *= bool(window.trials)
+            shrunk = shrunk_whitener(covariance, n_independent, reach, _PRIOR_OF_TRIALS)
             if is_given:  # The variances that were given are the least noise.
                 _, sizes, axes = np.linalg.svd(shrunk)
                 shrunk = np.minimum(sizes, 1)[:, None] * axes
