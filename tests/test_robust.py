@@ -250,3 +250,11 @@ def test_the_radius_holds_with_a_wrong_head(arena):
         errors = np.linalg.norm(positions(fit)[:, None] - case.centres, axis=2).min(1)
         inside += list(1e3 * errors <= fit.to_data_frame().radius_mm)
     assert np.mean(inside) >= 0.85
+
+
+def test_the_error_of_a_focal_field_is_no_widespread_row(arena):
+    cases = [arena.make_case(arena.Scenario(1, snr_db=15), seed) for seed in range(30)]
+    tables = [
+        mne_sparse.fit_sources(c.evoked, c.forward, c.noise_cov).to_data_frame() for c in cases
+    ]
+    assert sum("widespread" in set(table.kind) for table in tables) <= 1

@@ -43,12 +43,14 @@ class Candidates:
     turn: FloatArray  # (r, rank): from whitened data to the model's rows
     unit: float  # What the model's lead field was divided by.
     elsewhere: list[str]  # The eyes' artefacts, and then each site's structure.
+    deep: IntArray  # The candidates of those sites that are in the brain.
     channels: Channels
     n_orient: int
 
     def is_brain(self, candidates: IntArray) -> BoolArray:
-        """Tell which of some candidates are focal sources or widespread activity."""
-        return (candidates < len(self.layout.prior)) | (candidates == self.model.widespread)
+        """Tell which of some candidates are sources, and no artefacts."""
+        is_cortex = (candidates < len(self.layout.prior)) | (candidates == self.model.widespread)
+        return is_cortex | np.isin(candidates, self.deep)
 
     def gain(self, locations: IntArray) -> FloatArray:
         """Return the whitened fields of unit moments at some locations, shape (n, n_orient, r)."""
@@ -110,7 +112,8 @@ def make_candidates(head: Geometry, observations: Observations, config: Config) 
         cortex_axes=axes.cortex_axes,
         widespread=widespread,
     )
-    return Candidates(model, layout, axes.turn, unit, names, channels, head.axes.shape[1])
+    deep = len(layout.prior) + np.flatnonzero([name in head.deep for name in names])
+    return Candidates(model, layout, axes.turn, unit, names, deep, channels, head.axes.shape[1])
 
 
 def _records(layout: Layout, gain: FloatArray, kinds: IntArray, config: Config) -> Records:

@@ -63,7 +63,7 @@ class Config:
     eye_share_in_trials: float = 1e-15
     #: Of each deep structure; and of heart or neck, which seldom follow a stimulus and whose fields
     #: resemble the brainstem's. Measured: real.py.
-    deep_share: float = 0.003
+    deep_share: float = 0.002
     outside_share: float = 1e-8
     #: Of a channel with under ``silence`` of the usual power. Assumed.
     silent_share: float = 0.1

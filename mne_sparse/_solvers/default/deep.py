@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..kernels.background import unwhitener
-from ..types import DEEP, FloatArray, Geometry, Source
+from ..types import DEEP, SURE, FloatArray, Geometry, Source
 from .candidates import Candidates
 from .config import Config
 from .observations import Observations
@@ -17,23 +17,22 @@ from .uncertainty import response_probabilities
 def deep_rows(
     head: Geometry, observations: Observations, candidates: Candidates, parts: Parts, config: Config
 ) -> list[Row]:
-    """Return a row for each time at which many draws have a deep source, at whichever site.
+    """Return a row for each time at which most draws have a deep source, at whichever site.
 
-    The EEG tells a deep source from a cortical one far better than it tells its structure.
+    The EEG tells a deep source from a cortical one far better than it tells its structure. Broad
+    cortex gives much the same field, and a deep row takes its signal out of the estimate. So it
+    needs as many draws as make a row sure; with fewer, that signal counts as widespread.
     """
-    names, first = np.array(candidates.elsewhere, str), len(candidates.layout.prior)
-    sites = np.flatnonzero(np.isin(names, list(head.deep)))
-    is_deep = np.isin(parts.candidate, first + sites)
+    names = np.array(candidates.elsewhere, str)[candidates.deep - len(candidates.layout.prior)]
+    is_deep = np.isin(parts.candidate, candidates.deep)
     index = np.flatnonzero(is_deep & (parts.energies >= config.least_visible))
-    if parts.share(index) < config.least_share or observations.is_absent:
+    if parts.share(index) < SURE or observations.is_absent:
         return []
-    # A deep source is weighed against bursts as one of the cortex is.
-    as_cortex = replace(parts, candidate=np.where(is_deep, 0, parts.candidate))
-    responds = response_probabilities(observations, candidates, as_cortex, config)
+    responds = response_probabilities(observations, candidates, parts, config)
     envelopes = np.sqrt(parts.waves[index] ** 2 @ observations.stretches)
     envelopes /= np.linalg.norm(envelopes, axis=1, keepdims=True)
     rows, free = [], np.ones(len(index), bool)
-    while parts.share(index[free]) >= config.least_share:
+    while parts.share(index[free]) >= SURE:
         envelope = np.sqrt(parts.mean(index[free])[1] ** 2 @ observations.stretches)
         is_active = free & (envelopes @ envelope > config.least_overlap * np.linalg.norm(envelope))
         own, free = index[is_active], free & ~is_active
@@ -41,16 +40,16 @@ def deep_rows(
         size = np.linalg.norm(field)
         if not len(own):
             break
-        if parts.share(own) < config.least_share or size**2 < config.least_visible:
+        if parts.share(own) < SURE or size**2 < config.least_visible:
             continue
         draws = np.zeros(parts.n_draws)
         np.maximum.at(draws, parts.draw[own], responds[own])
         chains = draws.reshape(parts.n_chains, -1).mean(1)
-        drawn = np.searchsorted(sites, parts.candidate[own] - first)
-        shares = np.bincount(drawn, parts.energies[own], len(sites)) / parts.energies[own].sum()
+        drawn = np.searchsorted(candidates.deep, parts.candidate[own])
+        shares = np.bincount(drawn, parts.energies[own], len(names)) / parts.energies[own].sum()
         source = replace(
             _dipole(head, observations, shares, field @ candidates.turn / size),
-            name=_name(names[sites], shares),
+            name=_name(names, shares),
             confidence=float(chains.mean()),
             confidence_error=float(chains.std() / np.sqrt(max(parts.n_chains - 1, 1))),
         )

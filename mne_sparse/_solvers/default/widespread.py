@@ -27,18 +27,20 @@ def with_remainder(
     widespread too. ``on_sensors`` (r, n_channels) turns a field into the sensors' units.
     """
     is_rest = candidates.is_brain(parts.candidate)
+    total = np.sum((on_sensors.T @ parts.signal(np.flatnonzero(is_rest))) ** 2)
+    for row in deep:
+        is_rest[row.parts] = False
     brain = np.flatnonzero(is_rest)
     signal = parts.signal(brain)
-    total = float(np.sum((on_sensors.T @ signal) ** 2))
-    for row in deep:
-        total += float(np.sum((row.field @ on_sensors) ** 2) * (row.wave @ row.wave))
     for row in focal:
         is_rest[row.parts] = False
     rows = _fit_moments(head, candidates, focal, signal, on_sensors, config) if focal else []
     for row in rows:
         signal -= np.outer(_field(candidates, row), row.wave)
     _, sizes, waves = np.linalg.svd(on_sensors.T @ signal, full_matrices=False)
-    for wave in waves[sizes**2 > config.least_variance * total]:
+    # Where the draws have nothing but the rows, what is left is the error of the rows' fields.
+    rest = np.sum((on_sensors.T @ parts.signal(np.flatnonzero(is_rest))) ** 2)
+    for wave in waves[np.minimum(sizes**2, rest) > config.least_variance * total]:
         size = np.linalg.norm(field := signal @ wave)
         is_evident = not rows + deep and parts.share(brain) >= config.evident_share
         if size**2 >= config.least_visible or is_evident:
