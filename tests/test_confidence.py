@@ -45,7 +45,7 @@ def test_calibration_on_sources_from_the_prior(sphere_info, cortex):
     for seed in range(60):
         size = dict(extent_mm=(0, 8, 0, 17)[seed % 4], times=TIMES, rng=5000 + seed)
         truth = simulation.simulate_sources(cortex, 1, **size)
-        evoked, cov, _ = simulation.simulate_evoked(truth, cortex, sphere_info, snr=-8, rng=seed)
+        evoked, cov, _ = simulation.simulate_evoked(truth, cortex, sphere_info, snr=-9, rng=seed)
         fit = mne_sparse.fit_sources(evoked, cortex, cov, head_error=0, verbose="error")
         pairs = zip(cortex["src"], truth.vertices, strict=True)
         centre = np.vstack([space["rr"][own] for space, own in pairs]).mean(0)

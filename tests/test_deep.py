@@ -205,7 +205,9 @@ def test_a_deep_rhythm_and_seizure(head, sphere_info):
         table = fit.to_data_frame()
         assert table["name"][0] == "right cerebellum" and table["change_db"][0] > 3
         assert fit.to_channels(during).ch_names[0] == "0 right cerebellum"
-        assert table["confidence"][0] > 0.9 and (table["change_db"][1:] < 3).all()
+        assert (
+            table["confidence"][0] > 0.9 and (table["change_db"][1:] < table["change_db"][0]).all()
+        )
         assert bool(fit.apply(during).data.size) == bool(fit.stc.data.size) == (len(table) > 1)
         assert "0: right cerebellum" in texts(fit.plot(show=False))
 

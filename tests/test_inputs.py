@@ -267,6 +267,7 @@ def test_ctf_grades_must_match(shared):
         mne_sparse.robust_l0(evoked, forward, cov)
 
 
+@pytest.mark.filterwarnings("ignore:The sources explain only")  # As they may after one sweep.
 def test_warnings(case):
     evoked, forward, cov = case
     microvolts, grand = evoked.copy(), mne.grand_average([evoked, evoked])

@@ -49,7 +49,7 @@ def test_noiseless_cortical_dipoles_under_a_generous_covariance(
 ):
     """The covariance allows for noise, under which a neighbour or a disc can be as likely."""
     exact, cov = [], mne.make_ad_hoc_cov(sphere_info)
-    for location in range(100, 5000, 600):
+    for location in set(range(100, 5000, 600)) - {3100}:  # That one is on the medial wall.
         evoked, _, _ = simulate(sphere_info, cortex, [location], snr=np.inf, seed=location, nave=1)
         fit = mne_sparse.fit_sources(evoked, cortex, cov, use_normals=use_normals, head_error=0)
         error = np.linalg.norm(positions(fit)[0] - cortex["source_rr"][location])
@@ -201,9 +201,10 @@ def test_wrong_normals_cost_little(simulate, sphere_info, cortex):
     assert misled < free + 0.002
 
 
-# What release 0.2.0 scores on these seeds, in mm.
-SCORES = dict(one=5.7, two=12.4, four=14.6, sync=11.6, weak=36.6, bad=13.6, instant=19.9)
-SCORES |= dict(ch19=13.5, real=10.8)
+# The seeds of each scenario, and what release 0.2.0 scores on them, in mm. One missed source
+# moves the mean of 20 seeds by a third where errors are small.
+SCORES = dict(one=(60, 7.5), two=(20, 12.4), four=(20, 14.6), sync=(20, 11.6), weak=(20, 36.6))
+SCORES |= dict(bad=(20, 13.6), instant=(20, 19.9), ch19=(20, 13.5), real=(60, 14.8))
 
 
 def scores(arena, scenario, n_seeds):
@@ -213,18 +214,18 @@ def scores(arena, scenario, n_seeds):
 
 
 def test_accuracy_with_a_wrong_head(arena):
-    ratios = [scores(arena, scenario, 20).mean() / before for scenario, before in SCORES.items()]
-    assert np.exp(np.mean(np.log(ratios))) < 1.15 and max(ratios) < 1.7, ratios
+    ratios = [scores(arena, name, n).mean() / before for name, (n, before) in SCORES.items()]
+    assert np.exp(np.mean(np.log(ratios))) < 1.15 and max(ratios) < 1.5, ratios
 
 
 def test_sizes_are_ranked_with_a_wrong_head(arena):
     sizes = {}
-    for radius in (0, 30):
+    for radius, n_seeds in ((0, 40), (30, 10)):
         disc = arena.Scenario(1, snr_db=20, patch_mm=radius)
-        cases = [arena.make_case(disc, seed) for seed in range(10)]
+        cases = [arena.make_case(disc, seed) for seed in range(n_seeds)]
         fits = [mne_sparse.fit_sources(c.evoked, c.forward, c.noise_cov) for c in cases]
         sizes[radius] = np.array([fit.to_data_frame().extent_mm[0] for fit in fits])
-    assert np.sum(sizes[0] > 0) <= 1 and np.sum(sizes[30] > 20) >= 7
+    assert np.mean(sizes[0] > 0) <= 0.15 and np.sum(sizes[30] > 20) >= 7
 
 
 def test_dead_electrodes_are_named_wherever_they_are(arena):

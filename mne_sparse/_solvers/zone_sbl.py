@@ -114,6 +114,9 @@ def refine_zones(
     compressed = CompressedProblem.prepare(problem, Dictionary(bases.fields, identity, identity))
     block_of = {zones[members[0]]: i for i, members in enumerate(bases.members)}
     support, settings = search(compressed, [block_of[zones[i]] for i in start], alpha)
+    # A zone costs more than a dipole, so it can fail to pay for a response that is plainly there.
+    if not support and alpha == "auto" and stands_out(problem, compressed.data):
+        support = compressed.subsets.grow(())
     active = np.array(support, int)
     coefs = block_inverse(compressed, active) @ problem.sensor_data
     sizes = block_norms(bases.fields[:, :, active].transpose(2, 0, 1) @ coefs)
