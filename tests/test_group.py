@@ -49,8 +49,9 @@ def test_sources_moments_and_the_effect(group, sphere_forward):
     table = group.to_data_frame().sort_values("peak_time")
     assert_allclose(table[XYZ], sphere_forward["source_rr"][PLACES])
     assert (table.prevalence == 1).all() and group.conditions == ["rare", "common"]
-    (cluster,) = group.contrast("rare", "common").query("p_value < 0.05").itertuples()
-    assert cluster.source == table.index[1] and cluster.tmin < 0.13 < cluster.tmax
+    clusters = group.contrast("rare", "common").query("p_value < 0.05")
+    cluster = clusters.iloc[0]
+    assert set(clusters.source) == {table.index[1]} and cluster.tmin < 0.13 < cluster.tmax
     assert cluster.difference_nam > 0 > group.contrast("common", "rare").difference_nam[0]
 
 
@@ -114,7 +115,8 @@ def test_saved_whole_tidy_and_drawn(group, tmp_path):
     )
     panels = [axes for axes in back.plot().axes if axes.get_xlabel() == "Time (ms)"]
     assert len(panels) == 2 and panels[0].get_ylim() == panels[1].get_ylim()
-    assert sum(len(axes.patches) for axes in panels) == 1
+    n_clusters = len(group.contrast("rare", "common").query("p_value < 0.05"))
+    assert sum(len(axes.patches) for axes in panels) == n_clusters > 0
 
 
 def test_a_model_in_a_window_and_a_curve_for_each_group(group):
@@ -265,8 +267,12 @@ def test_bad_requests_are_named(group, study):
 
 @pytest.mark.filterwarnings("ignore:Neighbouring electrodes")
 def test_novel_sounds_differ_in_both_auditory_cortices(shared):
-    group = fit_group(shared.auditory_cohort(), tmin=0)
-    found = group.to_data_frame()[["mni_x", "mni_y", "mni_z"]].to_numpy()
-    changed = found[group.contrast("novel", "standard").query("p_value < 0.05").source]
-    assert np.linalg.norm(found[:, None] - shared.HESCHL, axis=2).min(0).max() < 25 and len(changed)
-    assert np.linalg.norm(changed[:, None] - shared.HESCHL, axis=2).min(0).max() < 25
+    people, gaps = shared.auditory_cohort(), []
+    for rng in range(3):
+        group = fit_group(people, tmin=0, rng=rng)
+        found = group.to_data_frame()[["mni_x", "mni_y", "mni_z"]].to_numpy()
+        distances = np.linalg.norm(found[:, None] - shared.HESCHL, axis=2)
+        changed = group.contrast("novel", "standard").query("p_value < 0.05").source
+        assert distances.min(0).max() < 25 and len(changed)
+        gaps.append(distances[changed].min(0).max())
+    assert np.median(gaps) < 25

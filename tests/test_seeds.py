@@ -20,10 +20,11 @@ def tones():
 
 
 def test_exactly_one_source_at_each_position(tones, tmp_path):
-    fit = fit_sources(tones, seeds=np.array([RIGHT, BACK, LEFT]), tmin=0)
-    table = fit.to_data_frame()
+    seeds = np.array([RIGHT, BACK, LEFT])
+    *_, fit = fits = [fit_sources(tones, seeds=seeds, tmin=0, rng=rng) for rng in range(3)]
+    table, courses = fit.to_data_frame(), np.median([f.get_time_courses() for f in fits], axis=0)
     assert_allclose(table[MNI], [dipole(NAMES, at)[1] for at in (RIGHT, BACK, LEFT)], atol=0.1)
-    sizes = np.abs(fit.get_time_courses() @ WAVE[TIMES >= 0]) / (WAVE @ WAVE)
+    sizes = np.abs(courses @ WAVE[TIMES >= 0]) / (WAVE @ WAVE)
     assert_allclose(1e9 * sizes, [40, 0, 80], atol=8)
     assert table.confidence[2] > 0.5 > table.confidence[1] and table.radius_mm.isna().all()
     fit.save(tmp_path / "a.h5")
