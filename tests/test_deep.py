@@ -67,7 +67,7 @@ def head(sphere_info):
 
 @pytest.fixture(scope="module")
 def fit(head):
-    return mne_sparse.fit_sources(head.response(BRAINSTEM).average(), tmin=0)
+    return mne_sparse.fit_sources(head.response(BRAINSTEM).average(), tmin=0, tmax=0.2)
 
 
 def deep_row(fit):

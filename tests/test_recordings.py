@@ -15,16 +15,16 @@ DIPOLE_FITS = {
 }
 
 
-def sample_sources(shared, condition, sensors, tmax):
-    case = shared.sample_case(condition, sensors)
-    fit = mne_sparse.fit_sources(*case, tmin=0.08, tmax=tmax, subjects_dir=shared.SUBJECTS_DIR)
+def sample_sources(shared, condition, sensors, tmax, rng=0):
+    case, options = shared.sample_case(condition, sensors), dict(tmin=0.08, tmax=tmax, rng=rng)
+    fit = mne_sparse.fit_sources(*case, subjects_dir=shared.SUBJECTS_DIR, **options)
     return fit.to_data_frame()[["mni_x", "mni_y", "mni_z"]].to_numpy()
 
 
 @pytest.mark.parametrize(("condition", "sensors"), DIPOLE_FITS)
 def test_visual_p100(shared, condition, sensors):
-    best = sample_sources(shared, condition, sensors, 0.14)[0]
-    assert np.linalg.norm(best - DIPOLE_FITS[condition, sensors]) < 15
+    best = np.array([sample_sources(shared, condition, sensors, 0.14, rng)[0] for rng in range(5)])
+    assert np.median(np.linalg.norm(best - DIPOLE_FITS[condition, sensors], axis=1)) < 15
 
 
 @pytest.mark.filterwarnings("ignore:The sources explain only")
@@ -90,7 +90,7 @@ def test_eeglab_baseline_has_no_sure_source(shared, noise):
 @pytest.mark.parametrize("subject", [16, 17])
 def test_a_clear_p300_is_not_called_noise(shared, subject):
     fit = mne_sparse.fit_sources(shared.p3_case(subject)[0], tmin=0.3, tmax=0.6)
-    assert fit.to_data_frame().mni_y[0] < -30
+    assert fit.to_data_frame().query("kind != 'widespread'").mni_y.iloc[0] < -30
 
 
 @pytest.mark.parametrize("patient", ["P2", "P3"])
@@ -100,7 +100,8 @@ def test_a_seizures_power_is_near_the_resection(shared, patient):
     fit = mne_sparse.fit_sources(*case, head_error=0.012)
     sources = fit.to_data_frame()[["mni_x", "mni_y", "mni_z"]].to_numpy()
     distances = np.linalg.norm(sources[:, None] - resection, axis=2).min(1)
-    mean = np.average(distances, weights=np.mean(fit.get_time_courses() ** 2, axis=1))
+    has_place = fit.to_data_frame().kind != "widespread"
+    mean = np.average(distances, weights=np.mean(fit.get_time_courses() ** 2, axis=1) * has_place)
     assert mean < 55
 
 

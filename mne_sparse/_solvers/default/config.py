@@ -53,7 +53,7 @@ class Config:
     pair_correlation: float = 0.85
     #: Radians by which a dipole may be off the normals; the share that ignore them. Assumed.
     normal_error: float = 0.12
-    free_share: float = 0.07
+    free_share: float = 0.2
     #: Of a location on the medial wall, against one on the cortex. Assumed.
     medial_share: float = 0.05
     #: Of an artefact of the eyes, or of any bad channel, against any source. Assumed.
