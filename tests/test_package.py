@@ -90,5 +90,5 @@ def test_readme_example_finds_its_sources(tmp_path, monkeypatch):
     exec(code, names)
     truth, fit, src = names["truth"], names["fit"], names["forward"]["src"]
     assert mne_sparse.metrics.earth_movers_distance(truth, fit.stc, src) < 10
-    assert len(fit.to_data_frame()) == 3
-    assert (tmp_path / "fit.png").stat().st_size > 10_000
+    assert len(fit.to_data_frame()) == 2 and (fit.stc.data == names["stc"].data).all()
+    assert (tmp_path / "sources.png").stat().st_size > 10_000
