@@ -206,8 +206,8 @@ def n400(args):
             subjects, effect=("Violation", "Control"), **window
         ).to_data_frame()
         shown = table[(table.p_value < 0.05) | (table.index == 0)]
-        shown = shown[["p_value", "zone", *MNI, "peak_time", "confidence", "radius_mm"]]
-        rows.append(shown.round(3).round(dict.fromkeys([*MNI, "radius_mm"], 0)))
+        shown = shown[["p_value", "name", "peak_time", "confidence"]]
+        rows.append(shown.round(3))
         rows[-1].insert(0, "data", name)
         rows[-1]["rows in all"] = len(table)
     return pd.concat(rows)

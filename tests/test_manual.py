@@ -96,7 +96,16 @@ def test_the_readmes_figures_are_those_of_the_results_files():
     assert f"predicts {epochs:.0%} of the" in words and f"eLORETA predicts {eloreta:.0%}" in words
     assert f"{covariance:.0%} from an average and its covariance, and {alone:.0%} from" in words
     assert f"has {tuned.iloc[:, :3].min(axis=None):.0%}, and all five" in words
-    assert f"and {everyday['average alone'].iloc[-1]:.0%} without either" in words
+    assert f"nothing, and eLORETA {everyday.eLORETA.iloc[5]:.0%}" in words
+    assert everyday.iloc[5, :4].max() < 0.05 and not everyday.iloc[6].any()
+    n_sure, _, returns = read("trust_real")["all"][:3]
+    assert f"{returns:.0f}% of sure rows are found" in words and f"{n_sure} sure rows a" in words
+    errors = read("arena_template").two
+    assert (
+        f"are {errors['robust_l0-normals']:.0f} mm off, against {errors['gamma:0.5']:.0f}" in words
+    )
+    assert f"and {errors.filter(like='irmxne').min():.0f} mm for irMxNE" in words
+    assert f"{read('template')['median error, mm'].max():.0f} mm in the worst" in words
     assert f"{read('speed').loc['irmxne:30', '× robust_l0']:.1f} times as fast as irMxNE" in words
     ours, peer = read("speed_real").ms[["robust_l0", "eLORETA"]] / 1e3
     assert f"takes {ours:.1f} s, against {peer:.1f} s for eLORETA" in words
