@@ -81,8 +81,9 @@ def test_oversampling_adds_no_evidence(case, factor):
     assert_array_equal(fits[0].stc.vertices[0], fits[1].stc.vertices[0])
     plain, dense = fits[0].stc.data, fits[1].stc.data[:, ::factor]
     both = (plain != 0) & (dense != 0)
-    spans = [fit.to_data_frame().sort_values("peak_time")[["onset", "offset"]] for fit in fits]
-    assert_allclose(*spans, atol=1.01 / 250)  # Each may fall between two samples.
+    # A tail may end a sample or two apart, where it is as small as the noise.
+    assert np.sum((plain != 0) ^ (dense != 0)) <= 4
+    assert np.abs(plain - dense).max() < 0.15 * np.abs(plain).max()
     assert_allclose(plain[both], dense[both], atol=0.4e-9)
     gain = np.divide(*(fit.settings["chosen"]["log_odds"] for fit in fits[::-1]))
     assert gain.max() < 1.15

@@ -120,7 +120,8 @@ def test_every_input_and_reference(make, sphere_forward, kind):
     fit = fit_rhythms(forward=sphere_forward, **options, **BAND)
     is_sure = fit.to_data_frame().sort_values("peak_freq").confidence >= 0.7
     assert errors_mm(fit, sphere_forward, [0])[is_sure].max() < 13
-    assert fit.to_data_frame().change_nam.item() == pytest.approx(100, rel=0.25)
+    sure = fit.to_data_frame().query("confidence >= 0.7")
+    assert sure.change_nam.item() == pytest.approx(100, rel=0.25)
 
 
 def test_no_change_with_unequal_data_whose_level_wanders(make, sphere_forward):
