@@ -128,6 +128,15 @@ def test_cortex_above_the_cerebellum_is_not_taken_for_it(simulate, sphere_info, 
         assert first["name"] == "fusiform-lh" and first.confidence > 0.7
 
 
+def test_deep_noise_that_fails_the_test_for_a_response_gives_no_row(head):
+    for seed in range(3):
+        sizes = np.random.default_rng(seed).standard_normal(40)
+        sizes += 0.8 / np.sqrt(40) - sizes.mean()  # Their mean is within chance.
+        epochs = head.epochs(sizes[:, None, None] * np.outer(head.field(BRAINSTEM), 3e-7 * wave()))
+        with pytest.warns(RuntimeWarning, match="No source stands out"):
+            assert mne_sparse.fit_sources(epochs, tmin=0).to_data_frame().empty
+
+
 def test_the_heart_is_an_artefact(head):
     field = UP @ fields_elsewhere(head.electrodes)["heart"][0]
     signal = np.outer(head.gain[:, 4500:4503] @ UP, 30e-9 * wave(0.2))

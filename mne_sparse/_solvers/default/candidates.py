@@ -88,7 +88,8 @@ def make_candidates(head: Geometry, observations: Observations, config: Config) 
         len(layout.prior) + np.arange(len(sensors.ocular)),
         widespread + 1 + np.flatnonzero(is_suspect | channels.is_silent[channels.doubted]),
     ]
-    allowed = _allowed(observations, layout, widespread, len(prior))
+    deep = len(layout.prior) + np.flatnonzero([name in head.deep for name in names])
+    allowed = _allowed(observations, layout, widespread, deep, len(prior))
     lattice = layout.mirror, layout.strides
     data, top = _limit_channels(data, whitener[:, channels.doubted[is_suspect]], config)
     model = Model(
@@ -112,7 +113,6 @@ def make_candidates(head: Geometry, observations: Observations, config: Config) 
         cortex_axes=axes.cortex_axes,
         widespread=widespread,
     )
-    deep = len(layout.prior) + np.flatnonzero([name in head.deep for name in names])
     return Candidates(model, layout, axes.turn, unit, names, deep, channels, head.axes.shape[1])
 
 
@@ -148,11 +148,14 @@ def _limit_channels(
     return data - (channels * (1 - kept)) @ signals, float(top)
 
 
-def _allowed(observations: Observations, layout: Layout, widespread: int, n: int) -> BoolArray:
+def _allowed(
+    observations: Observations, layout: Layout, widespread: int, deep: IntArray, n: int
+) -> BoolArray:
     """Return the candidates of each source that must exist, and then those of any other."""
     is_source, n_brain = np.arange(n) == widespread, len(layout.prior)
     is_source[:n_brain] = True
     if observations.is_absent:
+        is_source[deep] = True
         return ~is_source[None]
     if not observations.seeds:
         return np.array([is_source] * observations.is_present + [np.ones(n, bool)])

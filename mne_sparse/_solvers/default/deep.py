@@ -26,7 +26,7 @@ def deep_rows(
     names = np.array(candidates.elsewhere, str)[candidates.deep - len(candidates.layout.prior)]
     is_deep = np.isin(parts.candidate, candidates.deep)
     index = np.flatnonzero(is_deep & (parts.energies >= config.least_visible))
-    if parts.share(index) < SURE or observations.is_absent:
+    if parts.share(index) < SURE:
         return []
     responds = response_probabilities(observations, candidates, parts, config)
     envelopes = np.sqrt(parts.waves[index] ** 2 @ observations.stretches)
