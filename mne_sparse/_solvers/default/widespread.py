@@ -27,11 +27,11 @@ def with_remainder(
     widespread too. ``on_sensors`` (r, n_channels) turns a field into the sensors' units.
     """
     is_rest = candidates.is_brain(parts.candidate)
-    total = np.sum((on_sensors.T @ parts.signal(np.flatnonzero(is_rest))) ** 2)
     for row in deep:
         is_rest[row.parts] = False
     brain = np.flatnonzero(is_rest)
     signal = parts.signal(brain)
+    total = np.sum((on_sensors.T @ sum((parts.signal(row.parts) for row in deep), signal)) ** 2)
     for row in focal:
         is_rest[row.parts] = False
     rows = _fit_moments(head, candidates, focal, signal, on_sensors, config) if focal else []
